@@ -1,0 +1,84 @@
+"""Covariate-dependent hierarchical Dirichlet process mixtures.
+
+Names are imported on first use, so that ``chdp --help`` does not wait for NumPy.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from chdp_core.data import Array, Data
+    from chdp_core.errors import ChdpError, ChdpWarning
+    from chdp_core.hookspecs import hookimpl
+    from chdp_core.model import Model, Part
+    from chdp_core.posterior.fit import Fit
+    from chdp_core.protocols import (
+        ComponentLikelihood,
+        ComponentPosterior,
+        Distribution,
+        Kernel,
+        Params,
+        Quantity,
+        Stats,
+        Step,
+        Update,
+        Variable,
+        WeightPrior,
+    )
+    from chdp_core.registry import register
+    from chdp_core.runs.api import fit, load, resume, run, summarise
+    from chdp_core.runs.compare import compare
+    from chdp_core.state import State
+
+__all__ = [
+    "Array",
+    "ChdpError",
+    "ChdpWarning",
+    "ComponentLikelihood",
+    "ComponentPosterior",
+    "Data",
+    "Distribution",
+    "Fit",
+    "Kernel",
+    "Model",
+    "Params",
+    "Part",
+    "Quantity",
+    "State",
+    "Stats",
+    "Step",
+    "Update",
+    "Variable",
+    "WeightPrior",
+    "compare",
+    "fit",
+    "hookimpl",
+    "load",
+    "register",
+    "resume",
+    "run",
+    "summarise",
+]
+
+_HOMES = {
+    "data": ("Array", "Data"),
+    "errors": ("ChdpError", "ChdpWarning"),
+    "hookspecs": ("hookimpl",),
+    "model": ("Model", "Part"),
+    "posterior.fit": ("Fit",),
+    "registry": ("register",),
+    "runs.api": ("fit", "load", "resume", "run", "summarise"),
+    "runs.compare": ("compare",),
+    "state": ("State",),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'chdp_core' has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names), "protocols")
+    return getattr(import_module(f"chdp_core.{home}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

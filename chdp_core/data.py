@@ -1,0 +1,100 @@
+"""The rows that a model sees."""
+
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any, Self, TypeAlias, TypeVar
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+T = TypeVar("T")
+
+
+def is_missing(column: Array) -> Array:
+    """Where a column of numbers (NaN), dates (NaT) or text (None) has no value."""
+    if column.dtype.kind in "fM":
+        return np.isnan(column)
+    return np.equal(column, np.array(None))
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class Data:
+    """n rows of G responses, in input order. Plugins are only ever fitted to complete rows.
+
+    Attributes:
+        y: (n, G) float64 with NaN where missing; or a ``scipy.sparse.csr_array`` of counts.
+        responses: the G names.
+        group: (n,) int64 index into ``groups``; -1 where missing.
+        groups: the D names.
+        columns: covariates and predictors by name, each (n,): float64, datetime64[ns], or
+            objects that are ``str`` or None.
+        extras: per-row arrays that a likelihood's ``prepare`` adds, such as lagged responses.
+        row: (n,) the 0-based input row.
+        position: (n,) the row's place among its group's input rows; a jump marks a gap.
+        ids: (n,) the row's name in the input, if it has one.
+    """
+
+    y: Any
+    responses: tuple[str, ...]
+    group: Array
+    groups: tuple[str, ...]
+    columns: Mapping[str, Array] = attrs.field(factory=dict)
+    extras: Mapping[str, Array] = attrs.field(factory=dict)
+    row: Array = attrs.field()
+    position: Array = attrs.field()
+    ids: Array | None = None
+
+    @row.default
+    def _all_rows(self) -> Array:
+        return np.arange(len(self.group))
+
+    @position.default
+    def _places(self) -> Array:
+        order = np.argsort(self.group, kind="stable")
+        ranked = self.group[order]
+        places = np.empty(len(order), dtype=np.int64)
+        places[order] = np.arange(len(order)) - np.searchsorted(ranked, ranked)
+        return places
+
+    def __len__(self) -> int:
+        return len(self.group)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    def take(self, rows: Array) -> Self:
+        """The rows picked by an index array or a mask."""
+        return attrs.evolve(
+            self,
+            y=self.y[rows],
+            group=self.group[rows],
+            columns={name: column[rows] for name, column in self.columns.items()},
+            extras={name: extra[rows] for name, extra in self.extras.items()},
+            row=self.row[rows],
+            position=self.position[rows],
+            ids=None if self.ids is None else self.ids[rows],
+        )
+
+    def complete(self, *, responses: bool = True) -> Array:
+        """(n,) mask of the rows with a group, every column and, if asked, every response."""
+        mask = self.group >= 0
+        for column in self.columns.values():
+            mask &= ~is_missing(column)
+        if responses and isinstance(self.y, np.ndarray):
+            mask &= ~np.isnan(self.y).any(axis=1)
+        return mask
+
+    @cached_property
+    def by_group(self) -> tuple[Array, Array]:
+        """``(order, starts)``: group d's rows are ``order[starts[d]:starts[d + 1]]``."""
+        order = np.argsort(self.group, kind="stable")
+        return order, np.searchsorted(self.group[order], np.arange(len(self.groups) + 1))
+
+    def cached(self, compute: Callable[[Self], T]) -> T:
+        """``compute(self)``, remembered. Pass a module's function or a plugin's bound method."""
+        memory = self.__dict__.setdefault("_memory", {})
+        if compute not in memory:
+            memory[compute] = compute(self)
+        return memory[compute]

@@ -1,0 +1,48 @@
+"""The hooks that a module in the entry-point group ``chdp`` may implement."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import pluggy
+
+if TYPE_CHECKING:
+    from chdp_core.model import Model
+    from chdp_core.protocols import ComponentLikelihood, Kernel, Update, WeightPrior
+
+hookspec = pluggy.HookspecMarker("chdp")
+hookimpl = pluggy.HookimplMarker("chdp")
+
+
+@hookspec
+def chdp_kernels() -> "Iterable[type[Kernel]] | None":
+    """Kernel classes."""
+
+
+@hookspec
+def chdp_likelihoods() -> "Iterable[type[ComponentLikelihood]] | None":
+    """Component likelihood classes."""
+
+
+@hookspec
+def chdp_weight_priors() -> "Iterable[type[WeightPrior]] | None":
+    """Weight prior classes."""
+
+
+@hookspec
+def chdp_updates() -> "Iterable[type[Update]] | None":
+    """Update classes."""
+
+
+@hookspec
+def chdp_sweep(name: str, model: "Model") -> "Sequence[str | Update] | None":
+    """The updates, in order, of the sweep called ``name``; None if that sweep is not yours."""
+
+
+@hookspec
+def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
+    """DataFrames to write into the run folder, by file name; None if the fit is not yours."""
+
+
+@hookspec
+def chdp_report_sections(fit: Any) -> Iterable[Any] | None:
+    """``chdp_core.report.Section`` objects for the report; None if the fit is not yours."""

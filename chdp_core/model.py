@@ -1,0 +1,288 @@
+"""A model: a likelihood, a weight prior and kernels, bound to data."""
+
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array, Data
+from chdp_core.errors import ChdpError, suggestion
+from chdp_core.protocols import (
+    ComponentLikelihood,
+    Kernel,
+    Params,
+    Quantity,
+    Variable,
+    WeightPrior,
+)
+
+_SHARED_DIMS = ("obs", "group", "component", "response")
+
+
+@attrs.frozen(eq=False, slots=False)
+class Part:
+    """One plugin within a model. It calls a variable ``name``; the state calls it ``key(name)``.
+
+    Attributes:
+        data: the rows as this plugin sees them: as one group, if the weight prior pools them.
+        derived: the name of the derived array that the plugin computes.
+    """
+
+    plugin: Any
+    data: Data
+    components: int
+    derived: str
+    prefix: str = ""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    @cached_property
+    def _declared(self) -> Sequence[Variable | Quantity]:
+        return tuple(self.plugin.variables(self.data))
+
+    @cached_property
+    def variables(self) -> Mapping[str, Variable]:
+        return {item.name: item for item in self._declared if isinstance(item, Variable)}
+
+    @cached_property
+    def quantities(self) -> Mapping[str, Quantity]:
+        return {item.name: item for item in self._declared if isinstance(item, Quantity)}
+
+    @cached_property
+    def keys(self) -> Mapping[str, str]:
+        """The state's key for each variable."""
+        return {name: self.key(name) for name in self.variables}
+
+    @cached_property
+    def direct(self) -> Mapping[str, str]:
+        """The same for the variables that the derived array depends on."""
+        return {name: key for name, key in self.keys.items() if not self.variables[name].hyper}
+
+    @cached_property
+    def coords(self) -> Mapping[str, Any]:
+        coords: dict[str, Any] = {
+            "obs": self.data.row,
+            "group": self.data.groups,
+            "component": np.arange(self.components),
+            "response": self.data.responses,
+        }
+        for variable in self.variables.values():
+            coords |= variable.coords
+            for dim in set(variable.dims) - set(coords):
+                raise ChdpError(
+                    f"The variable {variable.name!r} of {self.plugin.name!r} has the dimension "
+                    f"{dim!r} but no coords for it. {suggestion(dim, coords)}"
+                )
+        return coords
+
+    @cached_property
+    def x(self) -> Array:
+        """A kernel's encoded covariate."""
+        return self.plugin.encode(self.data.columns[self.plugin.covariate])
+
+    def key(self, name: str) -> str:
+        return self.prefix + name
+
+    def shape(self, name: str) -> tuple[int, ...]:
+        return tuple(len(self.coords[dim]) for dim in self.variables[name].dims)
+
+    def draw(self, rng: Generator, given: Params | None = None) -> dict[str, Array]:
+        """Prior draws, by the plugin's names, of every variable that is not ``given``."""
+        params = dict(given or {})
+        for name, variable in self.variables.items():
+            if name not in params:
+                value = variable.given(params).draw(rng, self.shape(name))
+                params[name] = np.asarray(value, dtype=float)
+        return params
+
+    def log_prior(self, params: Params) -> float:
+        terms = (v.given(params).log_density(params[name]) for name, v in self.variables.items())
+        return float(sum(np.sum(term) for term in terms))
+
+
+def log_sum_exp(values: Array) -> Array:
+    """log Σ exp over the last axis."""
+    top = np.maximum(values.max(axis=-1, keepdims=True), np.finfo(float).min)
+    with np.errstate(divide="ignore"):
+        return np.log(np.exp(values - top).sum(axis=-1)) + top[..., 0]
+
+
+@attrs.frozen
+class Derived:
+    """An array that the state computes from its ``inputs`` and keeps until one is written."""
+
+    inputs: tuple[str, ...]
+    compute: Callable[[Any], Array]
+
+
+@attrs.frozen(eq=False, slots=False)
+class Model:
+    """p(y, z) = Π_i f(y_i | θ_z) · q_zd K(x_i | ψ_zd) / Σ_j q_jd K(x_i | ψ_jd), with z = z_i.
+
+    Attributes:
+        fixed: values, by key, of the variables that no update may change.
+    """
+
+    likelihood: Part
+    weights: Part
+    kernels: tuple[Part, ...]
+    fixed: Mapping[str, Any] = attrs.field(factory=dict)
+
+    @classmethod
+    def bind(
+        cls,
+        data: Data,
+        likelihood: ComponentLikelihood,
+        weights: WeightPrior,
+        kernels: Sequence[Kernel] = (),
+        fixed: Mapping[str, Any] | None = None,
+    ) -> Self:
+        """Bind resolved plugins to prepared rows."""
+        if kernels and not getattr(weights, "covariates", True):
+            raise ChdpError(
+                f"The weight prior {weights.name!r} takes no covariates, but there is a kernel "
+                f"on {kernels[0].covariate!r}. Drop the kernel or choose another weight prior."
+            )
+        seen = data
+        if getattr(weights, "pooled", False):
+            seen = attrs.evolve(data, group=np.zeros_like(data.group), groups=("all",))
+        size = weights.components
+        parts: list[Part] = []
+        for number, kernel in enumerate(kernels, 1):
+            label = re.sub(r"\W", "_", kernel.covariate)
+            if any(part.prefix == f"{label}_" for part in parts):
+                label += str(number)
+            parts.append(Part(kernel, seen, size, f"log_kernel:{label}", f"{label}_"))
+        return cls(
+            Part(likelihood, data, size, "log_likelihood"),
+            Part(weights, seen, size, "log_weights"),
+            tuple(parts),
+            fixed or {},
+        )
+
+    @classmethod
+    def build(
+        cls,
+        data: Data,
+        likelihood: ComponentLikelihood,
+        weights: WeightPrior,
+        kernels: Sequence[Kernel] = (),
+        fixed: Mapping[str, Any] | None = None,
+        priors: str = "default",
+    ) -> Self:
+        """Keep the complete rows, resolve each plugin's defaults on them, prepare and bind."""
+        complete = data.complete()
+        rows = data if complete.all() else data.take(complete)
+
+        def resolve(plugin: Any) -> Any:
+            return plugin.resolve(rows, priors) if hasattr(plugin, "resolve") else plugin
+
+        ready = resolve(likelihood)
+        prepared = ready.prepare(rows, fitting=True) if hasattr(ready, "prepare") else rows
+        return cls.bind(prepared, ready, resolve(weights), [resolve(k) for k in kernels], fixed)
+
+    def on(self, data: Data) -> Self:
+        """The same plugins on other prepared rows."""
+        kernels = [part.plugin for part in self.kernels]
+        return self.bind(data, self.likelihood.plugin, self.weights.plugin, kernels)
+
+    def given(self, z: Array) -> Self:
+        """The model of the refit: the partition ``z`` (0-based) fixed, a component per cluster."""
+        weights = attrs.evolve(self.weights.plugin, components=int(z.max()) + 1)
+        kernels = [part.plugin for part in self.kernels]
+        kept = {key: value for key, value in self.fixed.items() if np.ndim(value) == 0}
+        return self.bind(self.data, self.likelihood.plugin, weights, kernels, kept | {"z": z})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    @property
+    def data(self) -> Data:
+        return self.likelihood.data
+
+    @property
+    def components(self) -> int:
+        return self.weights.components
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return (self.weights, *self.kernels, self.likelihood)
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        """The key of every variable; the allocation is "z"."""
+        keys = ("z", *(key for part in self.parts for key in part.keys.values()))
+        for key in (key for key in keys if keys.count(key) > 1 or key in self.derived):
+            raise ChdpError(f"The name {key!r} is declared twice in this model. Rename one.")
+        for key in set(self.fixed) - set(keys):
+            raise ChdpError(f"Cannot fix {key!r}: no such variable. {suggestion(key, keys)}")
+        return keys
+
+    def layout(self) -> Iterator[tuple[str, dict[str, Any], str]]:
+        """For each array in the trace: its key, the coordinate of each dimension, its dtype."""
+        yield "z", {"obs": self.data.row}, np.min_scalar_type(-self.components).name
+        for part in self.parts:
+            for name, item in {**part.variables, **part.quantities}.items():
+                coords = {self._dim(part, dim): part.coords[dim] for dim in item.dims}
+                yield part.key(name), coords, getattr(item, "dtype", "float64")
+
+    def _dim(self, part: Part, dim: str) -> str:
+        if dim == "group" and part.data is not self.data:
+            return "pool"
+        return dim if dim in _SHARED_DIMS else part.key(dim)
+
+    @cached_property
+    def derived(self) -> Mapping[str, Derived]:
+        """The derived arrays; D counts the groups that the weight prior sees.
+
+        log_likelihood (n, J); log_weights (D, J), which is log q; log_kernel (n, J), of the product
+        of the kernels; log_probability (n, J), the normalised log p_jd(x_i); log_mixture (n,), the
+        row's log density with z summed out; counts (D, J), which is N_jd.
+        """
+        group, size = self.weights.data.group, self.components
+        cells = len(self.weights.data.groups) * size
+
+        def own(part: Part, compute: Callable[[Any, Params], Array]) -> Derived:
+            return Derived(
+                tuple(part.direct.values()),
+                lambda state: compute(state, {n: state[key] for n, key in part.direct.items()}),
+            )
+
+        def kernel(part: Part) -> Derived:
+            return own(part, lambda _, params: part.plugin.log_kernel(part.x, group, params))
+
+        def product(state: Any) -> Array:
+            factors = [state[part.derived] for part in self.kernels]
+            return sum(factors[1:], factors[0]) if factors else np.zeros((len(group), size))
+
+        def probability(state: Any) -> Array:
+            # Centring first keeps the kernel's digits when every log q is hugely negative.
+            log_q = state["log_weights"]
+            logits = (log_q - log_q.max(axis=1, keepdims=True))[group] + state["log_kernel"]
+            return logits - log_sum_exp(logits)[:, None]
+
+        def mixture(state: Any) -> Array:
+            return log_sum_exp(state["log_probability"] + state["log_likelihood"])
+
+        def counts(state: Any) -> Array:
+            return np.bincount(group * size + state["z"], minlength=cells).reshape(-1, size)
+
+        density, weights = self.likelihood.plugin.log_density, self.weights.plugin.log_weights
+        return {part.derived: kernel(part) for part in self.kernels} | {
+            "log_likelihood": own(self.likelihood, lambda state, p: density(state.data, p)),
+            "log_weights": own(self.weights, lambda _, params: weights(params)),
+            "log_kernel": Derived(tuple(part.derived for part in self.kernels), product),
+            "log_probability": Derived(("log_weights", "log_kernel"), probability),
+            "log_mixture": Derived(("log_probability", "log_likelihood"), mixture),
+            "counts": Derived(("z",), counts),
+        }
+
+    def sources(self, name: str) -> set[str]:
+        """A name with everything that it is derived from."""
+        inputs = self.derived[name].inputs if name in self.derived else ()
+        return {name}.union(*(self.sources(each) for each in inputs))

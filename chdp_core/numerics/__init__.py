@@ -1,0 +1,46 @@
+"""What plugins build on: priors, domains, log-space draws and Markov steps."""
+
+from chdp_core.errors import warn
+from chdp_core.model import log_sum_exp
+from chdp_core.numerics.covariates import ContinuousKernel, as_numbers
+from chdp_core.numerics.distributions import (
+    Beta,
+    Gamma,
+    InverseGamma,
+    LogDirichlet,
+    LogGamma,
+    LogNormal,
+    Normal,
+    Uniform,
+)
+from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, interval
+from chdp_core.numerics.kmeans import features, kmeans
+from chdp_core.numerics.metropolis import accept, adapted_scale, tune_scale
+from chdp_core.numerics.updates import gibbs, metropolis
+
+__all__ = [
+    "LOG_SIMPLEX",
+    "POSITIVE",
+    "REAL",
+    "Beta",
+    "ContinuousKernel",
+    "Domain",
+    "Gamma",
+    "InverseGamma",
+    "LogDirichlet",
+    "LogGamma",
+    "LogNormal",
+    "Normal",
+    "Uniform",
+    "accept",
+    "adapted_scale",
+    "as_numbers",
+    "features",
+    "gibbs",
+    "interval",
+    "kmeans",
+    "log_sum_exp",
+    "metropolis",
+    "tune_scale",
+    "warn",
+]

@@ -1,0 +1,73 @@
+"""Covariates in any units."""
+
+import datetime
+from typing import Any, Self
+
+import attrs
+import numpy as np
+
+from chdp_core.data import Array, Data
+from chdp_core.errors import ChdpError, warn
+
+
+def as_numbers(column: Array, name: str) -> Array:
+    """A column of numbers or dates as float64. Dates count days from 1970-01-01."""
+    if column.dtype.kind == "M":
+        return (column - np.datetime64(0, "ns")) / np.timedelta64(1, "D")
+    if column.dtype.kind in "OUS":
+        example = f", such as {column[0]!r}" if len(column) else ""
+        raise ChdpError(f"The column {name!r} holds text{example}, where numbers or dates belong.")
+    return np.asarray(column, dtype=float)
+
+
+def _as_range(ends: Any) -> tuple[float, ...] | None:
+    def number(end: Any) -> float:
+        if isinstance(end, str | datetime.date | np.datetime64):
+            return float(as_numbers(np.array(end, dtype="datetime64[ns]"), "range"))
+        return float(end)
+
+    numbers = None if ends is None else tuple(number(end) for end in ends)
+    if numbers is not None and not (
+        len(numbers) == 2 and -np.inf < numbers[0] < numbers[1] < np.inf
+    ):
+        raise ChdpError(f"range must be two numbers or dates, the lower first; got {ends!r}.")
+    return numbers
+
+
+@attrs.frozen(kw_only=True)
+class ContinuousKernel:
+    """A base for kernels on numbers or dates, which puts the covariate on the unit scale.
+
+    Attributes:
+        covariate: the column's name.
+        range: the values mapped to 0 and 1. Default: the pooled minimum and maximum.
+    """
+
+    covariate: str
+    range: Any = attrs.field(default=None, converter=_as_range)
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        x = as_numbers(data.columns[self.covariate], self.covariate)
+        if self.range is not None:
+            return self
+        low, lower, upper, high = np.quantile(x, [0, 0.05, 0.95, 1])
+        if low == high:
+            raise ChdpError(
+                f"The covariate {self.covariate!r} is the same in every row, so no weight can "
+                "depend on it. Drop it, or give its kernel a range."
+            )
+        if upper - lower < 0.1 * (high - low):
+            warn(
+                f"The covariate {self.covariate!r} is heavily skewed: nine rows in ten lie within "
+                "a tenth of its range, where the kernel can hardly tell them apart. Use its log "
+                "or rank, or give its kernel a narrower range."
+            )
+        return attrs.evolve(self, range=(low, high))
+
+    def encode(self, column: Array) -> Array:
+        return (as_numbers(column, self.covariate) - self.range[0]) / self.span
+
+    @property
+    def span(self) -> float:
+        """The length of the unit scale in the user's units (days, for dates)."""
+        return self.range[1] - self.range[0]

@@ -1,0 +1,140 @@
+"""Priors for ``Variable`` declarations. Parameters broadcast against the variable."""
+
+import math
+from typing import Any, ClassVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import betaln, gammaln
+
+from chdp_core.data import Array
+from chdp_core.model import log_sum_exp
+from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, interval
+
+_LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
+Shape = tuple[int, ...]
+
+
+@attrs.frozen
+class Normal:
+    mean: Any
+    sd: Any
+    domain: ClassVar[Domain] = REAL
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        return self.mean + self.sd * rng.standard_normal(shape)
+
+    def log_density(self, value: Array) -> Array:
+        return -0.5 * ((value - self.mean) / self.sd) ** 2 - (np.log(self.sd) + _LOG_ROOT_TWO_PI)
+
+
+@attrs.frozen
+class LogNormal:
+    """A positive variable whose log is Normal(log_mean, log_sd²)."""
+
+    log_mean: Any
+    log_sd: Any
+    domain: ClassVar[Domain] = POSITIVE
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        return np.exp(Normal(self.log_mean, self.log_sd).draw(rng, shape))
+
+    def log_density(self, value: Array) -> Array:
+        log_value = np.log(value)
+        return Normal(self.log_mean, self.log_sd).log_density(log_value) - log_value
+
+
+@attrs.frozen
+class Gamma:
+    """Density ∝ x^(shape − 1) exp(−rate · x). For shapes far below 1, use ``LogGamma``."""
+
+    shape: Any
+    rate: Any
+    domain: ClassVar[Domain] = POSITIVE
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        return np.maximum(rng.standard_gamma(self.shape, shape) / self.rate, np.finfo(float).tiny)
+
+    def log_density(self, value: Array) -> Array:
+        constant = self.shape * np.log(self.rate) - gammaln(self.shape)
+        return constant + (self.shape - 1) * np.log(value) - self.rate * value
+
+
+@attrs.frozen
+class InverseGamma:
+    """Density ∝ x^(−shape − 1) exp(−scale / x)."""
+
+    shape: Any
+    scale: Any
+    domain: ClassVar[Domain] = POSITIVE
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        return self.scale / rng.standard_gamma(self.shape, shape)
+
+    def log_density(self, value: Array) -> Array:
+        constant = self.shape * np.log(self.scale) - gammaln(self.shape)
+        return constant - (self.shape + 1) * np.log(value) - self.scale / value
+
+
+@attrs.frozen
+class Beta:
+    a: Any
+    b: Any
+    domain: ClassVar[Domain] = interval(0.0, 1.0)
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        return np.clip(rng.beta(self.a, self.b, shape), np.finfo(float).tiny, 1 - 2.0**-53)
+
+    def log_density(self, value: Array) -> Array:
+        kernel = (self.a - 1) * np.log(value) + (self.b - 1) * np.log1p(-value)
+        return kernel - betaln(self.a, self.b)
+
+
+@attrs.frozen
+class Uniform:
+    low: float
+    high: float
+
+    @property
+    def domain(self) -> Domain:
+        return interval(self.low, self.high)
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        return rng.uniform(self.low, self.high, shape)
+
+    def log_density(self, value: Array) -> Array:
+        inside = (value >= self.low) & (value <= self.high)
+        return np.where(inside, -math.log(self.high - self.low), -np.inf)
+
+
+@attrs.frozen
+class LogGamma:
+    """The log of a Gamma(shape, 1) variable, which stays finite where the variable underflows."""
+
+    shape: Any
+    domain: ClassVar[Domain] = REAL
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        boosted = np.log(rng.standard_gamma(self.shape + 1.0, shape))
+        return boosted - rng.standard_exponential(shape) / self.shape
+
+    def log_density(self, value: Array) -> Array:
+        return self.shape * value - np.exp(value) - gammaln(self.shape)
+
+
+@attrs.frozen
+class LogDirichlet:
+    """The log of a Dirichlet vector along the last axis."""
+
+    concentration: Any
+    domain: ClassVar[Domain] = LOG_SIMPLEX
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        logs = LogGamma(self.concentration).draw(rng, shape)
+        logs -= logs.max(axis=-1, keepdims=True)
+        return logs - log_sum_exp(logs)[..., None]
+
+    def log_density(self, value: Array) -> Array:
+        each = self.concentration + np.zeros(value.shape[-1])
+        return (each * value - gammaln(each)).sum(axis=-1) + gammaln(each.sum(axis=-1))

@@ -1,0 +1,43 @@
+"""Rough partitions, for starting chains and proposing splits."""
+
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array, Data
+from chdp_core.model import Model
+
+# Centres are fitted to at most this many rows.
+_SAMPLE = 20_000
+
+
+def _standardised(data: Data) -> Array:
+    y = data.y if isinstance(data.y, np.ndarray) else data.y.toarray()
+    sd = y.std(axis=0)
+    return (y - y.mean(axis=0)) / np.where(sd > 0, sd, 1.0)
+
+
+def features(model: Model, data: Data) -> Array:
+    """(n, r) coordinates in which near rows are alike: the likelihood's own, or scaled y."""
+    return data.cached(getattr(model.likelihood.plugin, "features", _standardised))
+
+
+def _nearest(points: Array, centres: Array) -> Array:
+    scores = points @ centres.T
+    scores -= 0.5 * (centres**2).sum(axis=1)
+    return scores.argmax(axis=1)
+
+
+def kmeans(rng: Generator, points: Array, clusters: int, iterations: int = 15) -> Array:
+    """Labels from Lloyd's algorithm after k-means++ seeding; fewer clusters if points tie."""
+    sample = points if len(points) <= _SAMPLE else rng.choice(points, _SAMPLE, replace=False)
+    seeds = [sample[rng.integers(len(sample))]]
+    distance = ((sample - seeds[0]) ** 2).sum(axis=1)
+    while len(seeds) < clusters and distance.sum() > 1e-12:
+        seeds.append(sample[rng.choice(len(sample), p=distance / distance.sum())])
+        distance = np.minimum(distance, ((sample - seeds[-1]) ** 2).sum(axis=1))
+    centres = np.array(seeds)
+    for _ in range(iterations):
+        member = _nearest(sample, centres) == np.arange(len(centres))[:, None]
+        member = member[member.any(axis=1)]
+        centres = member @ sample / member.sum(axis=1, keepdims=True)
+    return _nearest(points, centres)

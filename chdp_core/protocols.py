@@ -1,0 +1,208 @@
+"""The four protocols, and the declarations that their methods return.
+
+Implement a protocol with a frozen attrs class: its fields are the recipe's keys and its ``name``
+is what a recipe calls it. Kernels, likelihoods and weight priors may also define:
+
+``resolve(data, priors) -> Self``
+    A copy with every data-dependent default filled in; ``priors`` is "default" or "paper". It is
+    saved in the run's recipe, so resolving a resolved plugin must change nothing.
+``updates(sweep) -> Sequence[str | Update]``
+    Its own updates for the sweep of that name. Variables they leave get the generic sampler.
+``start(rng, data, z, params) -> Params``
+    Better starting values than ``params``, a prior draw, for the starting allocation ``z``.
+
+Shapes: n rows, G responses, D groups, J components.
+"""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
+
+import attrs
+from numpy.random import Generator
+
+from chdp_core.data import Array, Data
+
+if TYPE_CHECKING:
+    from chdp_core.model import Model
+    from chdp_core.state import State
+
+Params: TypeAlias = Mapping[str, Array]
+
+
+class Distribution(Protocol):
+    """A variable's prior; ``chdp_core.numerics`` has the usual ones."""
+
+    @property
+    def domain(self) -> Any:
+        """The support, as a ``chdp_core.numerics.Domain``."""
+
+    def draw(self, rng: Generator, shape: tuple[int, ...]) -> Array: ...
+
+    def log_density(self, value: Array) -> Array:
+        """Normalised and elementwise; a multivariate law drops the trailing axes it spans."""
+
+
+@attrs.frozen
+class Variable:
+    """An unknown of the model. State, checkpoint and trace all derive from this declaration.
+
+    Attributes:
+        dims: "group" or "obs" first, then "component", then "response" or names in ``coords``.
+            Given its parents, a variable is independent across groups, rows and components,
+            and each of them depends only on its own slice of a parent with that dimension.
+        prior: a distribution, or a function from the variables declared earlier to one.
+        hyper: true if it enters only other variables' priors; a write then spares the caches.
+        dtype: the type in the trace. The state is always float64.
+    """
+
+    name: str
+    dims: tuple[str, ...]
+    prior: Distribution | Callable[[Params], Distribution]
+    hyper: bool = attrs.field(default=False, kw_only=True)
+    coords: Mapping[str, Sequence[Any]] = attrs.field(factory=dict, kw_only=True)
+    dtype: str = attrs.field(default="float64", kw_only=True)
+
+    def given(self, params: Params) -> Distribution:
+        return self.prior(params) if callable(self.prior) else self.prior
+
+
+@attrs.frozen
+class Quantity:
+    """A function of a plugin's variables to keep in the trace, such as one in the user's units."""
+
+    name: str
+    dims: tuple[str, ...]
+    compute: Callable[[Params], Array]
+
+
+class Kernel(Protocol):
+    """K(x | ψ_jd), between 0 and 1. Set ``categorical = True`` to get the covariate as text."""
+
+    name: ClassVar[str]
+
+    @property
+    def covariate(self) -> str: ...
+
+    def encode(self, column: Array) -> Array:
+        """The covariate as ``log_kernel`` takes it; ``numerics.ContinuousKernel`` supplies this."""
+
+    def variables(self, data: Data) -> Sequence[Variable | Quantity]:
+        """The hierarchical prior. A new group redraws the variables with a "group" dimension."""
+
+    def log_kernel(self, x: Array, group: Array, params: Params) -> Array:
+        """(n, J) log K for the encoded covariate ``x`` (n,) and group indices ``group`` (n,)."""
+
+
+class ComponentLikelihood(Protocol):
+    """f(y | θ_j). Optional members:
+
+    ``mean(data, params) -> (J, G) or (n, J, G)``
+        E[y | θ_j]; estimated by simulation if absent.
+    ``counts``, ``sparse`` (class attributes)
+        Responses must be whole numbers; ``data.y`` is a CSR array rather than a dense one.
+    ``columns`` (property)
+        The names of the further input columns it needs in ``data.columns``.
+    ``defaults`` (class attribute)
+        Recipe defaults that suit it, by dotted key, such as ``{"sampler.draws": 300}``.
+    ``prepare(data, fitting) -> Data``
+        Add ``extras`` and drop rows that are only conditioned on. When not ``fitting``, the
+        rows are new ones and their responses may be NaN.
+    ``features(data) -> (n, r)``
+        Coordinates in which near rows are alike, for starts and splits; default: scaled y.
+    ``component_posterior(data, params, rows) -> ComponentPosterior``
+        Enables the moves that split and merge clusters.
+    ``log_predictive(data, params) -> (n, J)``, ``predictive_mean(data, params)``
+        ``log_density`` and ``mean`` with the "obs" variables integrated out, for new rows.
+        If absent, those variables are drawn from their prior.
+    """
+
+    name: ClassVar[str]
+
+    def variables(self, data: Data) -> Sequence[Variable | Quantity]: ...
+
+    def log_density(self, data: Data, params: Params) -> Array:
+        """(n, J) log f(y_i | θ_j), normalised."""
+
+    def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Any:
+        """New responses, laid out as ``data.y``, with row i drawn from component ``z[i]``."""
+
+
+class ComponentPosterior(Protocol):
+    """g(θ), the exact or approximate posterior of one component's variables given its rows.
+
+    It may depend on the variables without a "component" dimension, never on those with one.
+    Here θ maps each variable with a "component" dimension to one component's slice of it.
+    """
+
+    @property
+    def log_evidence(self) -> float:
+        """log ∫ Π f(y_i | θ) p(θ) dθ, or an approximation. Only warm-up relies on it."""
+
+    def draw(self, rng: Generator) -> Params: ...
+
+    def log_weight(self, theta: Params) -> float:
+        """log p(θ) + Σ log f(y_i | θ) − log g(θ), exactly."""
+
+    def log_fit(self, rows: Array) -> Array:
+        """log f(y_i | θ̂) at the centre of g, for any rows. It only shapes proposals."""
+
+
+class WeightPrior(Protocol):
+    """The unnormalised weights q_jd. Optional members:
+
+    ``pooled = True``
+        It and the kernels see all rows as one group.
+    ``covariates = False``
+        It takes no kernels.
+    """
+
+    name: ClassVar[str]
+
+    @property
+    def components(self) -> int: ...
+
+    def variables(self, data: Data) -> Sequence[Variable | Quantity]:
+        """The prior. A new group redraws the variables with a "group" dimension."""
+
+    def log_weights(self, params: Params) -> Array:
+        """(D, J) log q."""
+
+
+class Stats(NamedTuple):
+    """Proposal counts. One that was rejected for being non-finite counts in ``proposed`` too."""
+
+    accepted: float = 0
+    proposed: float = 0
+    non_finite: float = 0
+
+
+@attrs.frozen
+class Step:
+    """One Markov step on one model. ``run`` returns None for a Gibbs draw.
+
+    Attributes:
+        run: must take the responses from ``state.data`` and keep what it adapts in
+            ``state.tuning``, changing that only while ``state.adapting``.
+        reads: the variables and derived arrays it conditions on or starts from.
+        writes: the variables it sets. Any other name is an auxiliary variable, which lasts until
+            the sweep ends or a step that does not read it changes what it was drawn from.
+        integrates_out: the variables that its target sums over.
+        warmup_only: it need not leave the posterior invariant, and stops when warm-up ends.
+    """
+
+    name: str
+    run: Callable[[Generator, "State"], Stats | None]
+    reads: tuple[str, ...] = attrs.field(kw_only=True, converter=tuple)
+    writes: tuple[str, ...] = attrs.field(kw_only=True, converter=tuple)
+    integrates_out: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=tuple)
+    warmup_only: bool = attrs.field(default=False, kw_only=True)
+
+
+class Update(Protocol):
+    """A named Markov move."""
+
+    @property
+    def name(self) -> str: ...
+
+    def steps(self, model: "Model") -> Iterable[Step]:
+        """Its step on this model; one for each kernel it serves; none if it does not apply."""

@@ -1,0 +1,1 @@
+"""Running chains, and the folders that they write."""

@@ -1,0 +1,129 @@
+"""Assembling updates into a valid sweep, and running it."""
+
+from collections.abc import Iterable, Sequence
+from time import perf_counter
+
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError, suggestion
+from chdp_core.model import Model
+from chdp_core.protocols import Step, Update
+from chdp_core.registry import installed
+from chdp_core.state import State
+
+# The columns of the table that ``Scheduler.run`` returns.
+STATISTICS = ("accepted", "proposed", "non_finite", "seconds")
+
+
+def as_update(update: str | Update) -> Update:
+    return installed().find("update", update)() if isinstance(update, str) else update
+
+
+class Scheduler:
+    """A checked sweep over one model.
+
+    Args:
+        sweep: a sweep's name, or the updates in order.
+        add: updates to run before the sweep's own.
+        drop: names of updates to leave out.
+
+    A step that would write or integrate out a fixed variable is left out.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        sweep: str | Sequence[str | Update] = "default",
+        add: Sequence[str | Update] = (),
+        drop: Sequence[str] = (),
+    ) -> None:
+        listed = [as_update(each) for each in (*add, *(() if isinstance(sweep, str) else sweep))]
+        updates = listed + (_named_sweep(sweep, model) if isinstance(sweep, str) else [])
+        for name in set(drop) - {update.name for update in updates}:
+            installed().find("update", name)
+        self.updates = [update for update in updates if update.name not in drop]
+        self.steps: list[Step] = []
+        for update in self.updates:
+            steps = list(update.steps(model))
+            if not steps and update in listed and "z" not in model.fixed:
+                raise ChdpError(f"The update {update.name!r} does not apply to this model.")
+            self.steps += [
+                step
+                for step in steps
+                if model.fixed.keys().isdisjoint(step.writes + step.integrates_out)
+            ]
+        _check(model, self.steps)
+        _check(model, [step for step in self.steps if not step.warmup_only])
+        names = [step.name for step in self.steps]
+        self.names = [
+            f"{name} ({names[:index].count(name) + 1})" if name in names[:index] else name
+            for index, name in enumerate(names)
+        ]
+
+    def run(self, rng: Generator, state: State) -> Array:
+        """One sweep. Returns a row of ``STATISTICS`` for each step."""
+        table = []
+        state.begin_sweep()
+        clock = perf_counter()
+        with np.errstate(all="ignore"):  # Steps count non-finite proposals themselves.
+            for step in self.steps:
+                stats = None if step.warmup_only and not state.adapting else step.run(rng, state)
+                before, clock = clock, perf_counter()
+                table.append((*(stats or (0, 0, 0)), clock - before))
+        state.sweep += 1
+        return np.array(table, dtype=float)
+
+
+def _named_sweep(name: str, model: Model) -> list[Update]:
+    answers = installed().call("chdp_sweep", name=name, model=model)
+    if len(answers) > 1:
+        raise ChdpError(f"More than one plugin defines the sweep {name!r}. Remove all but one.")
+    if not answers:
+        notes = "".join(f" Note that {failure}." for failure in installed().broken)
+        raise ChdpError(f"Unknown sweep {name!r}. {suggestion(name, ['default', 'paper'])}{notes}")
+    return [as_update(update) for update in answers[0]]
+
+
+def _expand(model: Model, names: Iterable[str]) -> set[str]:
+    return set().union(*(model.sources(name) for name in names)) - set(model.derived)
+
+
+def _check(model: Model, steps: Sequence[Step]) -> None:
+    """Refuse a sweep that misses a variable or conditions on one that is integrated out."""
+    variables = set(model.variables)
+    written = {name for step in steps for name in step.writes}
+    missed = sorted(variables - written - set(model.fixed))
+    if missed:
+        raise ChdpError(
+            f"No update in the sweep writes {', '.join(map(repr, missed))}. Add one (the generic "
+            "'metropolis' serves any plugin's variables) or give a value in sampler.fixed."
+        )
+    stale: dict[str, str] = {}  # A name, and the step that integrated it out.
+    parents: dict[str, set[str]] = {}  # An auxiliary variable, and what it was drawn from.
+    for step in steps:
+        reads = _expand(model, step.reads)
+        for name in sorted(reads - variables - set(parents)):
+            hint = "" if name in written else suggestion(name, [*variables, *model.derived])
+            raise ChdpError(
+                f"The update {step.name!r} reads {name!r}, which is no variable of the model and "
+                f"which no earlier update draws. {hint}".strip()
+            )
+        for name in sorted(reads & set(stale)):
+            raise ChdpError(
+                f"The update {step.name!r} reads {name!r} after {stale[name]!r} integrated it out "
+                "and before any update redraws it."
+            )
+        for name, drawn_from in parents.items():
+            if name not in reads and drawn_from.intersection(step.writes):
+                stale[name] = step.name
+        stale |= dict.fromkeys(step.integrates_out, step.name)
+        for name in step.writes:
+            stale.pop(name, None)
+            if name not in variables:
+                parents[name] = reads
+    for name in sorted(variables & set(stale)):
+        raise ChdpError(
+            f"The update {stale[name]!r} integrates {name!r} out and no later update redraws it."
+        )

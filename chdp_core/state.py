@@ -1,0 +1,122 @@
+"""The state of one chain: its variables, derived arrays and adaptation."""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array
+from chdp_core.model import Model, Part
+from chdp_core.protocols import Params
+
+
+class State:
+    """``state[key]`` is a variable or a derived array; ``state[key] = value`` writes a variable.
+
+    Never change an array in place: only a write tells the derived arrays to be recomputed.
+
+    Attributes:
+        data: the model's rows. The joint-distribution check replaces their responses.
+        tuning: what the steps adapt, under names of their choice. Checkpoints keep it.
+        sweep: the number of finished sweeps.
+        warmup: the number of sweeps in warm-up.
+    """
+
+    def __init__(self, model: Model, values: Mapping[str, Array], warmup: int = 0) -> None:
+        self.model = model
+        self.data = model.data
+        self.tuning: dict[str, Array] = {}
+        self.sweep = 0
+        self.warmup = warmup
+        self._arrays = dict(values)
+        self._offered: list[str] = []
+        self._dependants: dict[str, list[str]] = {}
+        for name in model.derived:
+            for source in model.sources(name):
+                self._dependants.setdefault(source, []).append(name)
+
+    @classmethod
+    def from_prior(cls, model: Model, rng: Generator, warmup: int = 0) -> Self:
+        """A joint prior draw of every variable that is not fixed."""
+        state = cls(model, {}, warmup)
+        for part in model.parts:
+            given = {
+                name: np.full(part.shape(name), model.fixed[key], dtype=float)
+                for name, key in part.keys.items()
+                if key in model.fixed
+            }
+            state.write(part, part.draw(rng, given))
+        if "z" in model.fixed:
+            state["z"] = np.array(model.fixed["z"], dtype=np.int64)
+        else:
+            logits = state["log_probability"]
+            state["z"] = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
+        return state
+
+    @property
+    def adapting(self) -> bool:
+        return self.sweep < self.warmup
+
+    def __getitem__(self, key: str) -> Array:
+        value = self._arrays.get(key)
+        if value is None:
+            value = self._arrays[key] = self.model.derived[key].compute(self)
+        return value
+
+    def __setitem__(self, key: str, value: Any) -> None:
+        self._forget(key)
+        self._arrays[key] = np.asarray(value)
+
+    def _forget(self, key: str) -> None:
+        for name in self._dependants.get(key, ()):
+            self._arrays.pop(name, None)
+
+    def params(self, part: Part) -> dict[str, Array]:
+        """A plugin's variables, by its own names."""
+        return {name: self[key] for name, key in part.keys.items()}
+
+    def write(self, part: Part, params: Params) -> None:
+        """Write some of a plugin's variables, by its own names."""
+        for name, value in params.items():
+            self[part.keys[name]] = value
+
+    def offer(self, name: str, value: Array) -> None:
+        """Hand over a derived array that a step has computed anyway."""
+        self._arrays[name] = value
+        self._offered.append(name)
+
+    def begin_sweep(self) -> None:
+        """Drop offered arrays: their last bits may differ from those a resumed chain computes."""
+        while self._offered:
+            self._forget(self._offered.pop())
+
+    def replace_responses(self, y: Any) -> None:
+        self.data = attrs.evolve(self.data, y=y)
+        self._forget("log_likelihood")
+
+    def draw(self) -> dict[str, Array]:
+        """Everything in ``Model.layout``."""
+        values = {key: self[key] for key in self.model.variables}
+        for part in self.model.parts:
+            for name, quantity in part.quantities.items():
+                values[part.key(name)] = quantity.compute(self.params(part))
+        return values
+
+    def to_arrays(self) -> dict[str, Array]:
+        """All that a chain needs, besides its generator, to go on bit for bit."""
+        return (
+            {f"variable:{key}": self[key].copy() for key in self.model.variables}
+            | {f"tuning:{name}": np.array(value) for name, value in self.tuning.items()}
+            | {"clock": np.array([self.sweep, self.warmup])}
+        )
+
+    @classmethod
+    def from_arrays(cls, model: Model, arrays: Mapping[str, Array]) -> Self:
+        state = cls(model, {key: np.array(arrays[f"variable:{key}"]) for key in model.variables})
+        state.sweep, state.warmup = (int(count) for count in arrays["clock"])
+        for name in arrays:
+            if name.startswith("tuning:"):
+                state.tuning[name.removeprefix("tuning:")] = np.array(arrays[name])
+        return state

@@ -1,0 +1,1 @@
+"""The built-in kernels, likelihoods, weight priors and updates."""

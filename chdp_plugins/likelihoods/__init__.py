@@ -1,0 +1,1 @@
+"""Component likelihoods, each with its own analyses."""

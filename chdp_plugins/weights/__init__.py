@@ -1,0 +1,1 @@
+"""Weight priors: C-HDP, HDP and DDP."""
