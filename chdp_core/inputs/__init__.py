@@ -1,0 +1,21 @@
+"""Recipes, tables and count matrices, turned into ``Data`` and a ``Model``."""
+
+from chdp_core.inputs.job import Job, prepare, read_rows
+from chdp_core.inputs.recipe import Recipe
+from chdp_core.inputs.sources import read_table
+from chdp_core.inputs.spec import Spec, override, parse_setting, read_spec, spec_from_arguments
+from chdp_core.inputs.table import Table
+
+__all__ = [
+    "Job",
+    "Recipe",
+    "Spec",
+    "Table",
+    "override",
+    "parse_setting",
+    "prepare",
+    "read_rows",
+    "read_spec",
+    "read_table",
+    "spec_from_arguments",
+]
