@@ -1,0 +1,35 @@
+"""The ``chdp`` command. Nothing heavy is imported until a command runs."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from chdp_core.cli.commands import app
+from chdp_core.errors import ChdpError, ChdpWarning
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exits with 0; 1 if a check fails; 2 for a user's mistake; 130 after Ctrl-C."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # A name that the terminal cannot show is no error.
+            stream.reconfigure(errors="backslashreplace")
+    show, shown = warnings.showwarning, set()
+
+    def show_plainly(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if not issubclass(category, ChdpWarning):
+            show(message, category, *place)
+        elif str(message) not in shown:
+            shown.add(str(message))
+            print(f"Warning: {message}", file=sys.stderr)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ChdpWarning)
+        warnings.showwarning = show_plainly  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="chdp")
+        except ChdpError as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2)

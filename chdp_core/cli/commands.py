@@ -1,0 +1,276 @@
+"""The commands and their flags."""
+
+import functools
+import re
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import chdp_core as chdp
+from chdp_core.errors import ChdpError
+
+app = typer.Typer(
+    help="Cluster grouped data, with cluster weights that vary with covariates.",
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _option(metavar: str, text: str, *names: str, **more: Any) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, show_default=False, **more)
+
+
+def _argument(metavar: str, text: str) -> Any:
+    return typer.Argument(metavar=metavar, help=text, show_default=False)
+
+
+Folder = Annotated[Path, _argument("DIR", "A run folder.")]
+RecipeFile = Annotated[Path, _argument("RECIPE", "A TOML recipe.")]
+Out = Annotated[Path, _option("DIR", "The folder for the results.")]
+Settings = Annotated[
+    list[str] | None,
+    _option("KEY=VALUE", "A dotted recipe key and a TOML value. Repeats.", "--set"),
+]
+Jobs = Annotated[int | None, _option("N", "Cores to use; all by default.", min=1)]
+Cluster = Annotated[str | None, _option("ADDRESS", "Run on this Dask scheduler.")]
+TraceOnly = Annotated[bool, typer.Option("--trace-only", help="Stop once trace.nc is written.")]
+Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
+
+
+def _command(function: Callable[..., None]) -> Callable[..., None]:
+    """Register a command, with a message for the ways it can be cut short."""
+
+    @functools.wraps(function)
+    def guarded(**arguments: Any) -> None:
+        try:
+            function(**arguments)
+        except KeyboardInterrupt as interruption:
+            print(f"\nInterrupted. {interruption}".rstrip(), file=sys.stderr)
+            raise typer.Exit(130) from None
+        except MemoryError as error:
+            raise ChdpError(f"Out of memory. Use fewer --jobs or --components. {error}") from error
+
+    return app.command()(guarded)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from importlib.metadata import version
+
+        print(f"chdp {version('chdp-framework')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_print_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Holds the flags that come before a command."""
+
+
+def _parsed(settings: list[str] | None) -> dict[str, Any]:
+    from chdp_core.inputs import parse_setting
+
+    return dict(map(parse_setting, settings or ()))
+
+
+def _consensus(size: str | None) -> dict[str, int] | None:
+    if size is None:
+        return None
+    if match := re.fullmatch(r"(\d+)\s*[xX×]\s*(\d+)", size.strip()):
+        return {"chains": int(match[1]), "depth": int(match[2])}
+    raise ChdpError(f"--consensus takes chains x depth, such as 100x200, but got {size!r}.")
+
+
+def _conclude(result: Any, folder: Path) -> None:
+    if "refit" in result.trace.children:
+        print(f"{result}\nResults are in {folder}")
+    else:
+        print(f"The draws are in {folder / 'trace.nc'}. For the rest: chdp summarise {folder}")
+
+
+@_command
+def demo(
+    name: Annotated[
+        str, _argument("[NAME]", "penguins (the default), simulation, counts or var.")
+    ] = "penguins",
+    out: Annotated[Path | None, _option("DIR", "By default, chdp-demo-NAME.")] = None,
+    settings: Settings = None,
+    jobs: Jobs = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a worked example that comes with the package."""
+    from chdp_core.cli.demos import default_folder, run_demo, score_demo
+
+    folder = out or default_folder(name, overwrite=overwrite)
+    result = run_demo(name, folder, _parsed(settings), jobs=jobs, overwrite=overwrite)
+    _conclude(result, folder)
+    print(score_demo(name, result))
+
+
+@_command
+def fit(
+    data: Annotated[
+        list[Path], _argument("DATA...", "A table or a count matrix, or one for each group.")
+    ],
+    out: Out,
+    response: Annotated[
+        list[str] | None, _option("A,B", "The response columns. A count matrix needs none.")
+    ] = None,
+    group: Annotated[str | None, _option("COLUMN", "The column of group names.")] = None,
+    covariate: Annotated[
+        list[str] | None,
+        _option("COLUMN[:KERNEL]", "Repeats. Numbers and dates get gaussian, text categorical."),
+    ] = None,
+    likelihood: Annotated[str | None, _option("NAME", "See 'chdp plugins'.")] = None,
+    weights: Annotated[str | None, _option("NAME", "chdp, or hdp with no covariate.")] = None,
+    components: Annotated[int | None, _option("J", "The most clusters there can be.")] = None,
+    sweep: Annotated[str | None, _option("NAME", "default or paper.")] = None,
+    chains: Annotated[int | None, _option("N", "The number of chains.")] = None,
+    warmup: Annotated[int | None, _option("N", "Sweeps before the first draw.")] = None,
+    draws: Annotated[int | None, _option("N", "Kept draws per chain.")] = None,
+    thin: Annotated[int | None, _option("N", "Sweeps per kept draw.")] = None,
+    seed: Annotated[int | None, _option("N", "By default random, and saved.")] = None,
+    consensus: Annotated[str | None, _option("WxD", "Pool W short chains of D sweeps.")] = None,
+    settings: Settings = None,
+    jobs: Jobs = None,
+    scheduler: Cluster = None,
+    trace_only: TraceOnly = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Fit a model to a file of data."""
+    result = chdp.fit(
+        None,
+        path=[str(path) for path in data] if len(data) > 1 else str(data[0]),
+        response=",".join(response) if response else None,
+        group=group,
+        covariates=covariate or None,
+        likelihood=likelihood,
+        weights=weights,
+        components=components,
+        sweep=sweep,
+        chains=chains,
+        warmup=warmup,
+        draws=draws,
+        thin=thin,
+        seed=seed,
+        consensus=_consensus(consensus),
+        settings=_parsed(settings),
+        out=out,
+        jobs=jobs,
+        scheduler=scheduler,
+        trace_only=trace_only,
+        overwrite=overwrite,
+    )
+    _conclude(result, out)
+
+
+@_command
+def run(
+    recipe: RecipeFile,
+    out: Out,
+    settings: Settings = None,
+    jobs: Jobs = None,
+    scheduler: Cluster = None,
+    trace_only: TraceOnly = False,
+    overwrite: Overwrite = False,
+) -> None:
+    """Run a recipe."""
+    result = chdp.run(
+        recipe,
+        out,
+        settings=_parsed(settings),
+        jobs=jobs,
+        scheduler=scheduler,
+        trace_only=trace_only,
+        overwrite=overwrite,
+    )
+    _conclude(result, out)
+
+
+@_command
+def summarise(folder: Folder, jobs: Jobs = None, scheduler: Cluster = None) -> None:
+    """Write everything that --trace-only left out."""
+    _conclude(chdp.summarise(folder, jobs=jobs, scheduler=scheduler), folder)
+
+
+@_command
+def resume(
+    folder: Folder,
+    draws: Annotated[int, _option("N", "Draws to add to each chain.", min=0)] = 0,
+    jobs: Jobs = None,
+    scheduler: Cluster = None,
+) -> None:
+    """Finish an interrupted run, or add draws to one."""
+    _conclude(chdp.resume(folder, draws, jobs=jobs, scheduler=scheduler), folder)
+
+
+@_command
+def predict(
+    folder: Folder,
+    new_data: Annotated[Path, _argument("NEW_DATA", "New rows, with or without responses.")],
+    out: Annotated[Path, _option("FILE", "The CSV file to write.")],
+    overwrite: Overwrite = False,
+) -> None:
+    """Predict the responses and clusters of new rows."""
+    from chdp_core.posterior import write_csv
+    from chdp_core.runs.files import atomically
+
+    if out.is_dir():
+        raise ChdpError(f"{out} is a folder. Name a CSV file for the predictions.")
+    if out.exists() and not overwrite:
+        raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
+    table = chdp.load(folder).predict(new_data)
+    with atomically(out) as path:
+        write_csv(table, path)
+    print(f"Predictions for {len(table)} rows are in {out}")
+
+
+@_command
+def compare(
+    recipe: RecipeFile,
+    out: Out,
+    settings: Settings = None,
+    jobs: Jobs = None,
+    scheduler: Cluster = None,
+) -> None:
+    """Run a study of model variants. Finished cells are kept."""
+    study = chdp.compare(
+        recipe, out=out, settings=_parsed(settings), jobs=jobs, scheduler=scheduler
+    )
+    print(f"{study}\nResults are in {out}")
+
+
+@_command
+def plugins(
+    name: Annotated[str | None, _argument("[NAME]", "Describe this plugin in full.")] = None,
+) -> None:
+    """List what is installed, from where, with its options."""
+    from chdp_core.cli.listing import describe, overview
+    from chdp_core.registry import installed
+
+    print(overview(installed()) if name is None else describe(installed(), name))
+
+
+@_command
+def check(name: Annotated[str, _argument("NAME", "The plugin's name.")]) -> None:
+    """Run the conformance checks on one plugin."""
+    from chdp_core.testing import check_named
+
+    failures = total = 0
+    for result in check_named(name):
+        verdict = "ok  " if result.passed else "FAIL"
+        line = f"{verdict}  {result.plugin}: {result.name}  {result.detail or ''}"
+        print(line.rstrip(), flush=True)
+        failures, total = failures + (not result.passed), total + 1
+    print(f"{total - failures} of {total} checks passed.")
+    raise typer.Exit(1 if failures else 0)

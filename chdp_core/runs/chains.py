@@ -1,0 +1,228 @@
+"""Chains as a series of stateless tasks, each carrying a checkpoint a little further."""
+
+import math
+from functools import cached_property
+from time import monotonic
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array
+from chdp_core.inputs import Job
+from chdp_core.model import Model
+from chdp_core.protocols import Update
+from chdp_core.runs.start import start_state
+from chdp_core.scheduler import Scheduler
+from chdp_core.state import State
+from chdp_core.trace import Layout
+
+SEGMENT_BYTES = 2**25
+_REFIT_CHAINS, _REFIT_WARMUP = 2, 200
+
+# Consecutive draws of one chain: the "posterior" and "sample_stats" arrays, each (draw, ...).
+Segment = dict[str, dict[str, Array]]
+
+
+@attrs.frozen(eq=False, slots=False, kw_only=True)
+class Plan:
+    """The chains to run on one model. Their draws depend on nothing else.
+
+    Attributes:
+        stage: tells apart the random streams of plans that share a seed.
+    """
+
+    model: Model
+    updates: tuple[Update, ...]
+    chains: int
+    warmup: int
+    draws: int
+    thin: int = 1
+    seed: int
+    stage: int = 0
+    initial_clusters: int | None = None
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """The chains that a recipe asks for."""
+        sampler = job.recipe.sampler
+        assert sampler.seed is not None
+        plan = cls(
+            model=job.model,
+            updates=_applicable(job.scheduler(), job.model),
+            chains=sampler.chains,
+            warmup=sampler.warmup,
+            draws=sampler.draws,
+            thin=sampler.thin,
+            seed=sampler.seed,
+            initial_clusters=sampler.initial_clusters,
+        )
+        if consensus := job.recipe.consensus:  # The last state of each of many short chains.
+            sweeps = consensus.depth
+            return attrs.evolve(plan, chains=consensus.chains, warmup=sweeps - 1, draws=1, thin=1)
+        return plan
+
+    @classmethod
+    def of_refit(cls, job: Job, partition: Array) -> Self:
+        """Short chains with the partition held, which need little warm-up."""
+        sampler, model = job.recipe.sampler, job.model.given(partition)
+        assert sampler.seed is not None
+        sweep = sampler.sweep if isinstance(sampler.sweep, str) else "default"
+        return cls(
+            model=model,
+            updates=_applicable(Scheduler(model, sweep), model),
+            chains=min(sampler.chains, _REFIT_CHAINS),
+            warmup=min(sampler.warmup, _REFIT_WARMUP),
+            draws=sampler.refit_draws,
+            seed=sampler.seed,
+            stage=1,
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        return attrs.asdict(self, recurse=False)
+
+    @cached_property
+    def scheduler(self) -> Scheduler:
+        return Scheduler(self.model, self.updates)
+
+    @property
+    def sweeps(self) -> int:
+        return self.warmup + self.draws * self.thin
+
+    def kept(self, sweeps: int) -> int:
+        """The draws that a chain has kept after this many sweeps."""
+        return max(sweeps - self.warmup, 0) // self.thin
+
+    @cached_property
+    def lasting_steps(self) -> list[int]:
+        """The places in the sweep of the steps that still run after warm-up."""
+        return [place for place, step in enumerate(self.scheduler.steps) if not step.warmup_only]
+
+    @cached_property
+    def layouts(self) -> dict[str, Layout]:
+        """What a draw holds, by group of the trace. With z held, neither it nor statistics."""
+        if "z" in self.model.fixed and self.stage:
+            return {"posterior": [item for item in self.model.layout() if item[0] != "z"]}
+        update = {"update": [self.scheduler.names[place] for place in self.lasting_steps]}
+        return {
+            "posterior": list(self.model.layout()),
+            "sample_stats": [
+                ("log_density", {}, "float64"),
+                ("n_clusters", {}, "int32"),
+                ("acceptance", update, "float32"),
+                ("proposals", update, "int64"),
+                ("non_finite", update, "int64"),
+                ("seconds", update, "float32"),
+            ],
+        }
+
+    @cached_property
+    def draw_bytes(self) -> int:
+        return sum(
+            math.prod(map(len, dims.values())) * np.dtype(dtype).itemsize
+            for layout in self.layouts.values()
+            for _, dims, dtype in layout
+        )
+
+    @property
+    def segment_draws(self) -> int:
+        """The most draws to hold in memory at once."""
+        return max(1, SEGMENT_BYTES // self.draw_bytes)
+
+
+def _applicable(scheduler: Scheduler, model: Model) -> tuple[Update, ...]:
+    """Listing an update that has no step on the model would be an error."""
+    return tuple(update for update in scheduler.updates if list(update.steps(model)))
+
+
+@attrs.frozen(eq=False)
+class Checkpoint:
+    """``State.to_arrays`` and the generator's state: all that a chain needs to go on."""
+
+    arrays: dict[str, Array]
+    generator: dict[str, Any]
+
+    @property
+    def sweeps(self) -> int:
+        return int(self.arrays["clock"][0])
+
+
+@attrs.frozen(eq=False)
+class Leg:
+    """The task of running a chain for about ``seconds`` from a checkpoint, or from its start."""
+
+    chain: int
+    checkpoint: Checkpoint | None = None
+    seconds: float = math.inf
+
+    @property
+    def sweeps(self) -> int:
+        return self.checkpoint.sweeps if self.checkpoint else 0
+
+
+def begin(plan: Plan, leg: Leg) -> tuple[Generator, State]:
+    rng = np.random.default_rng(
+        np.random.SeedSequence(plan.seed, spawn_key=(plan.stage, leg.chain))
+    )
+    if leg.checkpoint is None:
+        return rng, start_state(plan.model, rng, plan.warmup, plan.initial_clusters)
+    rng.bit_generator.state = leg.checkpoint.generator
+    return rng, State.from_arrays(plan.model, leg.checkpoint.arrays)
+
+
+def advance(plan: Plan, leg: Leg) -> tuple[Checkpoint, Segment]:
+    """Run one leg, of at least one sweep. Where a leg ends has no effect on the draws."""
+    deadline = monotonic() + leg.seconds
+    rng, state = begin(plan, leg)
+    room = min(plan.draws - plan.kept(state.sweep), plan.segment_draws)
+    recorder, sweep = _Recorder(plan, room), plan.scheduler.run
+    while recorder.count < room:
+        if state.adapting:
+            sweep(rng, state)
+        else:
+            recorder.record(state, sum(sweep(rng, state) for _ in range(plan.thin)))
+        if monotonic() > deadline:
+            break
+    return Checkpoint(state.to_arrays(), dict(rng.bit_generator.state)), recorder.segment()
+
+
+class _Recorder:
+    """Copies draws into arrays of the trace's types."""
+
+    def __init__(self, plan: Plan, room: int) -> None:
+        self.count = 0
+        self._plan = plan
+        self._tables = np.empty((room, len(plan.scheduler.steps), 4))
+        self._arrays = {
+            group: {
+                key: np.empty((room, *map(len, dims.values())), dtype)
+                for key, dims, dtype in layout
+            }
+            for group, layout in plan.layouts.items()
+        }
+
+    def record(self, state: State, table: Any) -> None:
+        with np.errstate(all="ignore"):
+            values = state.draw()
+            for key, array in self._arrays["posterior"].items():
+                array[self.count] = values[key]
+            if stats := self._arrays.get("sample_stats"):
+                stats["log_density"][self.count] = state["log_mixture"].sum()
+                stats["n_clusters"][self.count] = np.count_nonzero(state["counts"].any(axis=0))
+                self._tables[self.count] = table
+        self.count += 1
+
+    def segment(self) -> Segment:
+        segment = {
+            group: {key: array[: self.count] for key, array in arrays.items()}
+            for group, arrays in self._arrays.items()
+        }
+        if stats := segment.get("sample_stats"):
+            tables = self._tables[: self.count, self._plan.lasting_steps]
+            accepted, proposed, stats["non_finite"][:], stats["seconds"][:] = np.moveaxis(
+                tables, -1, 0
+            )
+            stats["proposals"][:] = proposed
+            stats["acceptance"][:] = np.where(proposed, accepted / np.maximum(proposed, 1), 1)
+        return segment

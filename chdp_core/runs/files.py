@@ -1,0 +1,85 @@
+"""Writing so that a file is either whole or absent, whenever the writer is killed."""
+
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError
+
+PARTIAL = ".partial"
+
+
+class WriteError(ChdpError):
+    """A file could not be written; most often the disk is full."""
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Turn a failure to write ``path`` into a message."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        if isinstance(error, OSError) and (error.errno or 0) > 0:
+            raise WriteError(f"Cannot write {path}: {error.strerror}.") from error
+        if "NetCDF" in str(error):  # The library does not pass on the system's reason.
+            raise WriteError(f"Cannot write {path}: the disk may be full ({error}).") from error
+        raise
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a temporary name, whose file then reaches the disk and takes the place of ``path``."""
+    temporary = path.with_name(f".{path.name}{PARTIAL}")
+    try:
+        with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
+            temporary.unlink(missing_ok=True)
+            yield temporary
+            _flush(temporary, os.O_RDWR)
+            temporary.replace(path)
+            with suppress(OSError):  # Not every file system can flush a folder.
+                _flush(path.parent, os.O_RDONLY)
+    finally:
+        with suppress(OSError):
+            temporary.unlink()
+
+
+def _flush(path: Path, flags: int) -> None:
+    descriptor = os.open(path, flags)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+def write_text(path: Path, text: str) -> None:
+    with atomically(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_arrays(path: Path, groups: Mapping[str, Mapping[str, Array]]) -> None:
+    """An .npz file, without pickle, whose members are named ``group/key``."""
+    with atomically(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        for group, arrays in groups.items():
+            for key, array in arrays.items():
+                with archive.open(f"{group}/{key}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
+def read_arrays(path: Path, only: str = "") -> dict[str, dict[str, Array]]:
+    """What ``write_arrays`` wrote, or only one group of it. Checksums reveal any damage."""
+    groups: dict[str, dict[str, Array]] = {}
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+            for name in archive.files:
+                group, _, key = name.partition("/")
+                if only in ("", group):
+                    groups.setdefault(group, {})[key] = archive[name]
+    except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
+        raise ChdpError(f"The run folder is damaged: cannot read {path} ({error}).") from error
+    return groups

@@ -1,0 +1,181 @@
+"""A run from end to end: prepare, sample, refit, summarise; and picking one up again."""
+
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
+from pathlib import Path
+from time import monotonic
+from typing import Any
+
+import attrs
+
+from chdp_core.data import Data
+from chdp_core.errors import ChdpError
+from chdp_core.inputs import Job, Recipe, Spec, prepare
+from chdp_core.posterior import Fit
+from chdp_core.runs.chains import Plan
+from chdp_core.runs.files import WriteError, atomically
+from chdp_core.runs.folder import SUMMARIES, Manifest, RunFolder
+from chdp_core.runs.notes import noting
+from chdp_core.runs.provenance import fingerprint, input_files
+from chdp_core.runs.results import add_refit, announce_warnings, open_fit, write_summaries
+from chdp_core.runs.sampling import archived_draws, sample
+from chdp_core.runs.workers import Workers, count_cores, limit_threads, open_workers
+from chdp_core.trace import create_trace, data_from_trace, open_trace
+
+
+@attrs.frozen(kw_only=True)
+class Runner:
+    """Where and how runs are carried out. Nothing here has any effect on their results.
+
+    Attributes:
+        temporary: the folder will be deleted, so write no summaries and read the fit into memory.
+    """
+
+    folder: RunFolder
+    jobs: int | None = None
+    scheduler: Any = None
+    progress: bool = True
+    temporary: bool = False
+
+    def start(self, spec: Spec, source: Any, *, trace_only: bool, overwrite: bool) -> Fit:
+        """A new run. The folder is not touched until the recipe and the data have passed."""
+        folder, started = self.folder, monotonic()
+        folder.require_vacant(overwrite=True) if overwrite else self._require_unused()
+        with limit_threads(count_cores(self.jobs)):
+            with noting(notes := list[str]()):
+                job = prepare(spec, source)
+                plan = Plan.of(job)
+            manifest = Manifest(
+                recipe=job.recipe.to_toml(),
+                fingerprint=fingerprint(job.data),
+                trace_only=trace_only,
+                notes=notes,
+                seconds=monotonic() - started,
+            )
+            folder.require_space(_disk_needed(job, plan))
+            with self._workers(job, plan.chains) as workers, folder.locked():
+                folder.require_vacant(overwrite=overwrite, inputs=input_files(job.recipe))
+                folder.clear()
+                return self._carry_out(manifest, job, plan, workers)
+
+    def resume(self, draws: int, source: Any) -> Fit:
+        """Finish the run, with ``draws`` more for each chain than it was to have."""
+        folder = self.folder
+        folder.require_run()
+        with limit_threads(count_cores(self.jobs)), folder.locked():
+            manifest = folder.read_manifest()
+            job = self._reopen(
+                manifest, _extended(Recipe.from_toml(manifest.recipe), draws), source
+            )
+            plan = Plan.of(job)
+            if draws:
+                folder.require_space(_disk_needed(job, plan))
+                manifest = attrs.evolve(manifest, recipe=job.recipe.to_toml())
+            elif archived_draws(folder) == plan.draws and (folder.path / SUMMARIES[0]).exists():
+                return open_fit(folder, job)
+            with self._workers(job, plan.chains) as workers:
+                return self._carry_out(manifest, job, plan, workers)
+
+    def summarise(self) -> Fit:
+        """Everything after trace.nc, from that file alone."""
+        self.folder.require_trace()
+        with limit_threads(count_cores(self.jobs)), self.folder.locked():
+            fit = open_fit(self.folder)
+            with fit.trace:
+                job = Job(fit.recipe, fit.data, fit.model)
+            with self._workers(job, job.recipe.sampler.chains) as workers:
+                return self._summarise(job, workers)
+
+    def _require_unused(self) -> None:
+        if self.folder.work.is_dir():
+            with self.folder.locked():  # A run in progress deserves its own message.
+                pass
+        self.folder.require_vacant(overwrite=False)
+
+    def _workers(self, job: Job, chains: int) -> AbstractContextManager[Workers]:
+        return open_workers(chains, self.jobs, self.scheduler, job.footprint().memory)
+
+    def _carry_out(self, manifest: Manifest, job: Job, plan: Plan, workers: Workers) -> Fit:
+        folder = self.folder
+        folder.write_manifest(manifest)
+        with self._resumable():
+            if not (self.temporary or folder.data.exists() or folder.trace.exists()):
+                with atomically(folder.data) as path:
+                    create_trace(path, job.data, {})
+            sample(folder, manifest, job, plan, workers, progress=self.progress)
+            if manifest.trace_only:
+                return open_fit(folder, job, in_memory=self.temporary)
+            return self._summarise(job, workers)
+
+    def _summarise(self, job: Job, workers: Workers) -> Fit:
+        add_refit(self.folder, job, workers, progress=self.progress)
+        fit = open_fit(self.folder, job, in_memory=self.temporary)
+        if not self.temporary:
+            write_summaries(self.folder, fit, progress=self.progress)
+        announce_warnings(fit)
+        return fit
+
+    @contextmanager
+    def _resumable(self) -> Iterator[None]:
+        """Tell the user of a run that is cut short how to go on."""
+        advice = "" if self.temporary else f"continue with: chdp resume {self.folder}"
+        try:
+            yield
+        except WriteError as error:
+            if advice:
+                error.args = (f"{error} Once there is free disk space, {advice}",)
+            raise
+        except KeyboardInterrupt as error:
+            if advice:
+                error.args = (f"The run is saved; {advice}",)
+            raise
+
+    def _reopen(self, manifest: Manifest, recipe: Recipe, source: Any) -> Job:
+        """The job on the stored rows, once the input, if it is at hand, has proved unchanged."""
+        paths, data = input_files(recipe), stored_data(self.folder)
+        if data is not None and fingerprint(data) != manifest.fingerprint:
+            raise ChdpError(f"The run folder {self.folder} is damaged: its data have changed.")
+        if source is not None or (paths and all(Path(path).exists() for path in paths)):
+            name = ", ".join(paths) if source is None else "what was given"
+            refusal = f"The data have changed since the run in {self.folder} began: see {name}."
+            try:
+                with noting(list(manifest.notes)):
+                    current = prepare(recipe.to_mapping(), source).data
+            except ChdpError as error:
+                raise ChdpError(f"{refusal} {error}") from error
+            if fingerprint(current) != manifest.fingerprint:
+                raise ChdpError(f"{refusal} Restore them, or start a new run.")
+            data = current if data is None else data
+        if data is None:
+            raise ChdpError(
+                f"The run folder {self.folder} is damaged: it has no copy of the data, and the "
+                "input is not at hand."
+            )
+        return Job.rebuild(recipe, data)
+
+
+def stored_data(folder: RunFolder) -> Data | None:
+    for path in (folder.trace, folder.data):
+        if path.exists():
+            with open_trace(path) as tree:
+                try:
+                    return data_from_trace(tree)
+                except (KeyError, RuntimeError, OSError) as error:
+                    raise ChdpError(
+                        f"{path} is damaged: cannot read its data ({error})."
+                    ) from error
+    return None
+
+
+def _extended(recipe: Recipe, draws: int) -> Recipe:
+    if not isinstance(draws, int) or draws < 0:
+        raise ChdpError(f"The draws to add must be a whole number, at least 0, not {draws!r}.")
+    if draws and recipe.consensus:
+        raise ChdpError("A consensus run takes no more draws. Start one with more chains or depth.")
+    sampler = attrs.evolve(recipe.sampler, draws=recipe.sampler.draws + draws)
+    return attrs.evolve(recipe, sampler=sampler)
+
+
+def _disk_needed(job: Job, plan: Plan) -> float:
+    """While trace.nc is written, what goes into it is on disk too."""
+    return 2 * job.footprint(chains=plan.chains, draws=plan.draws).disk

@@ -1,0 +1,63 @@
+"""Where tasks run: in this process, in local processes, or on a Dask cluster."""
+
+import os
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+from chdp_core.errors import ChdpError
+from chdp_core.runs.workers.base import Workers
+from chdp_core.runs.workers.processes import LocalProcesses
+from chdp_core.runs.workers.tasks import limit_threads
+
+__all__ = ["Workers", "count_cores", "limit_threads", "open_workers"]
+
+# Unless the user sets ``jobs``, tasks run side by side only while their memory totals this.
+_MODEST_BYTES = 1.5e9
+
+
+def count_cores(jobs: int | None = None) -> int:
+    """The cores to use: ``jobs``, or all that this process may run on."""
+    if jobs is None:
+        return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else _all_cores()
+    if not isinstance(jobs, int) or jobs < 1:
+        raise ChdpError(f"jobs must be a whole number, at least 1, not {jobs!r}.")
+    return jobs
+
+
+def _all_cores() -> int:
+    return os.cpu_count() or 1
+
+
+@contextmanager
+def open_workers(
+    tasks: int, jobs: int | None = None, scheduler: Any = None, task_bytes: float = 0
+) -> Iterator[Workers]:
+    """Workers for ``tasks`` independent tasks, each needing about ``task_bytes`` of memory.
+
+    Args:
+        jobs: the local cores to use. Those left over go to the tasks' compiled loops.
+        scheduler: a Dask scheduler's address or a ``Client``, to use in place of local cores.
+    """
+    cores = count_cores(jobs)
+    processes = min(cores, tasks)
+    if jobs is None and task_bytes:
+        processes = min(processes, int(_MODEST_BYTES // task_bytes))
+    if scheduler is not None:
+        workers = _dask_workers(scheduler)
+    elif processes > 1:
+        workers = LocalProcesses(processes, threads=cores // processes)
+    else:
+        workers = Workers(threads=cores)
+    with closing(workers):
+        yield workers
+
+
+def _dask_workers(scheduler: Any) -> Workers:
+    try:
+        from chdp_core.runs.workers.cluster import DaskCluster
+    except ImportError as error:
+        raise ChdpError(
+            f"Running on a Dask scheduler needs the 'dask' extra of chdp-framework ({error})."
+        ) from error
+    return DaskCluster(scheduler)

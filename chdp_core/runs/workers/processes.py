@@ -1,0 +1,141 @@
+"""Workers that are processes on this machine.
+
+``multiprocessing`` would run the user's script again in each worker, and its pools neither outlive
+a lost worker nor end with a killed parent. These are fresh interpreters that talk over pipes.
+"""
+
+import os
+import pickle
+import subprocess
+import sys
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import IO, Any
+
+from chdp_core.errors import ChdpError, warn
+from chdp_core.runs.workers.base import Result, Task, Workers, gather
+from chdp_core.runs.workers.tasks import Assignment, TransferError
+
+_ATTEMPTS = 3
+# Replies get the pipe to themselves before anything is imported; what plugins print goes to stderr.
+_PROGRAM = (
+    "import os, sys; replies = os.fdopen(os.dup(1), 'wb'); os.dup2(2, 1); "
+    "sys.path[:] = sys.argv[1:]; from chdp_core.runs.workers.processes import serve; serve(replies)"
+)
+
+
+class _Worker:
+    """One process, started when it is first needed and again whenever it is lost."""
+
+    def __init__(self, threads: int) -> None:
+        self._threads = threads
+        self._process: Any = None
+        self._holds: Assignment | None = None
+        self._guard = threading.Lock()
+        self._dismissed = False
+
+    def perform(self, assignment: Assignment, task: bytes) -> bytes:
+        for _ in range(_ATTEMPTS):
+            process = self._running()
+            news, self._holds = (None if self._holds is assignment else assignment), assignment
+            try:
+                pickle.dump((news, task, self._threads), process.stdin)
+                process.stdin.flush()
+                return pickle.load(process.stdout)
+            except (OSError, EOFError, pickle.UnpicklingError):
+                self.stop()
+        raise ChdpError(
+            f"A worker process died {_ATTEMPTS} times on one task (status {process.returncode}). "
+            "If memory ran out, use fewer --jobs."
+        )
+
+    def _running(self) -> Any:
+        with self._guard:
+            if self._dismissed:
+                raise RuntimeError("The workers have been closed.")
+            if self._process is None:
+                self._process = subprocess.Popen(
+                    [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.PIPE,
+                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                    start_new_session=True,  # Ctrl-C is the parent's to handle.
+                )
+            return self._process
+
+    def dismiss(self) -> None:
+        """Interrupt the task in hand, from another thread, and take no more."""
+        with self._guard:
+            self._dismissed = True
+            if self._process is not None:
+                self._process.kill()
+
+    def stop(self) -> None:
+        with self._guard:
+            process, self._process, self._holds = self._process, None, None
+        if process is not None:
+            with suppress(OSError), process:
+                process.kill()
+            process.wait()
+
+
+class LocalProcesses(Workers):
+    """``count`` processes, each with ``threads`` for compiled loops."""
+
+    def __init__(self, count: int, threads: int) -> None:
+        super().__init__(count * threads)
+        self._workers = [_Worker(threads) for _ in range(count)]
+        self._idle = deque(self._workers)
+        self._couriers = ThreadPoolExecutor(count)
+
+    def stream(
+        self, function: Callable[[Any, Task], Result], shared: Any, queue: deque[Task]
+    ) -> Iterator[tuple[Task, Result]]:
+        def submit(task: bytes) -> Future[bytes]:
+            return self._couriers.submit(self._perform, assignment, task)
+
+        try:
+            assignment = Assignment(function, shared)
+            yield from gather(submit, queue, window=len(self._workers) + 1)
+        except TransferError as error:
+            warn(f"{error} The work runs in one process instead.")
+            yield from super().stream(function, shared, queue)
+
+    def _perform(self, assignment: Assignment, task: bytes) -> bytes:
+        worker = self._idle.popleft()
+        try:
+            return worker.perform(assignment, task)
+        finally:
+            self._idle.append(worker)
+
+    def close(self) -> None:
+        for worker in self._workers:
+            worker.dismiss()
+        self._couriers.shutdown(cancel_futures=True)
+        for worker in self._workers:
+            worker.stop()
+
+
+def serve(replies: IO[bytes]) -> None:
+    """A worker's life. It ends, even in the middle of a task, when the parent's pipe closes."""
+    requests: SimpleQueue[Any] = SimpleQueue()
+
+    def listen(pipe: IO[bytes]) -> None:
+        try:
+            while True:
+                requests.put(pickle.load(pipe))
+        finally:
+            os._exit(0)
+
+    threading.Thread(target=listen, args=[os.fdopen(os.dup(0), "rb")], daemon=True).start()
+    assignment: Any = None
+    with suppress(BrokenPipeError):
+        while True:
+            news, task, threads = requests.get()
+            assignment = news or assignment
+            pickle.dump(assignment.perform(task, threads), replies)
+            replies.flush()

@@ -1,0 +1,100 @@
+"""Sending work to another process, doing it there, and bringing back what happened."""
+
+import pickle
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import cloudpickle
+import numba
+import scipy.linalg  # noqa: F401  (threadpoolctl limits only the libraries already loaded)
+from threadpoolctl import threadpool_limits
+
+from chdp_core.errors import ChdpError, ChdpWarning
+from chdp_core.registry import installed
+
+
+class TransferError(ChdpError):
+    """The work cannot be copied to another process."""
+
+
+@contextmanager
+def limit_threads(threads: int) -> Iterator[None]:
+    """Give compiled loops ``threads``, and BLAS one: its last bits vary with its thread count."""
+    before = numba.get_num_threads()
+    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
+    try:
+        with threadpool_limits(1, user_api="blas"):
+            yield
+    finally:
+        numba.set_num_threads(before)
+
+
+def pack(value: Any) -> bytes:
+    """Classes from a notebook or a script travel by value, so no worker runs the user's script."""
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise TransferError(f"The model cannot be sent to a worker: {error}.") from error
+
+
+class Assignment:
+    """A function with its shared argument and the plugins that were registered by hand."""
+
+    def __init__(self, function: Callable[[Any, Any], Any], shared: Any) -> None:
+        by_hand = [each.cls for each in installed().entries if each.origin.startswith("this prog")]
+        self._packed = pack((function, shared, by_hand))
+        self._opened: tuple[Callable[[Any, Any], Any], Any] | None = None
+
+    def _open(self) -> tuple[Callable[[Any, Any], Any], Any]:
+        if self._opened is None:
+            try:
+                function, shared, by_hand = pickle.loads(self._packed)
+            except Exception as error:
+                raise TransferError(
+                    f"A worker cannot load the model ({type(error).__name__}: {error}). It needs "
+                    "the same chdp and plugins installed as this machine."
+                ) from error
+            for cls in by_hand:
+                installed().add(cls)
+            self._opened, self._packed = (function, shared), b""
+        return self._opened
+
+    def perform(self, task: bytes, threads: int) -> bytes:
+        """Run one packed task in the worker; the answer is for ``unpack_outcome``."""
+        result, failure = None, None
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("default", ChdpWarning)
+            try:
+                function, shared = self._open()
+                with limit_threads(threads):
+                    result = function(shared, pickle.loads(task))
+            except Exception as error:
+                failure = _portable(error)
+        return pack((result, failure, [(str(each.message), each.category) for each in caught]))
+
+
+def _portable(error: Exception) -> Exception:
+    """A copy that survives the journey and, unless it is a user's mistake, tells where it arose."""
+    try:
+        copy = pickle.loads(pack(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if not isinstance(error, ChdpError):
+        copy.add_note("In the worker:\n" + "".join(traceback.format_exception(error)))
+    return copy
+
+
+def unpack_outcome(outcome: bytes) -> Any:
+    """A task's result, after raising its warnings and its exception here."""
+    result, failure, caught = pickle.loads(outcome)
+    for message, category in caught:
+        warnings.warn_explicit(message, category, "worker", 0, registry=_shown)
+    if failure is not None:
+        raise failure
+    return result
+
+
+_shown: dict[Any, Any] = {}

@@ -1,0 +1,142 @@
+"""trace.nc: the draws and the rows they were fitted to, as flat netCDF4 groups."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from scipy import sparse
+
+from chdp_core.data import Array, Data, is_missing
+from chdp_core.errors import ChdpError
+
+FORMAT_VERSION = 1
+
+# For each array: its key, the coordinate of each dimension after chain and draw, its dtype.
+Layout: TypeAlias = Iterable[tuple[str, Mapping[str, Any], str]]
+# A chain, its first draw here, and arrays by key with the draws along the first axis.
+Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
+
+_CHUNK_BYTES = 2**18
+
+
+def check_version(version: Any, place: Path) -> None:
+    if not isinstance(version, int | np.integer):
+        raise ChdpError(f"{place} is damaged or was not written by chdp: no format_version.")
+    if version > FORMAT_VERSION:
+        raise ChdpError(
+            f"{place} has format_version {version}, newer than the {FORMAT_VERSION} that this "
+            "release of chdp reads. Upgrade chdp."
+        )
+
+
+def open_trace(path: Path) -> xr.DataTree:
+    """The file as a tree whose arrays are read on demand."""
+    try:
+        tree = xr.open_datatree(path, engine="netcdf4", cache=False)
+    except (OSError, RuntimeError, ValueError, KeyError) as error:
+        raise ChdpError(f"{path} is damaged and cannot be read ({error}).") from error
+    check_version(tree.attrs.get("format_version"), path)
+    return tree
+
+
+def create_trace(path: Path, data: Data, attributes: Mapping[str, Any]) -> None:
+    """A new file with the root attributes, ``observed_data`` and ``constant_data``."""
+    root = xr.Dataset(attrs={"format_version": FORMAT_VERSION, **attributes})
+    root.to_netcdf(path, engine="netcdf4")
+    append_arrays(path, "observed_data", _observed(data))
+    append_arrays(path, "constant_data", _constant(data))
+
+
+def append_arrays(path: Path, group: str, arrays: xr.Dataset) -> None:
+    numeric = (name for name, item in arrays.variables.items() if item.dtype.kind in "iu")
+    encoding = {name: {"zlib": True, "complevel": 1} for name in numeric}
+    arrays.to_netcdf(path, mode="a", group=group, engine="netcdf4", encoding=encoding)
+
+
+def append_draws(
+    path: Path, group: str, layout: Layout, chains: int, draws: int, blocks: Iterable[Block]
+) -> None:
+    """Add a group of (chain, draw, ...) arrays, holding one block in memory at a time."""
+    layout = list(layout)
+    coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
+    coords |= {dim: np.asarray(labels) for _, dims, _ in layout for dim, labels in dims.items()}
+    append_arrays(path, group, xr.Dataset(coords=coords))
+    with netCDF4.Dataset(path, "a") as file:
+        for key, dims, dtype in layout:
+            shape = [len(labels) for labels in dims.values()]
+            options: dict[str, Any] = {"fill_value": False}
+            if key == "z":
+                depth = min(draws, max(1, _CHUNK_BYTES // shape[0]))
+                options |= {"zlib": True, "complevel": 1, "chunksizes": (1, depth, *shape)}
+            file[group].createVariable(key, dtype, ("chain", "draw", *dims), **options)
+        for chain, first, arrays in blocks:
+            for key, _, _ in layout:
+                file[group].variables[key][chain, first : first + len(arrays[key])] = arrays[key]
+
+
+def _observed(data: Data) -> xr.Dataset:
+    """Sparse counts keep their stored entries only, labelled ``row * G + response``."""
+    coords = {"obs": data.row, "response": np.array(data.responses, dtype=object)}
+    if isinstance(data.y, np.ndarray):
+        return xr.Dataset({"y": (("obs", "response"), data.y)}, coords)
+    entry = np.repeat(np.arange(len(data)) * len(data.responses), np.diff(data.y.indptr))
+    entry += data.y.indices
+    return xr.Dataset({"count": ("entry", data.y.data)}, coords | {"entry": entry})
+
+
+def _constant(data: Data) -> xr.Dataset:
+    """Text is stored as an index into its levels, with -1 where it is missing."""
+    stored = xr.Dataset(
+        {"group_index": ("obs", data.group), "position": ("obs", data.position)},
+        {"obs": data.row, "group": np.array(data.groups, dtype=object)},
+    )
+    if data.ids is not None:
+        stored["id"] = ("obs", data.ids)
+    for number, (name, column) in enumerate(data.columns.items()):
+        key = name if re.fullmatch(r"[A-Za-z]\w{0,99}", name, re.ASCII) else f"column_{number}"
+        while key == "id" or key in stored.variables or f"{key}_level" in stored.variables:
+            key += "_"
+        values = column
+        if column.dtype.kind == "O":
+            known, values = ~is_missing(column), np.full(len(column), -1)
+            levels, values[known] = np.unique(column[known], return_inverse=True)
+            stored.coords[f"{key}_level"] = levels
+        stored[key] = ("obs", values, {"column": name, "text": int(column.dtype.kind == "O")})
+        if column.dtype.kind == "M":
+            stored[key].encoding = {"units": "nanoseconds since 1970-01-01", "dtype": "int64"}
+    return stored
+
+
+def data_from_trace(tree: xr.DataTree) -> Data:
+    """All the input rows, exactly as they were given."""
+    observed, stored = tree["observed_data"].to_dataset(), tree["constant_data"].to_dataset()
+    rows, width = observed.sizes["obs"], observed.sizes["response"]
+    if "y" in observed:
+        y = observed["y"].values
+    else:
+        entry = observed["entry"].values
+        index = np.int32 if len(entry) < 2**31 else np.int64
+        starts = np.searchsorted(entry, np.arange(rows + 1) * width).astype(index)
+        parts = observed["count"].values, (entry % width).astype(index), starts
+        y = sparse.csr_array(parts, shape=(rows, width))
+    columns = {}
+    for key, item in stored.data_vars.items():
+        if "column" in item.attrs:
+            values = item.values
+            if item.attrs["text"]:
+                values = np.array([*stored[f"{key}_level"].values.tolist(), None], object)[values]
+            columns[item.attrs["column"]] = values
+    return Data(
+        y=y,
+        responses=tuple(observed["response"].values.tolist()),
+        group=stored["group_index"].values,
+        groups=tuple(stored["group"].values.tolist()),
+        columns=columns,
+        row=np.array(stored["obs"].values),
+        position=stored["position"].values,
+        ids=stored["id"].values.astype(object) if "id" in stored else None,
+    )
