@@ -1,0 +1,49 @@
+"""Tables that describe a point partition."""
+
+import numpy as np
+import pandas as pd
+from scipy.special import betainc
+
+from chdp_core.data import Array, Data
+
+
+def cluster_table(data: Data, modelled: Array, z: Array, probability: Array) -> pd.DataFrame:
+    """row, id, group, cluster, probability for every input row; ``modelled`` says which have z."""
+    cluster, chance = np.zeros(len(data), np.int64), np.full(len(data), np.nan)
+    cluster[modelled], chance[modelled] = z + 1, probability
+    return pd.DataFrame(
+        {
+            "row": data.row,
+            "id": data.row if data.ids is None else data.ids,
+            "group": np.array([*data.groups, None], dtype=object)[data.group],
+            "cluster": pd.arrays.IntegerArray(cluster, cluster == 0),
+            "probability": chance,
+        }
+    )
+
+
+def share_table(data: Data, z: Array, probability: float) -> pd.DataFrame:
+    """cluster, group, size, share, of_cluster, expected, representation.
+
+    ``share`` is of the group's rows and ``of_cluster`` of the cluster's; ``expected`` is the
+    group's part of all rows. A cluster is "over" or "under"-represented in a group if the
+    Jeffreys interval for ``of_cluster`` lies wholly above or below ``expected``, else "stable".
+    """
+    clusters, groups = int(z.max()) + 1, len(data.groups)
+    size = np.bincount(z * groups + data.group, minlength=clusters * groups).reshape(-1, groups)
+    total, in_group = size.sum(axis=1, keepdims=True), size.sum(axis=0)
+    expected = np.broadcast_to(in_group / len(z), size.shape)
+    of_cluster, tail = size / total, (1 - probability) / 2
+    below = betainc(size + 0.5, total - size + 0.5, expected)
+    calls = [(below < tail) & (of_cluster > expected), (below > 1 - tail) & (of_cluster < expected)]
+    return pd.DataFrame(
+        {
+            "cluster": np.repeat(np.arange(1, clusters + 1), groups),
+            "group": np.tile(np.array(data.groups, dtype=object), clusters),
+            "size": size.ravel(),
+            "share": (size / np.where(in_group > 0, in_group, np.nan)).ravel(),
+            "of_cluster": of_cluster.ravel(),
+            "expected": expected.ravel(),
+            "representation": np.select(calls, ["over", "under"], "stable").ravel(),
+        }
+    )

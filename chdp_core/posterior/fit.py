@@ -1,0 +1,218 @@
+"""A finished run, and everything that can be read off it."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from chdp_core.data import Array, Data
+from chdp_core.errors import ChdpError, warn
+from chdp_core.inputs import Job, Recipe
+from chdp_core.model import Model
+from chdp_core.posterior import criteria, display, partitions, salso
+from chdp_core.posterior.annotate import annotate
+from chdp_core.posterior.clusters import cluster_table, share_table
+from chdp_core.posterior.diagnostics import diagnose, invariant_traces
+from chdp_core.posterior.draws import spread
+from chdp_core.posterior.files import as_json, write_csv, write_json
+from chdp_core.posterior.predicting import Predicting
+from chdp_core.registry import installed
+from chdp_core.state import State
+from chdp_core.trace import data_from_trace
+
+# Draws of the allocation are thinned to about this many labels, but to no fewer draws than this.
+_LABELS, _FEWEST_DRAWS = 60_000_000, 32
+
+
+class Fit(Predicting):
+    """The draws of a run, with the model and the rows that they belong to.
+
+    Args:
+        trace: as in trace.nc, which is all that is needed. Its arrays may stay on disk.
+        job: the run's own, if it is at hand; otherwise it is rebuilt from the trace.
+        notes: the warnings that the run gave.
+        seconds: how long it took; by default, the time its updates took after warm-up.
+    """
+
+    def __init__(
+        self,
+        trace: xr.DataTree,
+        job: Job | None = None,
+        notes: Iterable[str] = (),
+        seconds: float | None = None,
+    ) -> None:
+        if job is None:
+            job = Job.rebuild(Recipe.from_toml(trace.attrs["recipe"]), data_from_trace(trace))
+        super().__init__(trace, job)
+        self._notes = list(notes)
+        self._seconds = seconds
+        self._partitions: dict[str, Array] = {}
+
+    def __repr__(self) -> str:
+        return display.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(self)
+
+    @property
+    def recipe(self) -> Recipe:
+        return self._job.recipe
+
+    @property
+    def data(self) -> Data:
+        """Every input row. The modelled ones are ``model.data``."""
+        return self._job.data
+
+    @property
+    def model(self) -> Model:
+        return self._job.model
+
+    def states(self, refit: bool = False, limit: int | None = None) -> Iterator[State]:
+        """A ``State`` for each draw, chain by chain; or for at most ``limit``, evenly spaced.
+
+        In the ``refit`` the allocation is the point partition, and component k is cluster k + 1.
+        """
+        return self._draws(refit, limit).states()
+
+    def _allocations(self) -> Array:
+        """(chain, draw, n) as many draws of z as fit in bounded memory."""
+        return self._draws(limit=max(_FEWEST_DRAWS, _LABELS // len(self.model.data))).array("z")
+
+    def point_partition(self, loss: str = "vi") -> Array:
+        """(n,) the modelled rows' partition of least expected loss, "vi" or "binder".
+
+        Clusters are numbered from 0 by size.
+        """
+        if loss not in self._partitions:
+            if loss == "vi" and self.summarised:
+                z = self._draws(refit=True).model.fixed["z"]
+            else:
+                z = salso.point_partition(self._allocations(), loss, seed=self._seed)
+            self._partitions[loss] = z
+        return self._partitions[loss].copy()
+
+    @cached_property
+    def clusters(self) -> pd.DataFrame:
+        """row, id, group, cluster, probability: clusters.csv."""
+        z = self.point_partition()
+        if self.summarised:
+            probability = self.trace["refit"].dataset["probability"].values[np.arange(len(z)), z]
+        else:
+            warn(
+                "The run is not summarised, so clusters have no probability. Run `chdp summarise`."
+            )
+            probability = np.full(len(z), np.nan)
+        return cluster_table(self.data, self.model.data.row, z, probability)
+
+    def shares(self, probability: float = 0.95) -> pd.DataFrame:
+        """cluster, group, size, share, of_cluster, expected, representation."""
+        return share_table(self.model.data, self.point_partition(), probability)
+
+    def similarity(self, rows: Any = None, columns: Any = None, limit: int = 2000) -> xr.DataArray:
+        """(row, other) the posterior probability that two input rows share a component.
+
+        By default, between at most ``limit`` modelled rows, sorted by group and cluster.
+        """
+        data = self.model.data
+        if rows is None:
+            places = np.lexsort((self.point_partition(), data.group))[spread(len(data), limit)]
+        else:
+            places = self._modelled(rows)
+        others = places if columns is None else self._modelled(columns)
+        values = partitions.similarity_matrix(self._allocations(), places, others)
+        coords = {"row": data.row[places], "other": data.row[others]}
+        return xr.DataArray(values, coords, tuple(coords), "similarity")
+
+    def _modelled(self, rows: Any) -> Array:
+        places = pd.Index(self.model.data.row).get_indexer(np.atleast_1d(rows))
+        for row in np.atleast_1d(rows)[places < 0]:
+            raise ChdpError(f"Row {row} is not among the modelled input rows, which count from 0.")
+        return places
+
+    def credible_ball(self, probability: float = 0.95, loss: str = "vi") -> partitions.CredibleBall:
+        """The ball about the point partition that holds ``probability`` of the draws."""
+        z = self.point_partition(loss)
+        return partitions.credible_ball(z, self._allocations(), probability, loss)
+
+    def score(self, labels: Any) -> dict[str, float]:
+        """``ari`` and ``vi`` of the point partition against a label for each input row."""
+        labels = pd.Series(labels)
+        if len(labels) != len(self.data):
+            raise ChdpError(f"Got {len(labels):,} labels for {len(self.data):,} input rows.")
+        pair = self.point_partition(), labels.iloc[self.model.data.row]
+        return {
+            "ari": partitions.adjusted_rand_index(*pair),
+            "vi": partitions.variation_of_information(*pair),
+        }
+
+    def log_likelihood(self, limit: int | None = None) -> xr.DataArray:
+        """(chain, draw, obs) for the modelled rows, with the allocation summed out."""
+        values = self.log_density(limit=limit).isel(row=self.model.data.row)
+        return values.rename(row="obs").rename("y")
+
+    def loo(self, limit: int | None = None) -> xr.Dataset:
+        """PSIS-LOO: ``elpd``, its ``se``, ``p``; and for each row, ``elpd_i`` and ``pareto_k``."""
+        return criteria.loo(self._draws(limit=limit))
+
+    def waic(self, limit: int | None = None) -> xr.Dataset:
+        """WAIC: ``elpd``, its ``se``, ``p``; and for each row, ``elpd_i`` and ``p_i``."""
+        return criteria.waic(self._draws(limit=limit))
+
+    @cached_property
+    def monitored(self) -> dict[str, Array]:
+        """The (chain, draw) traces that the diagnostics judge, by name. None depends on labels."""
+        return invariant_traces(self._draws(), self.trace["sample_stats"].to_dataset(), self._seed)
+
+    @cached_property
+    def summary(self) -> dict[str, Any]:
+        """n_clusters, diagnostics, warnings, seconds: summary.json."""
+        stats = self.trace["sample_stats"].to_dataset()
+        consensus = self.recipe.consensus is not None
+        found = diagnose(self._draws(), stats, self.monitored, self._seed, consensus=consensus)
+        sizes = np.bincount(self.point_partition())
+        seconds = float(stats["seconds"].sum()) if self._seconds is None else self._seconds
+        return as_json(
+            {
+                "n_clusters": len(sizes),
+                "cluster_sizes": sizes,
+                "diagnostics": found.figures,
+                "warnings": list(dict.fromkeys(self._notes + found.warnings)),
+                "seconds": seconds,
+            }
+        )
+
+    @cached_property
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {"weights.csv": self.weight_curves(), "clusters.csv": self.clusters}
+        for answer in installed().call("chdp_tables", fit=self):
+            for name, table in answer.items():
+                if name in tables or Path(name).name != name or not name.endswith(".csv"):
+                    raise ChdpError(
+                        f"A plugin offers a table called {name!r}. It must be a plain file name "
+                        "that ends in .csv and that no other table has."
+                    )
+                tables[name] = table
+        return tables
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """By file name: clusters.csv, weights.csv and those of the plugins' ``chdp_tables``."""
+        return dict(self._tables)
+
+    def write(self, folder: str | PathLike[str]) -> None:
+        """Write the ``tables`` and then summary.json into a folder, replacing older ones."""
+        for name, table in self.tables().items():
+            write_csv(table, Path(folder) / name)
+        write_json(self.summary, Path(folder) / "summary.json")
+
+    def annotate(self, adata: Any, key: str = "chdp") -> None:
+        """Add the results to the fitted AnnData, in place.
+
+        ``obs[key_cluster]``, ``obs[key_probability]``, ``obsm[key_probabilities]``, ``uns[key]``
+        and, for each of the likelihood's ``layers(fit)``, ``layers[key_name]``.
+        """
+        annotate(self, adata, key)
