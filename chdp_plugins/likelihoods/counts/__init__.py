@@ -1,0 +1,1 @@
+"""Negative binomial models of single-cell counts, and what is read off their fits."""

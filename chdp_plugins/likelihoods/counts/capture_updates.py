@@ -1,0 +1,178 @@
+"""Updates of the capture efficiencies, alone and together with what they are confounded with."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import expit, logit
+
+from chdp_core import Array, Data, State, Stats
+from chdp_core.numerics import accept, haario_learn, haario_step, log_sum_exp
+from chdp_plugins.likelihoods.counts.capture import CapturePosterior
+from chdp_plugins.likelihoods.counts.density import log_density
+from chdp_plugins.likelihoods.counts.gene_updates import CountUpdate, occupancy
+from chdp_plugins.likelihoods.counts.lanes import WIDTH
+from chdp_plugins.likelihoods.counts.laplace import trend_at
+from chdp_plugins.likelihoods.counts.threads import run_each
+
+CAPTURE = "capture_efficiency"
+
+
+def _cell_priors(state: State) -> Array:
+    """(2, n) each cell's Beta a and b."""
+    return state.data.cached(state.model.likelihood.plugin.cell_priors)
+
+
+def _for_each_component(state: State, task: Callable[[CapturePosterior], None]) -> None:
+    def run(j: int) -> None:
+        rows = np.flatnonzero(state["z"] == j)
+        genes = state["log_mean"][j], state["log_dispersion"][j]
+        task(CapturePosterior(state.data, rows, *genes, *priors[:, rows]))
+
+    priors = _cell_priors(state)
+    run_each(state.data, run, np.flatnonzero(occupancy(state)))
+
+
+def _from_logit(value: Array) -> Array:
+    return np.clip(expit(value), np.finfo(float).tiny, 1 - 2.0**-53)
+
+
+def _log_prior(log_capture: Array, a: Array, b: Array) -> Array:
+    """The density of log β but for its normaliser; −inf where β ≥ 1."""
+    rest = -np.expm1(log_capture)
+    return np.where(rest > 0, a * log_capture + (b - 1) * np.log(rest), -np.inf)
+
+
+def _choose(rng: Generator, log_weights: Array) -> Array:
+    """One column for each row. A NaN weight counts as zero."""
+    log_weights = np.fmax(log_weights, -np.inf)
+    sums = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
+    return np.count_nonzero(sums < (1 - rng.random((len(sums), 1))) * sums[:, -1:], axis=1)
+
+
+@attrs.frozen
+class CaptureGrid(CountUpdate):
+    """Each logit β, drawn from its exact posterior on a random grid of eight points through it.
+
+    The spacing is near one posterior deviation and ignores the current value, whose place on the
+    grid is uniform. Every point would then have made this grid equally often, so the draw is a
+    Gibbs step. The eight points cost one pass over the cell's non-zeros. Nothing is tuned.
+    """
+
+    name: ClassVar[str] = "capture_grid"
+    writes: ClassVar[tuple[str, ...]] = (CAPTURE,)
+
+    def run(self, rng: Generator, state: State) -> Stats:
+        current = logit(state[CAPTURE])
+        size = len(current)
+        place = rng.integers(WIDTH, size=size)
+        offsets = (np.arange(WIDTH) - place[:, None]) * rng.uniform(0.6, 1.6, (size, 1))
+        grid, values = np.empty(offsets.shape), np.empty(offsets.shape)
+
+        def evaluate(posterior: CapturePosterior) -> None:
+            rows = posterior.rows
+            grid[rows] = current[rows, None] + posterior.rough_peak()[1][:, None] * offsets[rows]
+            values[rows] = posterior.log_target(grid[rows])
+
+        _for_each_component(state, evaluate)
+        chosen = _choose(rng, values)
+        state[CAPTURE] = _from_logit(grid[np.arange(size), chosen])
+        non_finite = np.count_nonzero(np.isnan(values).any(axis=1))
+        return Stats(int(np.count_nonzero(chosen != place)), size, int(non_finite))
+
+
+@attrs.frozen
+class CaptureWalk(CountUpdate):
+    """The paper's adaptive Metropolis step on each logit β."""
+
+    name: ClassVar[str] = "capture_walk"
+    writes: ClassVar[tuple[str, ...]] = (CAPTURE,)
+
+    def run(self, rng: Generator, state: State) -> Stats:
+        current = logit(state[CAPTURE])[:, None]
+        proposal = haario_step(rng, state, self.name, current)
+        points = np.where(np.arange(WIDTH) == 0, current, proposal)
+        log_ratio = np.empty(len(current))
+
+        def evaluate(posterior: CapturePosterior) -> None:
+            values = posterior.log_target(points[posterior.rows])
+            log_ratio[posterior.rows] = values[:, 1] - values[:, 0]
+
+        _for_each_component(state, evaluate)
+        taken, stats = accept(rng, log_ratio)
+        state[CAPTURE] = np.where(taken, _from_logit(proposal[:, 0]), state[CAPTURE])
+        haario_learn(state, self.name, logit(state[CAPTURE])[:, None])
+        return stats
+
+
+@attrs.frozen
+class CaptureScale(CountUpdate):
+    """For each component, multiply its means and divide its cells' β by one factor.
+
+    The likelihood does not change along this ridge, which the other updates would cross in tiny
+    steps. It is a random walk on the log factor, scaled by the priors' precision along the ridge.
+    """
+
+    name: ClassVar[str] = "capture_scale"
+    writes: ClassVar[tuple[str, ...]] = ("log_mean", CAPTURE)
+    supplementary: ClassVar[bool] = True
+
+    def run(self, rng: Generator, state: State) -> Stats:
+        part, z = state.model.likelihood, state["z"]
+        prior, (a, b) = part.plugin.gene_prior(state.params(part)), _cell_priors(state)
+        components, genes = state["log_mean"].shape
+        occupied = np.flatnonzero(occupancy(state))
+        log_mean, log_dispersion = state["log_mean"][occupied], state["log_dispersion"][occupied]
+        log_capture = np.log(state[CAPTURE])
+
+        def log_target(shift: Array) -> Array:
+            moved = log_mean + shift[occupied, None]
+            gaps = np.sum((moved - prior.centre) ** 2, axis=1) / prior.variance
+            residuals = np.sum((log_dispersion - trend_at(prior, moved)) ** 2, axis=1)
+            cells = np.bincount(z, _log_prior(log_capture - shift[z], a, b), components)
+            return cells[occupied] - (gaps + residuals / prior.trend_variance) / 2
+
+        slope = prior.b1 + 2 * prior.b2 * prior.centre
+        precision = genes * (1 / prior.variance + slope**2 / prior.trend_variance)
+        precision += np.bincount(z, a * (a + b) / b, components)
+        proposal = 2.4 * rng.standard_normal(components) / np.sqrt(precision)
+        shift = np.zeros(components)
+        taken, stats = accept(rng, log_target(proposal) - log_target(shift))
+        shift[occupied[taken]] = proposal[occupied[taken]]
+        state["log_mean"] = state["log_mean"] + shift[:, None]
+        state[CAPTURE] = state[CAPTURE] * np.exp(-shift)[z]
+        return stats
+
+
+def _gene_weights(data: Data) -> Array:
+    """(G,) roughly what one count of each gene says about β: less, where counts are high."""
+    totals = np.bincount(data.y.indices, data.y.data, len(data.responses))
+    return 1 / (1 + totals / (2 * len(data)))
+
+
+@attrs.frozen
+class CaptureAllocation(CountUpdate):
+    """Draw z holding each cell's expected depth β_c S_z fixed, where S_j = Σ_g w_g μ_jg.
+
+    With β itself held, a cell cannot move to a component whose total expression differs by more
+    than a few percent. This Gibbs step rescales β as the cell moves.
+    """
+
+    name: ClassVar[str] = "capture_allocation"
+    writes: ClassVar[tuple[str, ...]] = ("z", CAPTURE)
+    also_reads: ClassVar[tuple[str, ...]] = ("log_probability",)
+    supplementary: ClassVar[bool] = True
+
+    def run(self, rng: Generator, state: State) -> Stats:
+        log_mean, z, (a, b) = state["log_mean"], state["z"], _cell_priors(state)
+        log_size = log_sum_exp(log_mean + np.log(state.data.cached(_gene_weights)))
+        log_depth = np.log(state[CAPTURE]) + log_size[z]
+        log_capture = log_depth[:, None] - log_size
+        logits = state["log_probability"] + _log_prior(log_capture, a[:, None], b[:, None])
+        shares = log_mean - log_size[:, None]
+        logits += log_density(state.data, shares, state["log_dispersion"], np.exp(log_depth))
+        state["z"] = chosen = _choose(rng, logits)
+        state[CAPTURE] = state[CAPTURE] * np.exp(log_size[z] - log_size[chosen])
+        return Stats(int(np.count_nonzero(chosen != z)), len(z))

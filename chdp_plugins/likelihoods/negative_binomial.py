@@ -1,0 +1,36 @@
+"""Counts without capture efficiencies. This module also registers what both count models share."""
+
+from collections.abc import Iterable
+from typing import ClassVar
+
+import attrs
+
+from chdp_core import hookimpl
+from chdp_plugins.likelihoods.counts import gene_updates
+from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
+
+
+@attrs.frozen(kw_only=True)
+class NegativeBinomial(CountLikelihood):
+    """Negative binomial counts, y_cg ~ NB(μ_jg, φ_jg), for rows that were all sampled alike.
+
+    The variance is μ + μ²/φ; log μ is normal, and log φ is normal about a trend in log μ. For
+    single cells, whose sequencing depths differ, use ``baynorm``.
+    """
+
+    name: ClassVar[str] = "negative_binomial"
+
+
+@hookimpl
+def chdp_likelihoods() -> Iterable[type]:
+    return [NegativeBinomial]
+
+
+@hookimpl
+def chdp_updates() -> Iterable[type]:
+    return [
+        gene_updates.ExpressionLaplace,
+        gene_updates.ExpressionWalk,
+        gene_updates.TrendCollapsed,
+        gene_updates.TrendGibbs,
+    ]
