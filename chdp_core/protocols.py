@@ -6,10 +6,12 @@ is what a recipe calls it. Kernels, likelihoods and weight priors may also defin
 ``resolve(data, priors) -> Self``
     A copy with every data-dependent default filled in; ``priors`` is "default" or "paper". It is
     saved in the run's recipe, so resolving a resolved plugin must change nothing.
-``updates(sweep) -> Sequence[str | Update]``
+``updates(sweep) -> Sequence[Update]``
     Its own updates for the sweep of that name. Variables they leave get the generic sampler.
 ``start(rng, data, z, params) -> Params``
     Better starting values than ``params``, a prior draw, for the starting allocation ``z``.
+``global_params(params) -> Params``
+    For kernels and weight priors: the variables of one group that sits at the global values.
 
 Shapes: n rows, G responses, D groups, J components.
 """
@@ -154,6 +156,9 @@ class WeightPrior(Protocol):
         It and the kernels see all rows as one group.
     ``covariates = False``
         It takes no kernels.
+    ``gamma_shape(params) -> (J,)``
+        Says that its variable ``log_q`` holds logs of independent Gamma(shape_j, 1) draws, and is
+        what ``log_weights`` returns. Updates then integrate q out, which mixes much better.
     """
 
     name: ClassVar[str]

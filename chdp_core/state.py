@@ -1,6 +1,6 @@
 """The state of one chain: its variables, derived arrays and adaptation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import attrs
@@ -32,6 +32,7 @@ class State:
         self.warmup = warmup
         self._arrays = dict(values)
         self._offered: list[str] = []
+        self._remembered: dict[Any, tuple[list[Array], Any]] = {}
         self._dependants: dict[str, list[str]] = {}
         for name in model.derived:
             for source in model.sources(name):
@@ -67,7 +68,7 @@ class State:
 
     def __setitem__(self, key: str, value: Any) -> None:
         self._forget(key)
-        self._arrays[key] = np.asarray(value)
+        self._arrays[key] = np.asarray(value, order="C")  # Rounding can depend on the layout.
 
     def _forget(self, key: str) -> None:
         for name in self._dependants.get(key, ()):
@@ -82,6 +83,15 @@ class State:
         for name, value in params.items():
             self[part.keys[name]] = value
 
+    def derive(self, compute: Callable[[Self], Any], *keys: str) -> Any:
+        """A plugin's own derived array: ``compute(state)``, kept until one of ``keys`` changes."""
+        inputs = [self[key] for key in keys]
+        old, value = self._remembered.get(compute, (None, None))
+        if old is None or any(a is not b for a, b in zip(inputs, old, strict=True)):
+            value = compute(self)
+            self._remembered[compute] = (inputs, value)
+        return value
+
     def offer(self, name: str, value: Array) -> None:
         """Hand over a derived array that a step has computed anyway."""
         self._arrays[name] = value
@@ -89,6 +99,7 @@ class State:
 
     def begin_sweep(self) -> None:
         """Drop offered arrays: their last bits may differ from those a resumed chain computes."""
+        self._remembered.clear()
         while self._offered:
             self._forget(self._offered.pop())
 

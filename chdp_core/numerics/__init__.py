@@ -14,6 +14,8 @@ from chdp_core.numerics.distributions import (
     Uniform,
 )
 from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, interval
+from chdp_core.numerics.fastmath import fast_exp, fast_log
+from chdp_core.numerics.haario import haario_learn, haario_step
 from chdp_core.numerics.kmeans import features, kmeans
 from chdp_core.numerics.metropolis import accept, adapted_scale, tune_scale
 from chdp_core.numerics.updates import gibbs, metropolis
@@ -35,8 +37,12 @@ __all__ = [
     "accept",
     "adapted_scale",
     "as_numbers",
+    "fast_exp",
+    "fast_log",
     "features",
     "gibbs",
+    "haario_learn",
+    "haario_step",
     "interval",
     "kmeans",
     "log_sum_exp",

@@ -1,0 +1,89 @@
+"""The Gaussian kernel."""
+
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core import Array, Data, Params, Quantity, Update, Variable, hookimpl
+from chdp_core.numerics import ContinuousKernel
+from chdp_plugins.kernels.gaussian._compiled import gaussian_log_kernel
+from chdp_plugins.kernels.gaussian.marginal import GaussianMarginal
+from chdp_plugins.kernels.gaussian.paper import PaperBandwidth, PaperCentre
+from chdp_plugins.kernels.hierarchy import CELL, Hierarchy, KernelHierarchy
+from chdp_plugins.options import filled
+from chdp_plugins.updates.paper import PaperSlice
+
+__all__ = ["GaussianKernel", "Hierarchy"]
+
+# For each value of ``priors``: those of the centre and of the log bandwidth.
+_PRIORS = {
+    "default": (Hierarchy(0.5, 0.5, 2.0, 0.05), Hierarchy(-2.5, 2.0, 2.0, 0.25)),
+    "paper": (Hierarchy(0.5, 0.5, 5.0, 1.0), Hierarchy(-5.0, 0.5, 5.0, 1.0)),
+}
+
+
+@attrs.frozen(kw_only=True)
+class GaussianKernel(ContinuousKernel):
+    """Each cluster favours one stretch of the covariate: K = exp(−(x − x*_jd)² / 2σ²_jd).
+
+    Attributes:
+        covariate: the column's name.
+        range: the values mapped to 0 and 1, the scale on which the priors are stated.
+        centre: the two-level prior of x*.
+        log_bandwidth: the two-level prior of log σ².
+    """
+
+    name: ClassVar[str] = "gaussian"
+    centre: Hierarchy = Hierarchy()
+    log_bandwidth: Hierarchy = Hierarchy()
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        centre, log_bandwidth = _PRIORS[priors]
+        return attrs.evolve(
+            super().resolve(data, priors),
+            centre=filled(self.centre, centre),
+            log_bandwidth=filled(self.log_bandwidth, log_bandwidth),
+        )
+
+    def variables(self, data: Data) -> list[Variable | Quantity]:
+        return [
+            *self.centre.variables("centre"),
+            *self.log_bandwidth.variables("log_bandwidth"),
+            Quantity("peak", CELL, lambda p: self.range[0] + self.span * p["centre"]),
+            Quantity("width", CELL, lambda p: self.span * np.exp(p["log_bandwidth"] / 2)),
+        ]
+
+    def log_kernel(self, x: Array, group: Array, params: Params) -> Array:
+        return gaussian_log_kernel(x, group, params["centre"], np.exp(-params["log_bandwidth"]))
+
+    def global_params(self, params: Params) -> Params:
+        return {name: params[f"{name}_mean"][None] for name in ("centre", "log_bandwidth")}
+
+    def start(self, rng: Generator, data: Data, z: Array, params: Params) -> dict[str, Any]:
+        """Broad kernels around each cluster's mean covariate."""
+        x, size = self.encode(data.columns[self.covariate]), len(params["centre_mean"])
+        centre = (np.bincount(z, x, size) + x.mean()) / (np.bincount(z, minlength=size) + 1)
+        log_bandwidth = np.full(size, np.log(x.var() + 0.01))
+        return {
+            "centre_mean": centre,
+            "centre": np.tile(centre, (len(data.groups), 1)),
+            "log_bandwidth_mean": log_bandwidth,
+            "log_bandwidth": np.tile(log_bandwidth, (len(data.groups), 1)),
+        }
+
+    def updates(self, sweep: str) -> list[Update]:
+        if sweep == "paper":
+            return [PaperSlice(), PaperCentre(), PaperBandwidth(), KernelHierarchy()]
+        return [KernelHierarchy(), GaussianMarginal()]
+
+
+@hookimpl
+def chdp_kernels() -> list[type]:
+    return [GaussianKernel]
+
+
+@hookimpl
+def chdp_updates() -> list[type]:
+    return [GaussianMarginal, KernelHierarchy, PaperBandwidth, PaperCentre]

@@ -1,0 +1,68 @@
+"""The two-level normal prior that kernel parameters share."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core import Model, Part, State, Step, Variable
+from chdp_core.numerics import InverseGamma, Normal
+from chdp_plugins.options import positive
+from chdp_plugins.stages import Stage
+
+CELL = ("group", "component")
+
+
+@attrs.frozen
+class Hierarchy:
+    """v_jd ~ Normal(r_j, s²), r_j ~ Normal(mean, sd²), s² ~ InverseGamma(shape, scale)."""
+
+    mean: float | None = None
+    sd: float | None = attrs.field(default=None, validator=positive)
+    spread_shape: float | None = attrs.field(default=None, validator=positive)
+    spread_scale: float | None = attrs.field(default=None, validator=positive)
+
+    def variables(self, name: str) -> list[Variable]:
+        """r as ``<name>_mean``, s² as ``<name>_spread``, and v."""
+        mean, spread = f"{name}_mean", f"{name}_spread"
+        return [
+            Variable(mean, ("component",), Normal(self.mean, self.sd), hyper=True),
+            Variable(spread, (), InverseGamma(self.spread_shape, self.spread_scale), hyper=True),
+            Variable(name, CELL, lambda p: Normal(p[mean], np.sqrt(p[spread]))),
+        ]
+
+
+def kernels_named(model: Model, name: str) -> list[Part]:
+    """By name, not class: a subclass under another name may have another formula."""
+    return [part for part in model.kernels if part.plugin.name == name]
+
+
+@attrs.frozen
+class KernelHierarchy:
+    """Gibbs for r_j and then s² in each of the kernels' two-level normal priors."""
+
+    name: ClassVar[str] = "kernel_hierarchy"
+    stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        for part in model.kernels:
+            for name in part.variables:
+                if isinstance(getattr(part.plugin, name, None), Hierarchy):
+                    yield self._step(part, name)
+
+    def _step(self, part: Part, name: str) -> Step:
+        prior, key = getattr(part.plugin, name), part.key(name)
+        mean_key, spread_key = f"{key}_mean", f"{key}_spread"
+
+        def run(rng: Generator, state: State) -> None:
+            values, spread = state[key], float(state[spread_key])
+            precision = prior.sd**-2 + len(values) / spread
+            centre = (prior.mean / prior.sd**2 + values.sum(axis=0) / spread) / precision
+            state[mean_key] = mean = centre + rng.standard_normal(len(centre)) * precision**-0.5
+            scale = prior.spread_scale + 0.5 * np.square(values - mean).sum()
+            state[spread_key] = scale / rng.standard_gamma(prior.spread_shape + values.size / 2)
+
+        writes = [mean_key, spread_key]
+        return Step(f"{self.name}:{key}", run, reads=[key, spread_key], writes=writes)

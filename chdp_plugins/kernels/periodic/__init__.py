@@ -1,0 +1,214 @@
+"""The periodic kernel."""
+
+import re
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core import Array, ChdpError, Data, Params, Quantity, Update, Variable, hookimpl
+from chdp_core.numerics import ContinuousKernel, InverseGamma, LogNormal, Uniform
+from chdp_plugins.kernels.hierarchy import CELL, Hierarchy, KernelHierarchy
+from chdp_plugins.kernels.periodic._compiled import periodic_log_kernel, resultant
+from chdp_plugins.kernels.periodic.jumps import PeriodJump, wrapped
+from chdp_plugins.kernels.periodic.paper import (
+    PaperLocation,
+    PaperPeriod,
+    PaperPeriodicBandwidth,
+    PaperPeriodicHyperparameters,
+)
+from chdp_plugins.kernels.periodic.periodogram import periodogram, searchable, strongest_period
+from chdp_plugins.options import filled, positive
+from chdp_plugins.updates.paper import PaperSlice
+
+__all__ = ["Bandwidth", "Hierarchy", "PeriodicKernel"]
+
+_DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
+_DAYS |= {"month": 365.25 / 12, "year": 365.25}
+# The periodogram looks at this many responses at most.
+_MOST_SERIES = 24
+
+
+def _as_period(value: Any) -> Any:
+    """A number; or a length of time, checked and kept as text until the column's type is known."""
+    if isinstance(value, str):
+        _in_days(value)
+    elif value is not None and not 0 < float(value) < np.inf:
+        raise ValueError(f"period must be above zero; got {value!r}")
+    return value
+
+
+def _in_days(text: str) -> float:
+    match = re.fullmatch(r"\s*(\d+\.?\d*)?\s*([a-z]+?)s?\s*", text.lower())
+    if not match or match[2] not in _DAYS or not float(match[1] or 1):
+        units = ", ".join(_DAYS)
+        raise ValueError(f'period is a number, or a time such as "7 days" ({units}); got {text!r}')
+    return float(match[1] or 1) * _DAYS[match[2]]
+
+
+@attrs.frozen
+class Bandwidth:
+    """σ²_jd is inverse-gamma with mean h_j and variance m².
+
+    log h_j ~ Normal(log_mean, log_sd²) and m² ~ InverseGamma(spread_shape, spread_scale).
+    """
+
+    log_mean: float | None = None
+    log_sd: float | None = attrs.field(default=None, validator=positive)
+    spread_shape: float | None = attrs.field(default=None, validator=positive)
+    spread_scale: float | None = attrs.field(default=None, validator=positive)
+
+
+def _bandwidth_prior(params: Params) -> InverseGamma:
+    mean = params["bandwidth_mean"]
+    excess = mean**2 / params["bandwidth_spread"]
+    return InverseGamma(2 + excess, mean * (1 + excess))
+
+
+@attrs.frozen(kw_only=True)
+class PeriodicKernel(ContinuousKernel):
+    """Each cluster recurs: K = exp(−2 sin²((x − μ_jd) / λ_jd) / σ²_jd), with period πλ.
+
+    The variable ``phase`` is μ / πλ, uniform on (−½, ½).
+
+    Attributes:
+        covariate: the column's name.
+        range: the values mapped to 0 and 1, the scale on which the priors are stated.
+        period: the period, if known, in the covariate's units; for dates, days or "1 year".
+        log_period: the two-level prior of log πλ. Default: around the periodogram's peak.
+        bandwidth: the two-level prior of σ².
+    """
+
+    name: ClassVar[str] = "periodic"
+    period: Any = attrs.field(default=None, converter=_as_period)
+    log_period: Hierarchy | None = None
+    bandwidth: Bandwidth = Bandwidth()
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        kernel, column = super().resolve(data, priors), data.columns[self.covariate]
+        paper = priors == "paper"
+        bandwidth = Bandwidth(-1.0, 0.5, 26.0, 1.0) if paper else Bandwidth(0.0, 1.5, 3.0, 2.0)
+        kernel = attrs.evolve(kernel, bandwidth=filled(self.bandwidth, bandwidth))
+        if self.period is not None and self.log_period is not None:
+            raise ChdpError(
+                f"The kernel on {self.covariate!r} takes period or log_period, not both."
+            )
+        if isinstance(self.period, str):
+            if column.dtype.kind != "M":
+                raise ChdpError(
+                    f"The covariate {self.covariate!r} holds numbers, not dates, so give its "
+                    f"period as a number in the same units rather than {self.period!r}."
+                )
+            return attrs.evolve(kernel, period=_in_days(self.period))
+        if self.period is not None:
+            return kernel
+        given, default = self.log_period or Hierarchy(), Hierarchy(np.log(np.pi) - 2, 0.5, 5.0, 1.0)
+        if not paper:
+            peak = 1.0
+            if given.mean is None:
+                peak = strongest_period(kernel.encode(column), data.group, _series(data))
+            default = Hierarchy(float(np.log(peak)), 0.25, 1.0, 0.001)
+        return attrs.evolve(kernel, log_period=filled(given, default))
+
+    def variables(self, data: Data) -> list[Variable | Quantity]:
+        prior = self.bandwidth
+        spread = InverseGamma(prior.spread_shape, prior.spread_scale)
+        return [
+            *(self.log_period.variables("log_period") if self.log_period else ()),
+            Variable("phase", CELL, Uniform(-0.5, 0.5)),
+            Variable(
+                "bandwidth_mean",
+                ("component",),
+                LogNormal(prior.log_mean, prior.log_sd),
+                hyper=True,
+            ),
+            Variable("bandwidth_spread", (), spread, hyper=True),
+            Variable("bandwidth", CELL, _bandwidth_prior),
+            Quantity("period", CELL, lambda p: self.span / self.frequency(p)),
+            Quantity(
+                "peak",
+                CELL,
+                lambda p: self.range[0] + p["phase"] % 1 * self.span / self.frequency(p),
+            ),
+        ]
+
+    def frequency(self, params: Params) -> Array:
+        """(D, J) cycles per unit of the scaled covariate."""
+        if self.period is None:
+            return np.exp(-params["log_period"])
+        return np.full(params["phase"].shape, self.span / self.period)
+
+    def log_kernel(self, x: Array, group: Array, params: Params) -> Array:
+        sharpness = 2 / params["bandwidth"]
+        return periodic_log_kernel(x, group, self.frequency(params), params["phase"], sharpness)
+
+    def global_params(self, params: Params) -> Params:
+        """The phase has no global value in the model, so this takes the groups' circular mean."""
+        phase = np.angle(np.exp(2j * np.pi * params["phase"]).sum(axis=0)) / (2 * np.pi)
+        names = [name for name in ("bandwidth", "log_period") if name in params]
+        return {"phase": phase[None]} | {name: params[f"{name}_mean"][None] for name in names}
+
+    def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
+        """Each component's period at the peak of its own periodogram, weighed by the prior."""
+        x, start = self.encode(data.columns[self.covariate]), dict(params)
+        if self.log_period is not None and np.ptp(x):
+            mean = self._peaks(x, data.group, z, len(params["bandwidth_mean"]))
+            start["log_period_mean"] = mean
+            start["log_period"] = np.tile(mean, (len(data.groups), 1))
+        turns = np.angle(resultant(x, data.group, z, self.frequency(start))) / (2 * np.pi)
+        start["phase"] = wrapped(turns + rng.normal(0, 0.01, turns.shape))
+        for name in ("bandwidth", "bandwidth_mean"):
+            start[name] = np.ones_like(params[name])
+        return start
+
+    def _peaks(self, x: Array, group: Array, z: Array, size: int) -> Array:
+        prior: Any = self.log_period
+        peaks, largest = np.full(size, float(prior.mean)), np.argsort(-np.bincount(group))[:8]
+        for j in np.unique(z):
+            found = [
+                periodogram(x[rows], 1.0 * (z[rows, None] == j), (x.min(), x.max()))
+                for rows in (group == d for d in largest)
+            ]
+            keep = searchable(x, found[0][0])
+            log_period = -np.log(found[0][0][keep])
+            score = sum(power[keep] for _, power in found)
+            peaks[j] = log_period[
+                np.argmax(score - 0.5 * ((log_period - prior.mean) / prior.sd) ** 2)
+            ]
+        return peaks
+
+    def updates(self, sweep: str) -> list[Update]:
+        if sweep != "paper":
+            return [PeriodJump(), KernelHierarchy()]
+        return [
+            PaperLocation(),
+            PaperPeriod(),
+            PaperSlice(),
+            PaperPeriodicBandwidth(),
+            KernelHierarchy(),
+            PaperPeriodicHyperparameters(),
+        ]
+
+
+def _series(data: Data) -> Array:
+    """The responses to search for a period: the first few, or the logs of the largest counts."""
+    if isinstance(data.y, np.ndarray):
+        return data.y[:, :_MOST_SERIES]
+    return np.log1p(data.y[:, np.argsort(-data.y.sum(axis=0))[:_MOST_SERIES]].toarray())
+
+
+@hookimpl
+def chdp_kernels() -> list[type]:
+    return [PeriodicKernel]
+
+
+@hookimpl
+def chdp_updates() -> list[type]:
+    return [
+        PaperLocation,
+        PaperPeriod,
+        PaperPeriodicBandwidth,
+        PaperPeriodicHyperparameters,
+        PeriodJump,
+    ]

@@ -1,0 +1,46 @@
+"""The periodic kernel's row loops."""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from chdp_core import Array
+
+_compiled = njit(cache=True, error_model="numpy", fastmath={"contract"})
+_SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
+
+
+@_compiled
+def periodic_log_kernel(
+    x: Array, group: Array, frequency: Array, phase: Array, sharpness: Array
+) -> Array:
+    """(n, J) −sharpness · sin²(π (frequency · x − phase))."""
+    size = phase.shape[1]
+    result = np.empty((len(x), size))
+    for i in range(len(x)):
+        d, value = group[i], x[i]
+        for j in range(size):
+            turns = frequency[d, j] * value - phase[d, j]
+            result[i, j] = math.pi * (turns - np.rint(turns))
+    flat = result.reshape(-1)
+    for index in range(len(flat)):
+        angle, series = flat[index], 0.0
+        for coefficient in _SINE_SERIES:
+            series = series * (angle * angle) + coefficient
+        flat[index] = (angle * series) ** 2
+    for i in range(len(x)):
+        d = group[i]
+        for j in range(size):
+            result[i, j] *= -sharpness[d, j]
+    return result
+
+
+@_compiled
+def resultant(x: Array, group: Array, z: Array, frequency: Array) -> Array:
+    """(D, J) Σ exp(2πi · frequency · x) over each group's and component's own rows."""
+    total = np.zeros(frequency.shape, dtype=np.complex128)
+    for i in range(len(x)):
+        angle = 2 * math.pi * frequency[group[i], z[i]] * x[i]
+        total[group[i], z[i]] += complex(math.cos(angle), math.sin(angle))
+    return total

@@ -1,0 +1,45 @@
+"""Finding periods by FFT. Frequencies are in cycles per unit of the scaled covariate."""
+
+import numpy as np
+
+from chdp_core import Array
+
+# Rows are binned on this grid; padding makes the frequency step an eighth of a peak's width.
+_BINS, _PADDING = 8192, 8
+
+
+def periodogram(x: Array, values: Array, extent: tuple[float, float]) -> tuple[Array, Array]:
+    """Frequencies, and |Σ v exp(−2πi f x)|² / Σ v² summed over the centred columns v."""
+    span = extent[1] - extent[0]
+    bins = np.rint((x - extent[0]) / span * _BINS).astype(np.int64)
+    power = np.zeros(_BINS * _PADDING // 2 + 1)
+    for column in (values - values.mean(axis=0)).T:
+        if column.any():
+            spectrum = np.fft.rfft(np.bincount(bins, column), _BINS * _PADDING)
+            power += np.abs(spectrum) ** 2 / (column @ column)
+    return np.arange(len(power)) / (_PADDING * span), power
+
+
+def searchable(x: Array, frequency: Array) -> Array:
+    """The frequencies with at least one whole cycle in the data and two values of x a cycle."""
+    highest = min(0.5 / np.median(np.diff(np.unique(x))), _BINS / 4 / np.ptp(x))
+    return (frequency >= 1 / np.ptp(x)) & (frequency <= max(highest, 2 / np.ptp(x)))
+
+
+def detrended(x: Array, values: Array) -> Array:
+    """Less each column's straight line, unless that line is too weak to hide a cycle."""
+    x, values = x - x.mean(), values - values.mean(axis=0)
+    line = np.outer(x, x @ values / max(x @ x, 1e-300))
+    return values - line * ((line**2).sum(axis=0) > 0.4 * (values**2).sum(axis=0))
+
+
+def strongest_period(x: Array, group: Array, values: Array) -> float:
+    """The peak of the groups' summed periodograms; each group may have its own phase."""
+    if not np.ptp(x):
+        return 1.0
+    extent, total = (x.min(), x.max()), np.zeros(1)
+    for d in np.argsort(-np.bincount(group), kind="stable")[:30]:
+        if (rows := group == d).any():
+            frequency, power = periodogram(x[rows], detrended(x[rows], values[rows]), extent)
+            total = total + power
+    return float(1 / frequency[np.argmax(np.where(searchable(x, frequency), total, -1.0))])

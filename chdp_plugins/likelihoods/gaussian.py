@@ -1,0 +1,41 @@
+"""The Gaussian likelihood."""
+
+from typing import ClassVar
+
+import attrs
+
+from chdp_core import Data, Quantity, Variable, hookimpl
+from chdp_plugins.likelihoods.normal.conjugate import NormalGibbs
+from chdp_plugins.likelihoods.normal.linear import LinearNormal
+
+__all__ = ["Gaussian"]
+
+
+@attrs.frozen(kw_only=True)
+class Gaussian(LinearNormal):
+    """Each cluster has a mean and a full covariance: y ~ Normal(μ_j, Σ_j).
+
+    Attributes:
+        coef_mean: L₀, the prior mean of μ. Default: the pooled mean.
+        coef_variance: V₀, so that μ_j ~ Normal(L₀, V₀ Σ_j). Default: 100.
+        cov_dof: ω₀ in Σ_j ~ InverseWishart(ω₀, Φ₀). Default: G + 2.
+        cov_scale: Φ₀. Default: the pooled covariance over 5^(2/G).
+        resolution: the step that each response was rounded to, or 0. Default: found from ties.
+    """
+
+    name: ClassVar[str] = "gaussian"
+    _paper_pools: ClassVar[bool] = True
+
+    def variables(self, data: Data) -> list[Variable | Quantity]:
+        mean = Quantity("mean", ("component", "response"), lambda p: p["coef"][:, 0])
+        return [*super().variables(data), mean]
+
+
+@hookimpl
+def chdp_likelihoods() -> list[type]:
+    return [Gaussian]
+
+
+@hookimpl
+def chdp_updates() -> list[type]:
+    return [NormalGibbs]

@@ -1,0 +1,1 @@
+"""The matrix-normal–inverse-Wishart model behind ``gaussian``, ``regression`` and ``var``."""

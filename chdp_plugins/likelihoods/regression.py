@@ -1,0 +1,95 @@
+"""The linear regression likelihood."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from chdp_core import Array, ChdpError, Data, hookimpl
+from chdp_core.numerics import as_numbers
+from chdp_plugins.levels import as_levels, level_codes
+from chdp_plugins.likelihoods.normal.centred import CentredNormal
+
+__all__ = ["Regression"]
+
+
+def _as_names(names: Any) -> tuple[str, ...] | None:
+    return as_levels(
+        [each.strip() for each in names.split(",")] if isinstance(names, str) else names
+    )
+
+
+def _as_level_table(table: Any) -> Mapping[str, Any] | None:
+    return {name: as_levels(levels) for name, levels in dict(table).items()} if table else None
+
+
+@attrs.frozen(kw_only=True)
+class Regression(CentredNormal):
+    """Each cluster has its own linear regression: y ~ Normal(L_jᵀ(1, x − centre), Σ_j).
+
+    Attributes:
+        predictors: the columns x. Default: the kernels' covariates. An intercept is added.
+        levels: for each text predictor, its categories; all but the first get an indicator.
+        predictor_centre: taken off x. Default: its mean, or 0 if L₀ or V₀ is given.
+        coef_mean: L₀ in L_j ~ MatrixNormal(L₀, V₀, Σ_j). Default: the pooled least-squares fit.
+        coef_variance: V₀, or its diagonal. Default: 100 over each predictor's variance.
+        cov_dof: ω₀ in Σ_j ~ InverseWishart(ω₀, Φ₀). Default: G + 2.
+        cov_scale: Φ₀. Default: the pooled residual covariance over 5^(2/G).
+        resolution: the step that each response was rounded to, or 0. Default: found from ties.
+    """
+
+    name: ClassVar[str] = "regression"
+    predictors: Any = attrs.field(default=None, converter=_as_names)
+    levels: Any = attrs.field(default=None, converter=_as_level_table)
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return self.predictors or ()
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        predictors = self.predictors or tuple(data.columns)
+        if not predictors:
+            raise ChdpError(
+                "The regression likelihood needs predictors. Give likelihood.predictors, or a "
+                "covariate, which then serves as one."
+            )
+        found = {
+            name: sorted(pd.unique(data.columns[name]))
+            for name in predictors
+            if data.columns[name].dtype.kind == "O"
+        }
+        for name in (name for name in found if len(found[name]) > max(20, len(data) / 2)):
+            raise ChdpError(
+                f"The predictor {name!r} is text with {len(found[name])} values in {len(data)} "
+                "rows, too many to give each a coefficient. Leave it out."
+            )
+        named = attrs.evolve(self, predictors=predictors, levels=found | (self.levels or {}))
+        return CentredNormal.resolve(named, data, priors)
+
+    def raw_regressors(self, data: Data) -> tuple[Data, Array]:
+        blocks = []
+        for name in self.predictors:
+            if levels := (self.levels or {}).get(name):
+                blocks.append(
+                    np.eye(len(levels))[level_codes(data.columns[name], levels, name), 1:]
+                )
+            else:
+                blocks.append(as_numbers(data.columns[name], name)[:, None])
+        return data, np.hstack(blocks)
+
+    def regressor_names(self, data: Data) -> list[str]:
+        levels = self.levels or {}
+        return [
+            label
+            for name in self.predictors
+            for label in (
+                [f"{name}={each}" for each in levels[name][1:]] if name in levels else [name]
+            )
+        ]
+
+
+@hookimpl
+def chdp_likelihoods() -> list[type]:
+    return [Regression]

@@ -1,0 +1,55 @@
+"""The vector autoregression of lag one."""
+
+from collections.abc import Mapping
+from typing import ClassVar, Self
+
+import attrs
+import numpy as np
+
+from chdp_core import Array, ChdpError, Data
+from chdp_plugins.likelihoods.normal.centred import CentredNormal
+from chdp_plugins.likelihoods.var.order import previous_rows, warn_of_disorder
+
+
+@attrs.frozen(kw_only=True)
+class Var(CentredNormal):
+    """Each cluster has its own dynamics: y_t ~ Normal(a_j + B_j (y_(t−1) − centre), Σ_j).
+
+    A group's first row, and the row after a gap, is conditioned on and not clustered.
+
+    Attributes:
+        time: the column that orders each group's rows; a step above 1.5 times the group's usual
+            one is a gap. Default: the order of the input, where an incomplete row is a gap.
+        predictor_centre: taken off y_(t−1). Default: its mean, or 0 if L₀ or V₀ is given.
+        coef_mean: L₀, the prior mean of (a, B)ᵀ. Default: the pooled least-squares fit.
+        coef_variance: V₀, or its diagonal. Default: 100 over each predictor's variance.
+        cov_dof: ω₀ in Σ_j ~ InverseWishart(ω₀, Φ₀). Default: G + 2.
+        cov_scale: Φ₀. Default: the pooled residual covariance over 5^(2/G).
+        resolution: the step that each response was rounded to, or 0. Default: found from ties.
+    """
+
+    name: ClassVar[str] = "var"
+    defaults: ClassVar[Mapping[str, int]] = {"sampler.warmup": 500, "sampler.draws": 500}
+    time: str | None = None
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        return (self.time,) if self.time else ()
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        previous = previous_rows(data, self.time)
+        if (previous < 0).all():
+            raise ChdpError(
+                "No row follows another complete row of its group, so the var likelihood has "
+                "nothing to model. Check the group column."
+            )
+        warn_of_disorder(data, previous, self.time)
+        return super().resolve(data, priors)
+
+    def raw_regressors(self, data: Data) -> tuple[Data, Array]:
+        previous = previous_rows(data, self.time)
+        usable = (previous >= 0) & ~np.isnan(data.y[previous]).any(axis=1)
+        return data.take(usable), data.y[previous[usable]]
+
+    def regressor_names(self, data: Data) -> list[str]:
+        return [f"previous {name}" for name in data.responses]

@@ -1,0 +1,79 @@
+"""Which row comes before which."""
+
+import numpy as np
+
+from chdp_core import Array, ChdpError, Data
+from chdp_core.numerics import as_numbers, warn
+
+# A step in time this many times the usual one is a gap.
+_GAP = 1.5
+
+
+def _usual_steps(steps: Array, group: Array) -> Array:
+    """For each step, the median step of its group."""
+    usual = np.empty(len(steps))
+    for d in np.unique(group):
+        usual[group == d] = np.quantile(steps[group == d], 0.5, method="lower")
+    return usual
+
+
+def previous_rows(data: Data, time: str | None) -> Array:
+    """(n,) the index of the row just before each in its group; −1 at a start or after a gap."""
+    clock = data.position if time is None else as_numbers(data.columns[time], time)
+    order = np.lexsort((clock, data.group))
+    together = data.group[order[1:]] == data.group[order[:-1]]
+    before, after = order[:-1][together], order[1:][together]
+    steps = clock[after] - clock[before]
+    for tie in np.flatnonzero(steps == 0):
+        raise ChdpError(
+            f"Input rows {data.row[before[tie]]} and {data.row[after[tie]]} (counting from 0) of "
+            f"the group {data.groups[data.group[after[tie]]]!r} have the same {time!r}, so their "
+            "order is unknown. Remove one, or give each series a group of its own."
+        )
+    close = steps <= _GAP * (1 if time is None else _usual_steps(steps, data.group[after]))
+    previous = np.full(len(data), -1)
+    previous[after[close]] = before[close]
+    return previous
+
+
+def warn_of_disorder(data: Data, previous: Array, time: str | None) -> None:
+    """Warn if the input's order is taken as time order and the data speak against it."""
+    if time is not None:
+        return
+    after = np.flatnonzero(previous >= 0)
+    before = previous[after]
+    advice = "The var likelihood takes each group's rows in input order"
+    for name, column in data.columns.items():
+        if column.dtype.kind == "O":
+            continue
+        clock = as_numbers(column, name)
+        if fault := _fault(clock[after] - clock[before], data.group[after], clock):
+            warn(
+                f"{advice}, but {name!r} {fault[0]}, first at input row {data.row[after[fault[1]]]} "
+                f"(counting from 0). If it is the time, set likelihood.time = {name!r}."
+            )
+            return
+    means = np.array([np.bincount(data.group, column) for column in data.y.T]).T
+    y = data.y - (means / np.maximum(np.bincount(data.group), 1)[:, None])[data.group]
+    y /= np.maximum(y.std(axis=0), np.finfo(float).tiny)
+    correlation = np.abs(y[after].T @ y[before]).max() / len(after)
+    if len(after) >= 100 and correlation < (2 + np.log(y.shape[1])) / np.sqrt(len(after)):
+        warn(
+            f"{advice}, but successive rows are uncorrelated, as if shuffled. Sort them, or name "
+            "the time column in likelihood.time."
+        )
+
+
+def _fault(steps: Array, group: Array, clock: Array) -> tuple[str, int] | None:
+    """What is wrong with a column that looks like a clock, and at which step it first is."""
+    ticks = np.diff(np.unique(clock))
+    regular = len(ticks) > 3 and np.mean(np.abs(ticks / np.median(ticks) - 1) < 0.1) > 0.8
+    # A column that comes round again and again, such as the month, is no clock.
+    if (steps < 0).any() and (regular or max(np.mean(steps > 0), np.mean(steps < 0)) > 0.9):
+        cyclic = len(ticks) < 0.5 * np.bincount(group).max()
+        return None if cyclic else ("goes backwards", int(np.argmax(steps < 0)))
+    usual = _usual_steps(steps, group)
+    jumps = (steps > _GAP * usual) & (usual > 0)
+    if jumps.any() and np.mean(np.abs(steps - usual) <= 0.1 * usual) > 0.8:
+        return "skips ahead, as if rows were missing", int(np.argmax(jumps))
+    return None

@@ -1,0 +1,28 @@
+"""The steps that serve every model, and the two sweeps."""
+
+from chdp_core import hookimpl
+from chdp_plugins.updates.allocate import Allocate
+from chdp_plugins.updates.augmentation import Rescale, Weights, Xi
+from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.paper import PaperSlice
+from chdp_plugins.updates.refresh import KernelRefresh
+from chdp_plugins.updates.search import ClusterSearch
+from chdp_plugins.updates.split_merge import SplitMerge
+from chdp_plugins.updates.sweeps import chdp_sweep as chdp_sweep
+
+__all__: list[str] = []
+
+
+@hookimpl
+def chdp_updates() -> list[type]:
+    return [
+        Allocate,
+        ClusterSearch,
+        KernelRefresh,
+        Metropolis,
+        PaperSlice,
+        Rescale,
+        SplitMerge,
+        Weights,
+        Xi,
+    ]

@@ -1,0 +1,202 @@
+"""The sampler for plugins that bring none: adaptive Metropolis from their declarations alone."""
+
+from collections.abc import Callable, Iterator
+from typing import ClassVar
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core import Array, Model, Params, Part, State, Stats, Step
+from chdp_core.numerics import accept, adapted_scale, tune_scale
+from chdp_plugins.updates._compiled import sum_own
+from chdp_plugins.updates.augmentation import (
+    XI_READS,
+    KernelTarget,
+    has_gamma_weights,
+    log_exposure,
+)
+from chdp_plugins.updates.plates import PLATES, choose, over, parents, separable
+
+Dims = tuple[str, ...]
+# A block's coordinates move one at a time, or in this many random sets if there are more.
+_MOST_PROPOSALS = 6
+
+
+@attrs.frozen
+class _Evidence:
+    """What the data say about a variable: ``log_value(state, params or None)``, over ``dims``."""
+
+    dims: Dims
+    log_value: Callable[[State, Params | None], Array]
+    reads: list[str]
+    integrates_out: list[str] = attrs.Factory(list)
+
+
+def _likelihood_evidence(model: Model, by_row: bool) -> _Evidence:
+    plugin, data = model.likelihood.plugin, model.data
+
+    def log_value(state: State, params: Params | None) -> Array:
+        table = (
+            state["log_likelihood"] if params is None else plugin.log_density(state.data, params)
+        )
+        if by_row:
+            return table[np.arange(len(data)), state["z"]]
+        return sum_own(table, state["z"], data.group, len(data.groups))
+
+    return _Evidence(("obs",) if by_row else ("group", "component"), log_value, ["z"])
+
+
+def _weights_evidence(model: Model) -> _Evidence:
+    def log_value(state: State, params: Params | None) -> Array:
+        log_q = state["log_weights"] if params is None else model.weights.plugin.log_weights(params)
+        counts = state["counts"]
+        terms = np.where(counts > 0, counts * log_q, 0.0) - np.exp(log_q + log_exposure(state))
+        return terms.sum(axis=1)
+
+    return _Evidence(("group",), log_value, list(XI_READS))
+
+
+def _evidence(model: Model, part: Part, name: str) -> _Evidence | None:
+    if part.variables[name].hyper:
+        return None
+    if part is model.likelihood:
+        return _likelihood_evidence(model, "obs" in part.variables[name].dims)
+    if part is model.weights:
+        return _weights_evidence(model)
+    target = KernelTarget(model, part, collapsed=has_gamma_weights(model))
+    return _Evidence(("group", "component"), target, target.reads, target.integrates_out)
+
+
+def _sum_to(block: Dims, dims: Dims, terms: Array) -> Array:
+    """Sum an array over the leading ``dims`` down to the block's dimensions."""
+    return np.add.reduce(terms, tuple(k for k in range(terms.ndim) if dims[k] not in block))
+
+
+class _Walk:
+    """A random walk on one variable, in unconstrained space.
+
+    The variable is cut into blocks along those of its leading dimensions over which its prior,
+    its children's priors and the data all factorise. Every block is proposed at once, and each
+    is accepted or rejected alone.
+    """
+
+    def __init__(self, model: Model, part: Part, name: str, example: Params) -> None:
+        self.part, self.name, self.label = part, name, f"metropolis:{part.key(name)}"
+        self.evidence = _evidence(model, part, name)
+        asked = parents(part, example)
+        self.terms = [each for each in part.variables if each == name or name in asked[each]]
+        self.needs = sorted(set(self.terms).union(*(asked[each] for each in self.terms)))
+        spans = [self.evidence.dims] if self.evidence else []
+        for each in self.terms:
+            variable = part.variables[each]
+            spans.append(variable.dims[: variable.given(example).log_density(example[each]).ndim])
+        self.block: Dims = ()
+        for dim in part.variables[name].dims:
+            if dim not in PLATES or not all(dim in span for span in spans):
+                break
+            self.block += (dim,)
+        self.shape = part.shape(name)[: len(self.block)]
+        if self.evidence:
+            self.needs = sorted({*self.needs, *part.direct})
+
+    def step(self) -> Step:
+        evidence = self.evidence
+        return Step(
+            self.label,
+            self.run,
+            reads=[*map(self.part.key, self.needs), *(evidence.reads if evidence else ())],
+            writes=[self.part.key(self.name)],
+            integrates_out=evidence.integrates_out if evidence else (),
+        )
+
+    def _log_target(self, state: State, params: Params, current: bool) -> Array:
+        total = np.zeros(self.shape)
+        for name in self.terms:
+            variable = self.part.variables[name]
+            prior = variable.given(params)
+            total += _sum_to(self.block, variable.dims, prior.log_density(params[name]))
+            if name == self.name:
+                total += _sum_to(self.block, variable.dims, prior.domain.log_jacobian(params[name]))
+        if self.evidence:
+            terms = self.evidence.log_value(state, None if current else params)
+            total += _sum_to(self.block, self.evidence.dims, terms)
+        return total
+
+    def _rows(self, state: State) -> Array | float:
+        """How many rows inform each block; steps shrink with its root as components fill."""
+        if self.evidence is None or "component" not in self.block:
+            return 0.0
+        data, size = self.part.data, self.part.components
+        counts = np.bincount(data.group * size + state["z"], minlength=len(data.groups) * size)
+        return _sum_to(self.block, ("group", "component"), counts.reshape(-1, size))
+
+    def run(self, rng: Generator, state: State) -> Stats:
+        params = {name: state[self.part.keys[name]] for name in self.needs}
+        value = params[self.name]
+        domain = self.part.variables[self.name].given(params).domain
+        free = domain.to_free(value)
+        layout, spread = free.shape, (..., *[None] * (value.ndim - len(self.block)))
+        free = free.reshape(*self.shape, -1)
+        size = free.shape[-1]
+        scale = adapted_scale(state, self.label, 1.0, free.shape)
+        # Step lengths vary widely, so that a poor scale or a far start still moves.
+        jitter = np.exp(rng.laplace(0, 0.7, self.shape)) / np.sqrt(1 + self._rows(state))
+        noise = scale * jitter[..., None] * rng.standard_normal(free.shape)
+        sets = rng.permutation(size) % _MOST_PROPOSALS
+        current = self._log_target(state, params, current=True)
+        acceptance, tally = np.empty(free.shape), np.zeros(3)
+        for number in range(min(size, _MOST_PROPOSALS)):
+            moved = free + noise * (sets == number)
+            proposal = domain.from_free(moved.reshape(layout))
+            target = self._log_target(state, params | {self.name: proposal}, current=False)
+            taken, stats = accept(rng, target - current)
+            free = np.where(taken[..., None], moved, free)
+            value = np.where(taken[spread], proposal, value)
+            current = np.where(taken, target, current)
+            acceptance[..., sets == number] = taken[..., None]
+            tally += stats
+        state[self.part.keys[self.name]] = value
+        tune_scale(state, self.label, acceptance, 0.4 if size <= _MOST_PROPOSALS else 0.3)
+        return Stats(*tally)
+
+
+def _redraw_empty(part: Part) -> Step:
+    """Gibbs for the likelihood's components that hold no row: a draw from the prior."""
+    names = over(part, "component")
+
+    def run(rng: Generator, state: State) -> None:
+        empty, params = ~state["counts"].any(axis=0), state.params(part)
+        if empty.any():
+            drawn = part.draw(rng, {n: value for n, value in params.items() if n not in names})
+            state.write(
+                part, choose(part, ("component",), empty, {n: drawn[n] for n in names}, params)
+            )
+
+    return Step("metropolis:empty", run, reads=["z", *part.keys], writes=names)
+
+
+@attrs.frozen
+class Metropolis:
+    """Adaptive random-walk Metropolis for any variable, from its prior, domain and density.
+
+    Steps on kernels and weight priors need ``xi`` earlier in the sweep. Those on kernels
+    integrate Gamma weights out, so ``weights`` must follow.
+
+    Attributes:
+        variables: the keys to update; all by default.
+    """
+
+    name: ClassVar[str] = "metropolis"
+    variables: tuple[str, ...] | None = None
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        wanted = set(model.variables if self.variables is None else self.variables)
+        for part in (model.likelihood, model.weights, *model.kernels):
+            names = [name for name, key in part.keys.items() if key in wanted]
+            example = part.draw(np.random.default_rng(0)) if names else {}
+            for name in names:
+                yield _Walk(model, part, name, example).step()
+        part = model.likelihood
+        if wanted.issuperset(over(part, "component")) and separable(part, "component"):
+            yield _redraw_empty(part)

@@ -1,0 +1,52 @@
+"""Fresh kernels from the prior."""
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import attrs
+from numpy.random import Generator
+
+from chdp_core import Model, State, Stats, Step
+from chdp_core.numerics import accept
+from chdp_plugins.stages import Stage
+from chdp_plugins.updates.augmentation import KernelTarget, has_gamma_weights
+from chdp_plugins.updates.plates import choose, over, separable
+
+
+@attrs.frozen
+class KernelRefresh:
+    """Independence Metropolis from the prior, for whole components or for single groups of them.
+
+    An empty component nearly always accepts, and so keeps offering rows a new place.
+    """
+
+    name: ClassVar[str] = "kernel_refresh"
+    stage: ClassVar[Stage] = Stage.KERNELS
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        for part in model.kernels:
+            if separable(part, "component"):
+                yield self._step(KernelTarget(model, part, has_gamma_weights(model)))
+
+    def _step(self, target: KernelTarget) -> Step:
+        part = target.part
+        whole, cells = over(part, "component"), over(part, "group")
+        by_cell = set(cells) <= set(whole) and separable(part, "group")
+
+        def run(rng: Generator, state: State) -> Stats:
+            single = by_cell and rng.random() < 0.5
+            names, params = cells if single else whole, state.params(part)
+            drawn = part.draw(rng, {n: value for n, value in params.items() if n not in names})
+            ratio = target(state, drawn) - target(state)
+            taken, stats = accept(rng, ratio if single else ratio.sum(axis=0))
+            dims = ("group", "component") if single else ("component",)
+            state.write(part, choose(part, dims, taken, {n: drawn[n] for n in names}, params))
+            return stats
+
+        return Step(
+            f"{self.name}:{part.plugin.covariate}",
+            run,
+            reads=target.reads,
+            writes=[part.key(name) for name in whole],
+            integrates_out=target.integrates_out,
+        )

@@ -1,0 +1,23 @@
+"""The hierarchical Dirichlet process."""
+
+from typing import ClassVar
+
+import attrs
+
+from chdp_core import hookimpl
+from chdp_plugins.weights.chdp import Chdp
+
+__all__ = ["Hdp"]
+
+
+@attrs.frozen(kw_only=True)
+class Hdp(Chdp):
+    """Each group has its own weights, which depend on no covariate: C-HDP with K = 1."""
+
+    name: ClassVar[str] = "hdp"
+    covariates: ClassVar[bool] = False
+
+
+@hookimpl
+def chdp_weight_priors() -> list[type]:
+    return [Hdp]
