@@ -11,6 +11,18 @@ from chdp_core.data import Array
 
 
 @numba.njit(cache=True)
+def renumber(partitions: Array) -> None:
+    """Number the labels of each of ``partitions`` (S, n) by first appearance, in place."""
+    number = np.empty(int(partitions.max()) + 1, np.int16)
+    for labels in partitions:
+        number[:], count = -1, 0
+        for i in range(len(labels)):
+            if number[labels[i]] < 0:
+                number[labels[i]], count = count, count + 1
+            labels[i] = number[labels[i]]
+
+
+@numba.njit(cache=True)
 def distances(first: Array, second: Array, weight: Array, f: Array) -> Array:
     """(A, B) losses between the partitions ``first`` (A, m) and ``second`` (B, m)."""
     result = np.zeros((len(first), len(second)))
@@ -41,14 +53,15 @@ def distances(first: Array, second: Array, weight: Array, f: Array) -> Array:
 def agreements(first: Array, second: Array) -> Array:
     """(A, B) the number of draws in which rows share a label, from histories (A, S) and (B, S)."""
     result = np.zeros((len(first), len(second)), np.int32)
-    for a in range(len(first)):
-        left = first[a]
+    span = 16_384  # Counts over this many draws fit in 16 bits, which doubles the vector width.
+    for start in range(0, first.shape[1], span):
         for b in range(len(second)):
-            right = second[b]
-            count = np.int32(0)
-            for s in range(len(left)):
-                count = np.int32(count + np.int32(left[s] == right[s]))
-            result[a, b] = count
+            right = second[b, start : start + span]
+            for a in range(len(first)):
+                left, count = first[a, start : start + span], np.int16(0)
+                for s in range(len(left)):
+                    count = np.int16(count + np.int16(left[s] == right[s]))
+                result[a, b] += count
     return result
 
 

@@ -19,6 +19,7 @@ _LOSSES: dict[str, tuple[Callable[[Array], Array], int]] = {
     "vi": (lambda size: xlogy(size, size), 1),
     "binder": (np.square, 2),
 }
+_MOST_CLUSTERS = 32_767
 
 
 def loss_table(loss: str, rows: int) -> Array:
@@ -35,10 +36,14 @@ def compact(partitions: Array) -> Array:
     if partitions.ndim == 0 or partitions.size == 0:
         raise ChdpError("Expected at least one partition of at least one row.")
     flat = partitions.reshape(-1, partitions.shape[-1])
+    if flat.dtype.kind in "iu" and flat.min() >= 0 and flat.max() < _MOST_CLUSTERS:
+        labels = flat.astype(np.int16, order="C")
+        loops.renumber(labels)
+        return labels
     labels = np.empty(flat.shape, np.int16)
     for index, partition in enumerate(flat):
         codes, names = pd.factorize(partition, use_na_sentinel=False)
-        if len(names) > np.iinfo(np.int16).max:
+        if len(names) > _MOST_CLUSTERS:
             raise ChdpError(f"A partition has {len(names):,} clusters; the limit is 32,767.")
         labels[index] = codes
     return labels

@@ -21,6 +21,7 @@ _SAMPLE_ROWS = 2_000  # For the restarts and the linkage.
 _SAMPLE_LABELS = 150_000  # Rows × draws, for the restarts.
 _ROUND_LABELS = 50_000_000  # Labels compared in a round of the search for the best draw.
 _MOST_SWEEPS = 50
+_STRIP = 32
 
 
 class _Search:
@@ -36,10 +37,10 @@ class _Search:
         self._arrays = (self.labels, items.histories, items.weight, f, self.sizes, tables)
         loops.move(np.arange(len(items)), labels, *self._arrays)
 
-    def settle(self, rng: Generator) -> None:
+    def settle(self, rng: Generator, sweeps: int = _MOST_SWEEPS) -> None:
         """Place any unplaced items, then move single items until no move helps."""
         loops.reallocate(rng.permutation(np.flatnonzero(self.labels < 0)), *self._arrays)
-        for _ in range(_MOST_SWEEPS):
+        for _ in range(sweeps):
             if loops.reallocate(rng.permutation(len(self.labels)), *self._arrays) == 0:
                 break
 
@@ -60,13 +61,17 @@ class _Search:
         return improved
 
 
-def _improve(rng: Generator, items: Items, labels: Array, most: int, *, dissolve: bool) -> Array:
-    """A local optimum no worse than ``labels``. The tables grow only when clusters fill them."""
+def _improve(rng: Generator, items: Items, labels: Array, most: int, *, fully: bool) -> Array:
+    """A partition no worse than ``labels``: a local optimum, or else the best that comes cheap.
+
+    The tables grow only when clusters fill them.
+    """
+    cheap = int(np.clip(_ROUND_LABELS // (4 * items.histories.size), 1, _MOST_SWEEPS))
     while True:
         used = int(labels.max()) + 1
         search = _Search(items, labels, min(max(most, used), 2 * used + 8))
-        search.settle(rng)
-        while dissolve and search.dissolve(rng):
+        search.settle(rng, _MOST_SWEEPS if fully else cheap)
+        while fully and search.dissolve(rng):
             search.settle(rng)
         labels = compact(search.labels)[0]
         if len(search.sizes) >= most or not search.sizes.all():
@@ -89,9 +94,7 @@ def _best_restart(rng: Generator, sample: Array, loss: str, most: int, restarts:
             start = few.draws[rng.integers(len(few.draws))]
         elif restart % 3 == 2:
             start = rng.integers(few.histories.max() + 1, size=len(few), dtype=np.int16)
-        found.append(
-            _improve(rng, few, start % most if restart % 3 else start, most, dissolve=True)
-        )
+        found.append(_improve(rng, few, start % most if restart % 3 else start, most, fully=True))
     whole = Items(np.ascontiguousarray(sample.T), np.ones(rows, np.int64), np.arange(rows), few.f)
     return _best(whole, [labels[few.item] for labels in found])
 
@@ -100,7 +103,11 @@ def _best_cut(sample: Array, loss: str, most: int) -> Array:
     """The best cut of the average-linkage tree of 1 − similarity."""
     count, rows = sample.shape
     histories = np.ascontiguousarray(sample.T)
-    apart = count - squareform(loops.agreements(histories, histories), checks=False)
+    together = np.zeros((rows, rows), np.int32)
+    for start in range(0, rows, _STRIP):  # Only the upper triangle, a strip at a time.
+        strip = slice(start, start + _STRIP)
+        together[strip, start:] = loops.agreements(histories[strip], histories[start:])
+    apart = count - squareform(together, checks=False)
     tree = linkage(apart.astype(float), "average")
     costs = loops.merge_costs(sample, tree[:, :2].astype(np.int64), loss_table(loss, rows))
     fewest = max(0, rows - most)
@@ -160,5 +167,5 @@ def point_partition(
         items.labels(chosen, _best_cut(sample, loss, most)),
         _best_draw(rng, items, most),
     ]
-    best = _best(items, [_improve(rng, items, start, most, dissolve=False) for start in starts])
-    return by_size(_improve(rng, items, best, most, dissolve=True)[items.item])
+    best = _best(items, [_improve(rng, items, start, most, fully=False) for start in starts])
+    return by_size(_improve(rng, items, best, most, fully=True)[items.item])

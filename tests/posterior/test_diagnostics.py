@@ -1,0 +1,154 @@
+"""Warnings where they are due and nowhere else, and the information criteria."""
+
+import json
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from chdp_core import ChdpError, ChdpWarning
+from chdp_core.posterior import Fit, criteria
+from chdp_core.posterior.diagnostics import convergence
+from tests.posterior import toys
+from tests.posterior.toys import prior_fit, table
+
+HALVES = np.arange(40) // 20
+
+
+def summary(z, components=5, **options):
+    fit = prior_fit(z=np.asarray(z), refit=False, weights=toys.Shares(components), **options)
+    json.dumps(fit.summary, allow_nan=False)
+    return SimpleNamespace(**fit.summary["diagnostics"], said=" ".join(fit.summary["warnings"]))
+
+
+def steady(labels, chains=2, draws=250):
+    return np.tile(labels, (chains, draws, 1))
+
+
+def test_independent_draws_with_a_constant_partition_raise_no_alarm():
+    found = summary(steady(HALVES))
+    assert found.said == ""
+    assert found.quantities["n_clusters"] == {
+        "mean": 2,
+        "rhat": None,
+        "ess": None,
+        "constant": True,
+    }
+    assert {"log_density", "alpha"} < set(found.quantities)
+    assert sum(name.startswith("mean of y") for name in found.quantities) == 5
+    assert found.agreement["least_ari"] == 1
+
+
+def test_chains_stuck_on_different_partitions_are_reported():
+    found = summary([steady(HALVES)[0], steady(np.arange(40) // 10)[0]])
+    assert "disagree on the clustering" in found.said
+    assert "disagree on n_clusters" in found.said
+    assert "--warmup" in found.said
+
+
+def test_chains_on_one_diffuse_posterior_do_not_disagree():
+    rng = np.random.default_rng(0)
+    z = np.where(rng.random((4, 200, 1)) < 0.5, HALVES, 0)
+    found = summary(z)
+    assert found.agreement["least_ari"] < 0.9
+    assert found.said == ""
+
+
+def test_a_passing_stray_cluster_is_no_alarm():
+    z = steady(HALVES)
+    z[0, :60, 0] = 2
+    found = summary(z)
+    assert found.quantities["n_clusters"]["rhat"] > 1.05
+    assert found.said == ""
+
+
+def test_a_drift_is_seen_even_in_one_chain():
+    def drift(stats):
+        stats["log_density"] += 3.0 * np.arange(250)
+
+    found = summary(steady(HALVES, chains=1), edit=drift)
+    assert "parts of the chain disagree on log_density" in found.said
+    assert "one chain" in found.note
+    assert found.agreement is None
+
+
+@pytest.mark.parametrize("draws", [1, 5])
+def test_a_few_draws_are_not_judged(draws):
+    found = summary(steady(HALVES, draws=draws))
+    assert "cannot be judged" in found.said
+    assert found.max_rhat is None
+
+
+def test_a_consensus_run_is_not_expected_to_converge():
+    z = np.array([[HALVES], [np.arange(40) // 10], [HALVES]])
+    found = summary(z, consensus={"chains": 3, "depth": 5})
+    assert found.said == ""
+    assert found.max_rhat is None
+    assert "not meant to converge" in found.note
+
+
+def test_the_truncation_warning():
+    assert "--components 4" in summary(steady(HALVES, draws=20), 2).said
+    strays = steady(HALVES, draws=20)
+    strays[:, :14, 0] = 2
+    for z, components in ((strays, 3), (0 * strays, 1), (steady(np.arange(40), draws=20), 40)):
+        assert "components are in use" not in summary(z, components).said
+
+
+def test_non_finite_values_are_reported():
+    def spoil(stats):
+        stats["non_finite"][0, :5] = 1
+        stats["log_density"][0, 0] = np.nan
+
+    found = summary(steady(HALVES, draws=20), edit=spoil)
+    assert found.non_finite == {"step": 5}
+    assert "step often proposed" in found.said
+    assert "log density is not finite" in found.said
+
+
+def test_the_runs_own_warnings_come_first():
+    fit = prior_fit(draws=2, refit=False)
+    again = Fit(fit.trace, fit._job, notes=["note", "note"], seconds=2.5)
+    assert again.summary["warnings"] == ["note", *fit.summary["warnings"]]
+    assert again.summary["seconds"] == 2.5
+
+
+def test_ess_of_an_autoregression():
+    from scipy.signal import lfilter
+
+    trace = lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=(4, 20_000)))
+    found = convergence(trace)
+    # The estimate's relative error is about √(2 (2 M + 1) / N) for a window of M ≈ 30 lags.
+    assert found["ess"] == pytest.approx(80_000 * 0.2 / 1.8, rel=4 * np.sqrt(122 / 80_000))
+    assert found["rhat"] < 1.01
+
+
+@pytest.fixture(scope="module")
+def conjugate():
+    """y ~ Normal(μ, 1), μ ~ Normal(0, 9), with exact posterior draws; and the exact LOO."""
+    y = np.random.default_rng(0).normal(1, 1, 40)
+    fit = prior_fit(table().assign(y=y), draws=1000, weights=toys.Shares(1), refit=False)
+    mu = fit.trace["posterior"]["mu"].values
+    mu[:] = np.random.default_rng(1).normal(y.sum() / (40 + 1 / 9), (40 + 1 / 9) ** -0.5, mu.shape)
+    precision = 39 + 1 / 9
+    return fit, norm.logpdf(y, (y.sum() - y) / precision, np.sqrt(1 + 1 / precision))
+
+
+@pytest.mark.parametrize("criterion", ["loo", "waic"])
+def test_criteria_match_exact_leave_one_out(conjugate, criterion, monkeypatch):
+    fit, exact = conjugate
+    monkeypatch.setattr(criteria, "_BLOCK_VALUES", 2000 * 25)
+    found = getattr(fit, criterion)()
+    error = fit.log_likelihood().std(("chain", "draw")).values / np.sqrt(2000)
+    assert (abs(found["elpd_i"] - exact) < 5 * error).all()
+    assert found["elpd"] == pytest.approx(found["elpd_i"].sum())
+
+
+def test_criteria_say_when_they_cannot_be_trusted():
+    fit = prior_fit(refit=False)
+    for criterion in (fit.loo, fit.waic):
+        with pytest.warns(ChdpWarning, match="unreliable"):
+            criterion()
+        with pytest.raises(ChdpError, match="at least 25 draws"):
+            criterion(limit=10)
