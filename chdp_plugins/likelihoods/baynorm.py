@@ -8,10 +8,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import betaln, expit
 
-from chdp_core import Array, ChdpError, Data, Params, Variable, hookimpl
+from chdp_core import Array, ChdpError, Data, Params, Update, Variable, hookimpl
 from chdp_core.numerics import Beta
 from chdp_plugins.likelihoods.counts import capture_updates, density, empirical
 from chdp_plugins.likelihoods.counts.capture import CapturePosterior
+from chdp_plugins.likelihoods.counts.gene_updates import gene_sweep
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood, rounded
 from chdp_plugins.likelihoods.counts.threads import run_each
@@ -98,10 +99,8 @@ class BayNorm(CountLikelihood):
         capture = Variable("capture_efficiency", ("obs",), prior, dtype="float32")
         return [*super().variables(data), capture]
 
-    def updates(self, sweep: str) -> Sequence[str]:
-        if sweep == "paper":
-            return [*super().updates(sweep), "capture_walk"]
-        return [*super().updates(sweep), "capture_grid", "capture_scale", "capture_allocation"]
+    def updates(self, sweep: str) -> Sequence[Update]:
+        return gene_sweep(sweep) + capture_updates.capture_sweep(sweep)
 
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
         estimates = {"capture_efficiency": self.capture_estimates(data)}

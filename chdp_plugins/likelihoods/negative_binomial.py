@@ -1,11 +1,11 @@
 """Counts without capture efficiencies. This module also registers what both count models share."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import ClassVar
 
 import attrs
 
-from chdp_core import hookimpl
+from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts import gene_updates
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
 
@@ -19,6 +19,9 @@ class NegativeBinomial(CountLikelihood):
     """
 
     name: ClassVar[str] = "negative_binomial"
+
+    def updates(self, sweep: str) -> Sequence[Update]:
+        return gene_updates.gene_sweep(sweep)
 
 
 @hookimpl

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, logit
 
-from chdp_core import Array, Data, State, Stats
+from chdp_core import Array, Data, State, Stats, Update
 from chdp_core.numerics import accept, haario_learn, haario_step, log_sum_exp
 from chdp_plugins.likelihoods.counts.capture import CapturePosterior
 from chdp_plugins.likelihoods.counts.density import log_density
@@ -176,3 +176,9 @@ class CaptureAllocation(CountUpdate):
         state["z"] = chosen = _choose(rng, logits)
         state[CAPTURE] = state[CAPTURE] * np.exp(log_size[z] - log_size[chosen])
         return Stats(int(np.count_nonzero(chosen != z)), len(z))
+
+
+def capture_sweep(sweep: str) -> list[Update]:
+    if sweep == "paper":
+        return [CaptureWalk()]
+    return [CaptureGrid(), CaptureScale(), CaptureAllocation()]

@@ -128,11 +128,6 @@ class CountLikelihood:
             Variable("log_dispersion", genes, log_dispersion, dtype="float32"),
         ]
 
-    def updates(self, sweep: str) -> Sequence[str]:
-        if sweep == "paper":
-            return ["trend_gibbs", "expression_walk"]
-        return ["expression_laplace", "trend_collapsed"]
-
     def log_density(self, data: Data, params: Params) -> Array:
         capture = self.capture(data, params)
         return density.log_density(data, params["log_mean"], params["log_dispersion"], capture)
