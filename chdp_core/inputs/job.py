@@ -1,22 +1,37 @@
 """From a spec and a source of rows to a model that is ready to sample."""
 
-import os
 import secrets
-from collections.abc import Mapping
+import warnings
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
 import attrs
 import numpy as np
-from scipy import sparse
 
 from chdp_core.data import Data
-from chdp_core.errors import ChdpError, warn
-from chdp_core.inputs.options import DataOptions
+from chdp_core.errors import ChdpError, ChdpWarning, suggestion
+from chdp_core.inputs import checks, limits
+from chdp_core.inputs.assemble import (
+    assemble,
+    assemble_new,
+    group_column,
+    takes_counts,
+    with_groups,
+)
+from chdp_core.inputs.options import DataOptions, SamplerOptions
 from chdp_core.inputs.recipe import Recipe, check_tables
-from chdp_core.inputs.sources import read_table
-from chdp_core.inputs.spec import kernel_tables, override, with_absolute_paths, with_defaults
-from chdp_core.inputs.structure import as_table, build, plugin_class, unstructure
+from chdp_core.inputs.sources import is_path, open_source
+from chdp_core.inputs.spec import Spec, kernel_tables, with_absolute_paths, with_defaults
+from chdp_core.inputs.structure import (
+    as_table,
+    build,
+    build_plugin,
+    plugin_class,
+    plugin_table,
+    shallow,
+)
 from chdp_core.model import Model
 from chdp_core.scheduler import Scheduler
 
@@ -31,78 +46,184 @@ class Job:
 
     @classmethod
     def rebuild(cls, recipe: Recipe, data: Data) -> Self:
-        plugins = recipe.likelihood, recipe.weights, recipe.kernels
-        return cls(recipe, data, Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors))
+        """The job of a recipe that ``prepare`` has filled in, without its checks and warnings."""
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ChdpWarning)
+            return cls(recipe, data, _model(recipe, data))
 
     def scheduler(self, model: Model | None = None) -> Scheduler:
         """The recipe's sweep over ``model``, by default the job's own."""
         sampler = self.recipe.sampler
         return Scheduler(model or self.model, sampler.sweep, sampler.add, sampler.drop)
 
-
-def _data(table: Any, recipe: Recipe, groups: tuple[str, ...] = ()) -> Data:
-    options = recipe.data
-    labels = table.labels(options.group) if options.group else np.full(len(table), "all", object)
-    groups += tuple(sorted(set(labels) - {None} - set(groups)))
-    index = {name: number for number, name in enumerate(groups)}
-    columns = {name: table.values(name) for name in getattr(recipe.likelihood, "columns", ())}
-    for kernel in recipe.kernels:
-        read = table.labels if getattr(kernel, "categorical", False) else table.values
-        columns[kernel.covariate] = read(kernel.covariate)
-    responses = options.response or ()
-    y: Any = np.column_stack(
-        [table.numbers(n) if n in table else np.full(len(table), np.nan) for n in responses]
-    )
-    if getattr(recipe.likelihood, "sparse", False):
-        y = sparse.csr_array(np.nan_to_num(y).astype(np.int32))
-    group = np.array([index.get(label, -1) for label in labels])
-    return Data(y=y, responses=responses, group=group, groups=groups, columns=columns)
+    def footprint(self, chains: int | None = None, draws: int | None = None) -> limits.Footprint:
+        """The memory and disk that it needs, with the recipe's chains and draws or with these."""
+        return limits.estimate(self.recipe, self.model, chains, draws)
 
 
-def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
-    check_tables(spec)
-    if isinstance(source, str | os.PathLike):
-        spec, source = override(spec, {"data.path": source}), None
-    given = with_absolute_paths(as_table(spec.get("data", {}), "data"), Path.cwd())
-    options = build(DataOptions, given, "data")
-    table: Any = source
-    if not isinstance(source, Data):
-        table = read_table(options.path if source is None else source)
+def _model(recipe: Recipe, data: Data) -> Model:
+    plugins = recipe.likelihood, recipe.weights, recipe.kernels
+    return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors)
+
+
+def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], counts: bool) -> Spec:
+    """Name the plugins that the spec leaves open, and apply the likelihood's own defaults."""
     kernels = kernel_tables(spec)
     for index, kernel in enumerate(kernels):
         if isinstance(kernel, Mapping) and "name" not in kernel:
-            name = kernel["covariate"]
-            column = table.columns[name] if isinstance(table, Data) else table.values(name)
-            kernels[index] = {"name": "categorical" if column.dtype == object else "gaussian"}
-            kernels[index] |= kernel
+            if not isinstance(kernel.get("covariate"), str):
+                raise ChdpError(f"The recipe needs a column's name as kernels.{index}.covariate.")
+            name = "categorical" if is_text(kernel["covariate"]) else "gaussian"
+            kernels[index] = {"name": name, **kernel}
     spec = with_defaults(
-        {**spec, "data": options, "kernels": kernels},
-        {"likelihood.name": "gaussian", "weights.name": "chdp" if kernels else "hdp"},
+        {**spec, "kernels": kernels}, {"likelihood.name": "baynorm" if counts else "gaussian"}
     )
     likelihood = plugin_class("likelihood", spec["likelihood"], "likelihood")
-    recipe = Recipe.from_mapping(with_defaults(spec, getattr(likelihood, "defaults", {})))
-    data = table if isinstance(table, Data) else _data(table, recipe)
-    if not data.complete().all():
-        warn(f"{(~data.complete()).sum()} incomplete rows are left out.")
-    try:
-        model = Job.rebuild(recipe, data).model
-    except ValueError as error:
-        raise ChdpError(str(error)) from None
-    sampler = recipe.sampler
-    recipe = attrs.evolve(
+    defaults = {"weights.name": "chdp" if kernels else "hdp", **getattr(likelihood, "defaults", {})}
+    sampler = build(SamplerOptions, with_defaults(spec, defaults).get("sampler", {}), "sampler")
+    defaults["sampler.refit_draws"] = min(sampler.refit_draws, sampler.draws)
+    return with_defaults(spec, defaults)
+
+
+def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
+    kernels = [as_table(plugin_table(each), "kernels") for each in kernel_tables(spec)]
+    names = [options.group, options.id, *(kernel.get("covariate") for kernel in kernels)]
+    return [name for name in names if isinstance(name, str)]
+
+
+def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
+    table = spec.get("data", {})
+    given = shallow(table) if isinstance(table, DataOptions) else dict(as_table(table, "data"))
+    if source is not None:  # The recipe names no file that was not the one read.
+        given["path"] = source if is_path(source) else None
+    metadata = None if is_path(given.get("metadata", "")) else given.pop("metadata")
+    options = build(DataOptions, with_absolute_paths(given, Path.cwd()), "data")
+    spec = {**spec, "data": options}
+    if isinstance(source, Data):
+        return _adopt(spec, source), source, checks.by_row
+    if source is None and options.path is None:
+        raise ChdpError("The recipe needs data.path, the file that holds the rows.")
+    # The likelihood decides how to read; the kernels may depend on what is read.
+    draft = _with_default_plugins({**spec, "kernels": []}, bool, not options.response)
+    likelihood = build_plugin("likelihood", draft["likelihood"], "likelihood")
+    as_counts = takes_counts(likelihood) and not options.response
+    opened = open_source(
+        options.path or source,
+        options,
+        [*_needed_columns(spec, options), *getattr(likelihood, "columns", ())],
+        as_counts=as_counts or bool(options.genes_in or options.metadata) or metadata is not None,
+        genes=options.response or (),
+        metadata=metadata,
+    )
+    if not opened.responses and not opened.matrices:
+        raise ChdpError(
+            "Name the columns to cluster, with --response or data.response. "
+            + suggestion("", opened.table.names)
+        )
+    recipe = Recipe.from_mapping(
+        _with_default_plugins(spec, opened.table.holds_labels, not options.response)
+    )
+    limits.check_recipe(recipe)
+    return recipe, assemble(opened, recipe), opened.table.place
+
+
+def _adopt(spec: Spec, data: Data) -> Recipe:
+    """The recipe for rows that are ``Data`` already."""
+
+    def is_text(name: str) -> bool:
+        if name not in data.columns:
+            raise ChdpError(f"There is no column {name!r}. {suggestion(name, data.columns)}")
+        return data.columns[name].dtype.kind == "O"
+
+    recipe = Recipe.from_mapping(
+        _with_default_plugins(spec, is_text, not isinstance(data.y, np.ndarray))
+    )
+    for name in (
+        *(k.covariate for k in recipe.kernels),
+        *getattr(recipe.likelihood, "columns", ()),
+    ):
+        is_text(name)
+    limits.check_recipe(recipe)
+    return recipe
+
+
+def _resolved(recipe: Recipe, rows: Data) -> Recipe:
+    """Fill in each plugin's defaults from the complete ``rows``, and the sampler's."""
+
+    def resolve(plugin: Any, place: str) -> Any:
+        try:
+            return plugin.resolve(rows, recipe.priors) if hasattr(plugin, "resolve") else plugin
+        except ValueError as error:
+            raise ChdpError(
+                f"{place} ({plugin.name}): {error.args[0] if error.args else error}"
+            ) from error
+
+    weights, sampler = resolve(recipe.weights, "weights"), recipe.sampler
+    return attrs.evolve(
         recipe,
-        likelihood=model.likelihood.plugin,
-        weights=model.weights.plugin,
-        kernels=tuple(part.plugin for part in model.kernels),
+        likelihood=resolve(recipe.likelihood, "likelihood"),
+        weights=weights,
+        kernels=tuple(resolve(each, f"kernels.{i}") for i, each in enumerate(recipe.kernels)),
         sampler=attrs.evolve(
             sampler,
             seed=secrets.randbits(32) if sampler.seed is None else sampler.seed,
-            initial_clusters=sampler.initial_clusters or model.components,
-            fixed=unstructure(sampler.fixed),
+            initial_clusters=sampler.initial_clusters or weights.components,
         ),
     )
+
+
+def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
+    """Check a spec, read its rows, fill in every default and build the model.
+
+    Args:
+        source: a DataFrame, AnnData, xarray Dataset, path, list of these, or ``Data``; by default
+            the spec's ``data.path``.
+    """
+    check_tables(spec)
+    recipe, data, place = _read(dict(spec), source)
+    checks.check_finite(data, place)
+    checks.check_columns(data, place)
+    checks.report_incomplete(data, place)
+    complete = data.complete()
+    rows = data if complete.all() else data.take(complete)
+    recipe = _resolved(recipe, rows)
+    model = _model(recipe, rows)
+    limits.check_footprint(recipe, model)
     return Job(recipe, data, model)
 
 
 def read_rows(job: Job, source: Any) -> Data:
-    return _data(read_table(source), job.recipe, job.data.groups)
+    """New rows, laid out as the job's. Groups that it has not seen follow its own in ``groups``.
+
+    Responses that are absent are NaN; with none at all, ``y`` is dense even for a sparse
+    likelihood. Genes are matched by name. The recipe's reading options are tried first, and then
+    the file's layout is detected afresh.
+    """
+    recipe, fitted = job.recipe, job.data
+    if isinstance(source, Data):
+        return with_groups(
+            source, np.array([*source.groups, None], object)[source.group], fitted.groups
+        )
+    group = group_column(recipe, fitted)
+    by_file = recipe.data.group is None and isinstance(recipe.data.path, tuple)
+    as_counts = takes_counts(recipe.likelihood) and recipe.data.response is None
+
+    def read(options: DataOptions) -> Data:
+        opened = open_source(
+            source,
+            options,
+            [*fitted.columns, *([group] if group else [])],
+            as_counts=as_counts or bool(options.genes_in or options.metadata),
+            genes=fitted.responses,
+            name_files=by_file and is_path(source),
+        )
+        data = assemble_new(opened, recipe, fitted)
+        checks.check_finite(data, opened.table.place)
+        return data
+
+    layout = dict.fromkeys(("separator", "header", "sheet", "layer", "genes_in", "metadata"))
+    plain = attrs.evolve(recipe.data, **layout)
+    if plain != recipe.data:
+        with suppress(ChdpError):
+            return read(recipe.data)
+    return read(plain)

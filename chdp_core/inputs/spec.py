@@ -23,6 +23,7 @@ _LONE_BACKSLASH = re.compile(r"(?<!\\)\\(?!\\|u00)")
 
 def parse_toml(text: str, name: str) -> Spec:
     text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
+    text = re.sub("(?m)^([^\"'\n]*)", lambda match: match[0].replace("\xa0", " "), text)
     text = _PATH_VALUE.sub(lambda match: _LONE_BACKSLASH.sub("/", match[0]), text)
     try:
         return tomllib.loads(text)
@@ -107,6 +108,8 @@ def _assign(node: Any, keys: list[str], value: Any, place: str, *, keep: bool = 
     """A copy of ``node`` with ``value`` at ``keys``; if ``keep``, only where there was none."""
     if not keys:
         return node if keep and node is not None else value
+    if keep and hasattr(node, "name") and not isinstance(node, type):
+        return node  # An instance has a value for every key.
     if isinstance(node, list | tuple):
         items = list(node)
         index, rest = _position(items, keys, place)

@@ -171,6 +171,23 @@ def build(cls: type[T], table: Any, place: str) -> T:
         raise ChdpError(f"{where}: {error.args[0] if error.args else error}") from None
 
 
+def _make_known(cls: Any) -> None:
+    """Register a class, unless a saved recipe would then name another plugin."""
+    kind = kind_of(cls)
+    rivals = [
+        entry for entry in installed().entries if (entry.kind, entry.name) == (kind, cls.name)
+    ]
+    if any(entry.cls is cls for entry in rivals):
+        return
+    for entry in rivals:
+        if entry.cls.__module__ != cls.__module__:
+            raise ChdpError(
+                f"{cls.__qualname__} is named {cls.name!r}, like the {kind} plugin from "
+                f"{entry.origin}. Give it a name of its own."
+            )
+    register(cls)
+
+
 def plugin_table(value: Any) -> Any:
     """A plugin given by name, class or instance as its table, making the class known by name."""
     if isinstance(value, str):
@@ -179,7 +196,7 @@ def plugin_table(value: Any) -> Any:
         return value
     cls = value if isinstance(value, type) else type(value)
     if isinstance(getattr(cls, "name", None), str):
-        register(cls)
+        _make_known(cls)
     return {"name": value.name, **({} if value is cls else shallow(value))}
 
 

@@ -1,35 +1,166 @@
-"""A table whose columns are read, on request, as numbers, dates or labels."""
+"""Tables: named columns from one file or several."""
 
-from typing import Any
+import re
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, Self
 
+import attrs
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
-from chdp_core.data import Array
+from chdp_core.data import Array, is_missing
 from chdp_core.errors import ChdpError, suggestion
+from chdp_core.inputs.column import Column, Origin, cell_text
+from chdp_core.inputs.options import DataOptions
+
+
+def folded(name: str) -> str:
+    """A name without its letter case, and with any spelling of the gaps between its words."""
+    return (
+        re.sub(r"[\s_.()\[\]\ufeff\u200b]+", " ", unicodedata.normalize("NFKC", name))
+        .strip()
+        .casefold()
+    )
+
+
+@attrs.frozen(eq=False, slots=False)
+class Sheet:
+    """The columns of one file or frame. ``row_names`` is R's unnamed column, or a frame's index."""
+
+    name: str
+    length: int
+    columns: Sequence[Column]
+    row_names: Column | None = None
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, name: str, options: DataOptions) -> Self:
+        origin = Origin(name, options)
+
+        def column(label: Any, values: Any) -> Column:
+            parts = label if isinstance(label, tuple) else (label,)
+            return Column("_".join(map(cell_text, parts)).strip(), pd.Series(values), origin)
+
+        columns = [column(label, values) for label, values in frame.items()]
+        index, row_names = frame.index, None
+        if columns and columns[0].name in ("", "Unnamed: 0"):
+            row_names = columns.pop(0)
+        elif index.nlevels == 1 and (index.name or not index.equals(pd.RangeIndex(len(index)))):
+            row_names = column("", index)
+        columns += [
+            column(level, index.get_level_values(number))
+            for number, level in enumerate(index.names)
+            if level is not None and level not in frame.columns
+        ]
+        for each in columns[:200]:
+            if pd.api.types.infer_dtype(each.stored.iloc[:2000]) == "string":
+                origin.texts.append(pa.array(map(cell_text, each.stored.iloc[:2000]), pa.string()))
+        return cls(name, len(frame), columns, row_names)
+
+    @cached_property
+    def _by_name(self) -> tuple[dict[str, list[Column]], dict[str, list[Column]]]:
+        exact: dict[str, list[Column]] = {}
+        loose: dict[str, list[Column]] = {}
+        for column in self.columns:
+            exact.setdefault(column.name, []).append(column)
+            loose.setdefault(folded(column.name), []).append(column)
+        return exact, loose
+
+    def find(self, name: str) -> list[Column]:
+        """The columns with exactly this name, or else those that spell it another way."""
+        exact, loose = self._by_name
+        return exact.get(name) or loose.get(folded(name), [])
+
+    def column(self, name: str) -> Column:
+        found = self.find(name)
+        if not found:
+            hint = suggestion(name, [column.name for column in self.columns])
+            raise ChdpError(f"There is no column {name!r} in {self.name}. {hint}")
+        if len(found) > 1:
+            names = " and ".join(repr(column.name) for column in found)
+            raise ChdpError(f"{name!r} could be either of {names} in {self.name}. Rename one.")
+        return found[0]
+
+    def beside(self, columns: Iterable[Column]) -> Self:
+        """With those further columns whose names it lacks."""
+        return attrs.evolve(
+            self, columns=[*self.columns, *(each for each in columns if not self.find(each.name))]
+        )
 
 
 class Table:
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.names = frame, list(frame.columns)
+    """The rows of one file, or of several in order.
+
+    A name finds its column whatever the letter case and spacing. Each method returns (n,) values.
+    """
+
+    def __init__(self, sheets: Sequence[Sheet]) -> None:
+        self._sheets = sheets
 
     def __len__(self) -> int:
-        return len(self.frame)
+        return sum(sheet.length for sheet in self._sheets)
 
     def __contains__(self, name: str) -> bool:
-        return name in self.names
+        return all(sheet.find(name) for sheet in self._sheets)
 
-    def _column(self, name: str) -> Any:
-        if name not in self:
-            raise ChdpError(f"There is no column {name!r}. {suggestion(name, self.names)}")
-        return self.frame[name]
+    @property
+    def names(self) -> list[str]:
+        return [column.name for column in self._sheets[0].columns if column.name in self]
 
-    def numbers(self, name: str) -> Array:
-        return pd.to_numeric(self._column(name)).to_numpy(dtype=float)
+    def _read(self, name: str, read: Callable[[Column], Array]) -> Array:
+        parts = [read(sheet.column(name)) for sheet in self._sheets]
+        kinds = {part.dtype for part in parts if not is_missing(part).all()}
+        if len(kinds) > 1:
+            raise ChdpError(f"The column {name!r} holds dates in some files, numbers in others.")
+        kind = kinds.pop() if kinds else parts[0].dtype
+        return np.concatenate([part.astype(kind, copy=False) for part in parts])
 
     def labels(self, name: str) -> Array:
-        column = self._column(name)
-        return np.where(column.isna(), None, column.astype(str))
+        """Objects: the text of each cell, so that ``007`` and ``NA`` stay; None if it is empty."""
+        return self._read(name, Column.labels)
+
+    def numbers(self, name: str) -> Array:
+        """float64, with NaN where missing. Anything else is refused by row."""
+        return self._read(name, Column.numbers)
+
+    def measures(self, name: str) -> Array:
+        """``numbers``, or datetime64[ns] if the column holds dates."""
+        return self._read(name, Column.measures)
 
     def values(self, name: str) -> Array:
-        return self.labels(name) if self._column(name).dtype == object else self.numbers(name)
+        """``labels`` if the column is mostly text, and otherwise ``measures``."""
+        return self.labels(name) if self.holds_labels(name) else self.measures(name)
+
+    def holds_labels(self, name: str) -> bool:
+        return any(sheet.column(name).holds_labels() for sheet in self._sheets)
+
+    def marks_gaps_with(self, name: str, word: str) -> bool:
+        """Whether the file that holds this column writes ``word`` for a missing number."""
+        return any(sheet.column(name).origin.marks_gaps_with(word) for sheet in self._sheets)
+
+    def ids(self, name: str | None = None) -> Array | None:
+        """Each row's name: the column ``name``, or else the row names, or else a column ``id``."""
+        if name is None and all(sheet.row_names for sheet in self._sheets):
+            ids = np.concatenate(
+                [each.row_names.labels() for each in self._sheets if each.row_names]
+            )
+        elif name is not None or all(len(sheet.find("id")) == 1 for sheet in self._sheets):
+            ids = self.labels(name or "id")
+        else:
+            return None
+        return np.where(is_missing(ids), "", ids)
+
+    def place(self, row: int, name: str) -> str:
+        """Where a cell is, in words."""
+        for sheet in self._sheets:
+            if row < sheet.length:
+                break
+            row -= sheet.length
+        found = sheet.find(name)
+        return (
+            found[0].origin.place(row)
+            if found and found[0].rows is None
+            else f"row {row + 1} of {sheet.name}"
+        )

@@ -1,0 +1,275 @@
+"""One column of one file, read on request as numbers, dates or labels."""
+
+import datetime
+import unicodedata
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError
+from chdp_core.inputs import dates, numbers
+from chdp_core.inputs.options import DataOptions
+
+_SAMPLE = 2000  # Rows that suffice to learn a column's or a file's habits.
+_BLANKS = " \t\r\n\x00\xa0\u2009\u200b\u202f\u3000\ufeff"
+
+
+def cell_text(value: Any) -> str:
+    """A cell of any type as the text that a CSV file would hold."""
+    if isinstance(value, str):
+        return value
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if pd.isna(value) is True:
+        return ""
+    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e16:
+        return str(int(value))
+    if isinstance(value, datetime.datetime | np.datetime64):
+        return pd.Timestamp(value).isoformat(" ").removesuffix(" 00:00:00")
+    return str(value)
+
+
+def trimmed(text: Any) -> Any:
+    """Arrow text without the blanks around each value, and null where nothing is left."""
+    text = pc.utf8_trim(text, _BLANKS)
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _among(text: Any, words: Sequence[str]) -> Any:
+    return pc.is_in(pc.utf8_lower(text), pa.array([word.lower() for word in words], pa.string()))
+
+
+@attrs.define(eq=False, slots=False)
+class Origin:
+    """What the columns of one file share.
+
+    Attributes:
+        lines: (n,) each row's line in the file, if it has lines.
+        texts: its columns of text, whose habits settle what one column leaves open.
+    """
+
+    name: str
+    options: DataOptions
+    lines: Array | None = None
+    separator: str | None = None
+    texts: list[Any] = attrs.field(factory=list)
+
+    def place(self, row: int) -> str:
+        if self.lines is None:
+            return f"row {row + 1} of {self.name}"
+        return f"row {row + 1} (line {self.lines[row]} of {self.name})"
+
+    @cached_property
+    def _number_columns(self) -> list[tuple[Any, dict[str, Array]]]:
+        found = []
+        for text in self.texts[:200]:
+            sample = text[: 10 * _SAMPLE].drop_null()
+            masks = numbers.readable(sample)
+            if (masks["."] | masks[","]).sum() > len(sample) / 2:
+                found.append((sample, masks))
+        return found
+
+    @cached_property
+    def decimal(self) -> str | None:
+        """The decimal mark, if the recipe gives it or the columns that show one agree."""
+        if self.options.decimal:
+            return self.options.decimal
+        marks = {numbers.evident_mark(masks) for _, masks in self._number_columns} - {None}
+        return marks.pop() if len(marks) == 1 else None
+
+    def marks_gaps_with(self, word: str) -> bool:
+        """Whether ``word`` stands for a missing value in a column of numbers."""
+        return any(word in sample.unique().to_pylist() for sample, _ in self._number_columns)
+
+
+@attrs.frozen(eq=False, slots=False)
+class Column:
+    """A column as it was stored: trimmed Arrow text or a pandas Series.
+
+    Attributes:
+        rows: the stored row for each row of the table, -1 for none; None if they are the same.
+    """
+
+    name: str
+    stored: Any
+    origin: Origin
+    rows: Array | None = None
+
+    def take(self, rows: Array) -> Self:
+        return attrs.evolve(self, rows=rows)
+
+    def place(self, row: int) -> str:
+        return self.origin.place(row if self.rows is None else int(self.rows[row]))
+
+    @cached_property
+    def _cells(self) -> Any:
+        """float64, datetime64[ns] or Arrow text."""
+        cells = self.stored
+        if isinstance(cells, pd.Series):
+            cells = self._from_series(cells)
+        elif isinstance(cells, pa.ChunkedArray):
+            cells = cells.combine_chunks()
+        if self.rows is None:
+            return cells
+        if isinstance(cells, np.ndarray):
+            return pd.api.extensions.take(cells, self.rows, allow_fill=True)
+        return cells.take(pa.array(self.rows, mask=self.rows < 0))
+
+    def _from_series(self, series: pd.Series) -> Any:
+        if isinstance(series.dtype, pd.PeriodDtype):
+            series = series.dt.to_timestamp()
+        if series.dtype.kind == "m":
+            series = series / pd.Timedelta(days=1)
+        if series.dtype.kind == "f":
+            return series.to_numpy(dtype=float, na_value=np.nan)
+        if series.dtype.kind == "M":
+            stamps = pd.DatetimeIndex(pd.to_datetime(series, utc=True)).tz_localize(None)
+            if not np.any((stamps.year < dates.FIRST_YEAR) | (stamps.year > dates.LAST_YEAR)):
+                return stamps.as_unit("ns").to_numpy()
+        if series.dtype.kind in "iu":
+            return pa.array(np.asarray(series.fillna(0)), mask=np.asarray(series.isna())).cast(
+                "str"
+            )
+        codes, distinct = pd.factorize(series)
+        text = trimmed(pa.array([cell_text(value) for value in distinct], pa.string()))
+        return text.take(pa.array(codes, mask=codes < 0))
+
+    @property
+    def _declared_missing(self) -> list[str]:
+        return [cell_text(word) for word in self.origin.options.missing or ()]
+
+    @cached_property
+    def _present(self) -> Any:
+        """The text, with null for each spelling of a missing number."""
+        gaps = _among(self._cells, [*numbers.MISSING, *self._declared_missing])
+        return pc.if_else(gaps, None, self._cells)
+
+    def labels(self) -> Array:
+        """Objects that are ``str``, or None for an empty cell or one in ``data.missing``."""
+        cells = self._cells
+        if isinstance(cells, np.ndarray):
+            codes, distinct = pd.factorize(cells)
+            names = [cell_text(value) for value in distinct]
+        else:
+            encoded = cells.dictionary_encode()
+            codes = encoded.indices.fill_null(-1).to_numpy()
+            names = [
+                name if name.isascii() else unicodedata.normalize("NFC", name).replace("\xa0", " ")
+                for name in encoded.dictionary.to_pylist()
+            ]
+        declared = set(self._declared_missing)
+        gaps = (name in declared or name.lower() in numbers.SPREADSHEET_ERRORS for name in names)
+        kept = [None if gap else name for name, gap in zip(names, gaps, strict=True)]
+        return np.array([*kept, None], dtype=object)[codes]
+
+    def holds_labels(self) -> bool:
+        """Whether it is categorical by type, or most of its values are neither numbers nor dates."""
+        if isinstance(getattr(self.stored, "dtype", None), pd.CategoricalDtype):
+            return True
+        if isinstance(self._cells, np.ndarray):
+            return False
+        sample = self._present.drop_null()[:_SAMPLE]
+        if not len(sample):
+            return self._cells.null_count < len(self._cells) and len(self._cells.unique()) > 2
+        masks = numbers.readable(numbers.tidy(sample, glued_units=False))
+        return np.mean(masks["."] | masks[","]) < 0.5 and not self._holds_dates()
+
+    def _holds_dates(self) -> bool:
+        sample = self._present.drop_null()[:_SAMPLE]
+        found = dates.readings(sample, None).values()
+        return len(sample) > 0 and any(np.mean(~np.isnan(each)) >= 0.5 for each in found)
+
+    def measures(self) -> Array:
+        """Dates as datetime64[ns] if it holds dates, and otherwise ``numbers()``."""
+        if isinstance(self._cells, np.ndarray):
+            if self._cells.dtype.kind == "M":
+                return self._cells
+        elif self._holds_dates():
+            return self._dates()
+        values = self.numbers(" If the column holds categories, give it the categorical kernel.")
+        compact = dates.from_compact(values)
+        return values if compact is None else compact
+
+    def numbers(self, advice: str = "") -> Array:
+        """float64, with NaN where missing."""
+        if not isinstance(self._cells, np.ndarray):
+            values = self._numbers(advice)
+        elif self._cells.dtype.kind == "M":
+            raise ChdpError(f"The column {self.name!r} holds dates, where numbers belong.")
+        else:
+            values = self._cells
+        codes = pd.to_numeric(self._declared_missing, errors="coerce")
+        return np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
+
+    def _numbers(self, advice: str) -> Array:
+        text = self._present
+        values = numbers.plain(text)
+        if values is not None and (
+            np.all(np.isnan(values) | (np.abs(values) < 1))
+            or not pc.any(pc.match_substring(text, ".")).as_py()
+            or numbers.evident_mark(numbers.readable(text[:_SAMPLE])) == "."
+        ):
+            return values
+        if pc.all(_among(text.drop_null(), ["true", "false"])).as_py():
+            return pc.equal(pc.utf8_lower(text), "true").cast("f8").to_numpy(zero_copy_only=False)
+        text = numbers.tidy(text, glued_units=True)
+        masks = numbers.readable(text)
+        decimal = numbers.evident_mark(masks) or self._settle_mark(text, masks["."])
+        self._refuse(~masks[decimal], "a number", advice)
+        return numbers.parse(text, masks[decimal], decimal)
+
+    def _settle_mark(self, text: Any, readable: Array) -> str:
+        """The decimal mark of a column in which every point or comma could group thousands."""
+        marked = readable & numbers.matches(text, "[.,]")
+        if not marked.any():
+            return "."
+        if self.origin.decimal:
+            return self.origin.decimal
+        row = int(marked.argmax())
+        example, semicolons = text[row].as_py(), self.origin.separator == ";"
+        if "." in example and (not semicolons or marked.sum() == readable.sum()):
+            return "."
+        if "," in example and semicolons:
+            return ","
+        raise ChdpError(
+            f"The column {self.name!r} has {example!r} in {self.place(row)}, and nothing in the "
+            "file shows whether that mark is a decimal one or groups thousands. "
+            "Set data.decimal to ',' or '.'."
+        )
+
+    def _dates(self) -> Array:
+        encoded = self._present.dictionary_encode()
+        codes = encoded.indices.fill_null(-1).to_numpy()
+        distinct = dates.readings(encoded.dictionary, self.origin.options.date_order)
+        found = {order: np.append(each, dates.NAT)[codes] for order, each in distinct.items()}
+        order, *others = sorted(found, key=lambda order: np.isnan(found[order]).sum())
+        best = found[order]
+        self._refuse(np.isnan(best), f"a date between {dates.FIRST_YEAR} and {dates.LAST_YEAR}")
+        for other in others:
+            differs = (found[other] != best) & (codes >= 0)
+            if differs.any() and not np.isnan(found[other][differs]).any():
+                row = int(differs.argmax())
+                days = [each[row].astype("datetime64[D]") for each in (best, found[other])]
+                raise ChdpError(
+                    f"The dates in {self.name!r} are ambiguous, as the day or the month may come "
+                    f"first: {self._cells[row].as_py()!r} in {self.place(row)} is {days[0]} or "
+                    f"{days[1]}. Set data.date_order to {order!r} or {other!r}."
+                )
+        return best
+
+    def _refuse(self, unread: Array, what: str, advice: str = "") -> None:
+        rows = np.flatnonzero(unread & self._present.is_valid().to_numpy(zero_copy_only=False))
+        if len(rows):
+            row, more = int(rows[0]), f", like {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            raise ChdpError(
+                f"The column {self.name!r} has {self._cells[row].as_py()[:60]!r} in "
+                f"{self.place(row)}, which is not {what}{more}. Correct it, or list it in "
+                f"data.missing if it stands for no value.{advice}"
+            )

@@ -1,0 +1,184 @@
+"""CSV, TSV and their kin."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import IO, Any
+
+import attrs
+import numpy as np
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError, warn
+from chdp_core.inputs.column import Origin
+from chdp_core.inputs.grid import HEAD, find_header, is_number, sheet_from_text
+from chdp_core.inputs.options import DataOptions
+from chdp_core.inputs.table import Sheet
+from chdp_core.inputs.text import CHUNK, open_text
+
+_SEPARATORS = "\t;|,"  # On a tie the comma loses, since it may be a decimal one.
+_COMMENT = ("#", "```")
+
+
+def _reader(lines: Iterable[str], separator: str) -> Any:
+    if separator == " ":
+        lines = (line.strip(" \n") + "\n" for line in lines)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True)
+
+
+def _usual_width(rows: Iterable[Sequence[str]]) -> tuple[int, int]:
+    """The commonest number of fields in a row that is not blank, and how many rows have it."""
+    widths = Counter(len(row) for row in rows if "".join(row).strip())
+    return max(widths.items(), key=lambda item: (item[1] * (item[0] > 1), item[0]), default=(0, 0))
+
+
+def _detect_separator(head: Sequence[str]) -> str:
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0])
+    if declared:
+        return declared[1]
+    lines = [line for line in head if line.strip()]
+    if "," not in lines[0] and all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in lines[1:]):
+        return ";" if len(lines) > 1 else ","  # One column, perhaps with decimal commas.
+    shapes = {each: _usual_width(_reader(lines, each)) for each in _SEPARATORS + " "}
+    rows = {each: count if width > 1 else 0 for each, (width, count) in shapes.items()}
+    best = max(_SEPARATORS, key=lambda each: rows[each] * (1 if each == "," else 1.25))
+    if rows[best] <= len(lines) / 2 and rows[" "] > max(rows[best], len(lines) / 2):
+        return " "
+    return best if rows[best] else ","
+
+
+@attrs.frozen
+class Body:
+    """An open file below its header, which ends on line ``start``.
+
+    Attributes:
+        names: the header, with "" first if it has no field for R's row names.
+        head: the next lines, which have been read from ``file`` already.
+    """
+
+    path: Path
+    names: list[str]
+    separator: str
+    start: int
+    head: list[str]
+    file: IO[str]
+
+    def records(self, lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
+        """Each row that is not blank, as its line and as many fields as there are names."""
+        reader, width, short = _reader(lines, self.separator), len(self.names), []
+        end = self.start
+        for row in reader:
+            line, end = end + 1, self.start + reader.line_num
+            if end > line and any(
+                "\n" in cell
+                and cell.count(self.separator) >= (end - line) * max(width - 1, 1)
+                and (width > 3 or end - line > 1)
+                for cell in row
+            ):
+                raise ChdpError(f"A quote on line {line} of {self.path.name} is never closed.")
+            if len(row) != width:
+                if not "".join(row).strip() or row[0].startswith(_COMMENT):
+                    continue
+                if "".join(row[width:]).strip():
+                    raise ChdpError(
+                        f"Line {line} of {self.path.name} has {len(row)} fields, but the header "
+                        f"on line {self.start} has {width}. Quote any value that holds "
+                        f"{self.separator!r}, or set data.separator or data.header."
+                    )
+                if any(self.names[len(row) :]):
+                    short.append(line)
+                row = row[:width] + [""] * (width - len(row))
+            yield line, row
+        if short:
+            warn(
+                f"{len(short)} line(s) of {self.path.name}, first line {short[0]}, have fewer "
+                "fields than the header. The last columns are taken to be missing there."
+            )
+
+
+@contextmanager
+def open_body(path: Path, options: DataOptions, wanted: Collection[str]) -> Iterator[Body]:
+    with open_text(path, options.encoding) as file:
+        skipped = (options.header or 1) - 1
+        head, size = [], 0
+        for line in itertools.islice(file, skipped, skipped + HEAD):
+            head.append(line)
+            if (size := size + len(line)) > CHUNK // 8 and len(head) > 20:
+                break
+        if not re.search(r"[^\s,;]", "".join(head)):
+            raise ChdpError(f"{path} is empty{' from data.header on' if skipped else ''}.")
+        try:
+            separator = options.separator or _detect_separator(head)
+            reader = _reader(head, separator)
+            rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
+            header = 0 if options.header else find_header(rows, wanted)
+            names = list(rows[header])
+            if _lacks_corner(names, rows[header + 1 :]):
+                names.insert(0, "")
+            yield Body(path, names, separator, skipped + ends[header], head[ends[header] :], file)
+        except csv.Error as error:
+            raise ChdpError(
+                f"Cannot split {path} into fields; is a quote never closed? ({error})"
+            ) from None
+
+
+def _lacks_corner(names: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
+    """Whether, as R's ``write.table`` has it, each row starts with a name that has no heading."""
+    rows = [row for row in rows if "".join(row).strip()]
+    firsts = {row[0] for row in rows}
+    return (
+        all(len(row) == len(names) + 1 for row in rows)
+        and any(row[-1].strip() for row in rows)
+        and len(firsts) == len(rows)
+        and not any(is_number(first) and not first.isdecimal() for first in firsts)
+    )
+
+
+def _read_regular(raw: io.BytesIO, body: Body) -> tuple[list[Any], Array] | None:
+    """The fast way, for a file in which each line is one whole row."""
+    if body.separator == " " or any(f'{body.separator} "' in line for line in body.head):
+        return None
+    fields, content = [str(index) for index in range(len(body.names))], raw.getvalue()
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(content),
+            arrow_csv.ReadOptions(column_names=fields, use_threads=False, block_size=CHUNK),
+            arrow_csv.ParseOptions(
+                delimiter=body.separator, newlines_in_values=True, ignore_empty_lines=False
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string())),
+        )
+    except pa.ArrowInvalid:
+        return None
+    if len(table) != content.count(b"\n") + (not content.endswith(b"\n")):
+        return None
+    return table.columns, body.start + 1 + np.arange(len(table))
+
+
+def _read_irregular(raw: io.BytesIO, body: Body) -> tuple[list[Any], Array]:
+    raw.seek(0)
+    records = body.records(io.TextIOWrapper(raw, "utf-8"))
+    chunks: list[list[Any]] = [[] for _ in body.names]
+    lines: list[int] = []
+    while batch := list(itertools.islice(records, 1 + 200_000 // len(chunks))):
+        lines += [line for line, _ in batch]
+        for column, cells in zip(chunks, zip(*(row for _, row in batch), strict=True), strict=True):
+            column.append(pa.array(cells, pa.string()))
+    return [pa.chunked_array(column, pa.string()) for column in chunks], np.array(lines)
+
+
+def read_delimited(path: Path, options: DataOptions, wanted: Collection[str]) -> Sheet:
+    with open_body(path, options, wanted) as body, io.BytesIO() as raw:
+        for chunk in itertools.chain(body.head, iter(partial(body.file.read, CHUNK), "")):
+            raw.write(chunk.encode())
+        texts, lines = _read_regular(raw, body) or _read_irregular(raw, body)
+    origin = Origin(path.name, options, separator=body.separator)
+    return sheet_from_text(body.names, texts, lines, origin)

@@ -1,0 +1,87 @@
+"""Excel workbooks."""
+
+import itertools
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from chdp_core.errors import ChdpError, suggestion, warn
+from chdp_core.inputs.column import Origin, cell_text
+from chdp_core.inputs.grid import HEAD, find_header, names_found, sheet_from_text
+from chdp_core.inputs.options import DataOptions
+from chdp_core.inputs.table import Sheet
+
+
+def _text(value: Any) -> str:
+    """A stored 1.234 becomes "1.2340", so that nothing can take its point for grouping."""
+    text = cell_text(value)
+    return (
+        text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
+    )
+
+
+def _rows(sheet: Any) -> Iterator[list[str]]:
+    sheet.reset_dimensions()  # Some writers state a wrong size.
+    return ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+
+
+def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[str]) -> Any:
+    """The sheet asked for, or else the first with the most wanted names, or else the fullest."""
+    if choice is not None:
+        titles = [sheet.title for sheet in book.worksheets]
+        for keys in (titles, [title.casefold() for title in titles], map(str, itertools.count(1))):
+            for key, sheet in zip(keys, book.worksheets, strict=False):
+                if key in (str(choice), str(choice).casefold()):
+                    return sheet
+        raise ChdpError(f"{path} has no sheet {choice!r}. {suggestion(str(choice), titles)}")
+
+    def merit(sheet: Any) -> int:
+        head = list(itertools.islice(_rows(sheet), HEAD))
+        if wanted:
+            return max((names_found(row, wanted) for row in head), default=0)
+        return sum(bool(cell) for row in head for cell in row)
+
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    merits = {sheet: merit(sheet) for sheet in visible or book.worksheets}
+    best, *rivals = [sheet for sheet in merits if merits[sheet] == max(merits.values())]
+    if rivals and merits[best]:
+        warn(
+            f"Only the sheet {best.title!r} of {path.name} is read, though {rivals[0].title!r} "
+            "would serve too. Set data.sheet to choose."
+        )
+    return best
+
+
+def _grid(path: Path, options: DataOptions, wanted: Collection[str]) -> Sequence[list[str]]:
+    import openpyxl
+
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
+        try:
+            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+                return list(_rows(_choose(book, path, options.sheet, wanted)))
+        except (ChdpError, Warning):
+            raise
+        except Exception as error:  # Whatever the ZIP and XML parsers beneath it raise.
+            raise ChdpError(f"Cannot read {path} as an Excel workbook: {error!r}.") from None
+
+
+def read_excel(path: Path, options: DataOptions, wanted: Collection[str]) -> Sheet:
+    rows = _grid(path, options, wanted)
+    filled = [index for index, row in enumerate(rows) if any(cell.strip() for cell in row)]
+    if not filled or (options.header or 0) > len(rows):
+        raise ChdpError(f"{path} is empty{' from data.header on' if filled else ''}.")
+    header = filled[0] + find_header(rows[filled[0] :][:HEAD], wanted)
+    header = options.header - 1 if options.header else header
+    columns = list(itertools.zip_longest(*rows[header:], fillvalue=""))
+    return sheet_from_text(
+        [column[0] for column in columns],
+        [pa.array(column[1:], pa.string()) for column in columns],
+        np.arange(header + 2, len(rows) + 1),
+        Origin(path.name, options),
+    )

@@ -1,0 +1,75 @@
+"""Finding the table in a grid of cells: its header, its row names and where it ends."""
+
+import re
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow.compute as pc
+
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError, warn
+from chdp_core.inputs.column import Column, Origin, trimmed
+from chdp_core.inputs.table import Sheet, folded
+
+HEAD = 200  # The lines searched for the header.
+
+_NUMBER = re.compile(r"\s*[-+]?[.,]?\d[-+\d.,/: eE]*")
+_TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|average|mean):?")
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def names_found(row: Sequence[str], wanted: Collection[str]) -> int:
+    return len({folded(name) for name in wanted} & set(map(folded, row))) if wanted else 0
+
+
+def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
+    """The first row with the most of the ``wanted`` names, or else the first that looks the part.
+
+    That is one about as full as the fullest, which rules out a title, and without numbers.
+    """
+    filled = [sum(bool(cell.strip()) for cell in row) for row in rows]
+    enough = max(min(2, max(filled)), max(filled) - 1 - max(filled) // 4)
+    full = [index for index, count in enumerate(filled) if count >= enough]
+    found = {
+        index: names_found(rows[index], wanted) for index in range(min(len(rows), full[0] + 20))
+    }
+    best = max(found, key=lambda index: (found[index], index in full, -index))
+    if found[best] > 1 or (found[best] and (best in full or best + 1 in full)):
+        return best
+    fullest = filled.index(max(filled))
+    wordy = (index for index in full if index <= fullest and not any(map(is_number, rows[index])))
+    return max(wordy, key=lambda index: (filled[index], -index), default=full[0])
+
+
+def sheet_from_text(
+    names: Sequence[str], texts: Sequence[Any], lines: Array, origin: Origin
+) -> Sheet:
+    """The sheet of these Arrow columns, less empty rows, empty unnamed columns and a totals row."""
+    texts = [trimmed(text) for text in texts]
+    named = [
+        (name.strip(" \t\n\xa0\ufeff"), text)
+        for name, text in zip(names, texts, strict=True)
+        if name.strip() or text.null_count < len(text)
+    ]
+    kept = np.zeros(len(lines), dtype=bool)
+    for _, text in named:
+        kept |= text.is_valid().to_numpy(zero_copy_only=False)
+    if not kept.any():
+        raise ChdpError(f"{origin.name} has no rows below its header.")
+    last = int(np.flatnonzero(kept)[-1])
+    for _, text in named:
+        word = text[last].as_py() or ""
+        if kept.sum() > 2 and _TOTAL.fullmatch(word) and pc.index(text, word).as_py() == last:
+            warn(f"Line {lines[last]} of {origin.name} ({word!r}) is left out as a row of totals.")
+            kept[last] = False
+    origin.lines = lines[kept]
+    origin.texts = [text if kept.all() else text.filter(kept) for _, text in named]
+    columns = [
+        Column(name, text, origin) for (name, _), text in zip(named, origin.texts, strict=True)
+    ]
+    row_names = columns.pop(0) if columns[0].name in ("", "Unnamed: 0") else None
+    return Sheet(origin.name, int(kept.sum()), columns, row_names)
