@@ -128,7 +128,7 @@ class BayNorm(CountLikelihood):
         joint += (a * np.log(a / (a + b)) + b * np.log(b / (a + b)) - betaln(a, b))[:, None]
 
         def integrate(j: int) -> Array:
-            genes = density.floats(log_mean[j]), density.floats(log_dispersion[j])
+            genes = log_mean[j], log_dispersion[j]
             posterior = CapturePosterior(data, np.arange(len(data)), *genes, a, b)
             known = posterior.log_target(np.repeat(logit[:, None], WIDTH, axis=1))
             return posterior.log_integral() - known[:, 0]

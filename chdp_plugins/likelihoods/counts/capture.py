@@ -8,7 +8,7 @@ import numpy as np
 from chdp_core import Array, Data
 from chdp_core.numerics import log_sum_exp
 from chdp_plugins.likelihoods.counts.cell_loops import count_terms, from_logit, zero_terms
-from chdp_plugins.likelihoods.counts.density import floats
+from chdp_plugins.likelihoods.counts.density import bounded, floats
 from chdp_plugins.likelihoods.counts.index import count_index
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
 
@@ -38,8 +38,12 @@ class CapturePosterior:
     b: Array
 
     @cached_property
+    def _genes(self) -> tuple[Array, Array]:
+        return bounded(self.log_mean, self.log_dispersion)
+
+    @cached_property
     def _ratio(self) -> Array:
-        return np.exp(np.minimum(self.log_mean - self.log_dispersion, 650))
+        return np.exp(np.subtract(*self._genes))
 
     def log_target(self, logit: Array) -> Array:
         """The log density of t (rows, 8m), but for terms without β:
@@ -48,7 +52,7 @@ class CapturePosterior:
         """
         index = count_index(self.data)
         capture, log_capture, log_rest = from_logit(floats(logit))
-        zeros = zero_terms(log_capture.ravel(), floats(self.log_mean), floats(self.log_dispersion))
+        zeros = zero_terms(log_capture.ravel(), *self._genes)
         return (
             (self.a + index.depth[self.rows])[:, None] * log_capture
             + self.b[:, None] * log_rest
@@ -58,7 +62,7 @@ class CapturePosterior:
 
     def rough_peak(self) -> tuple[Array, Array]:
         """(rows,) a centre and a standard deviation for t. Neither depends on the cell's β."""
-        depth, mean = count_index(self.data).depth[self.rows], np.exp(self.log_mean)
+        depth, mean = count_index(self.data).depth[self.rows], np.exp(self._genes[0])
         total = mean.sum()
         capture = np.minimum((depth + self.a) / (total + self.a + self.b), 0.9)
         # Over-dispersion lets the counts say less about β than Poisson counts would.

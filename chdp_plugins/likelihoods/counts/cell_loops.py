@@ -3,8 +3,8 @@
     log NB(y | μβ, φ) = [Σ_{k<y} log(1 + k/φ) + y log μ] − y log(1 + βr)
                         − φ log(1 + βr) + y log β − log y!.
 
-The first line vanishes at y = 0. Its bracket is a table over the pairs, and over a run of equal
-counts its last term is the log of one product.
+The first line vanishes at y = 0. Its bracket is a table over the pairs, and its last term takes
+one logarithm for each of a cell's planes.
 """
 
 import math
@@ -25,9 +25,29 @@ from chdp_plugins.likelihoods.counts.series import (
 
 
 @inline
-def _safe_length(largest: float) -> int:
-    """How many factors up to 1 + ``largest`` a product can take without overflow."""
-    return max(1, int(700 / math.log(2 + largest)))
+def _factor(beta: Lanes, ratio: Array, gene: int) -> Lanes:
+    """1 + βr, where r is (G + 1, 8) for eight components or (G + 1,) for one."""
+    if ratio.ndim == 2:
+        return 1.0 + beta * load(ratio, gene)
+    return 1.0 + beta * ratio[gene]
+
+
+@inline
+def _log_product(index: CountIndex, row: int, beta: Lanes, ratio: Array, largest: float) -> Lanes:
+    """Σ_g y log(1 + βr) for one cell, given that βr ≤ ``largest``."""
+    planes, logs = index.planes, repeat(0.0)
+    length = max(1, int(175 / math.log(2 + largest)))  # No product then passes e^700.
+    for bit in range(index.plane_starts.shape[1] - 1):
+        start, end = index.plane_starts[row, bit], index.plane_starts[row, bit + 1]
+        while start < end:
+            product = repeat(1.0)
+            for k in range(np.uint64(start), np.uint64(min(start + length, end))):
+                left = _factor(beta, ratio, planes[k, 0]) * _factor(beta, ratio, planes[k, 1])
+                right = _factor(beta, ratio, planes[k, 2]) * _factor(beta, ratio, planes[k, 3])
+                product *= left * right
+            logs += (1 << bit) * lanes.log(product)
+            start += length
+    return logs
 
 
 @inline
@@ -58,53 +78,37 @@ def nonzero_terms(
 ) -> Array:
     """(rows, 8) the formula's first line summed over genes, for (G, 8) parameters."""
     genes = len(log_mean)
-    ratio, table = lanes.zeros(genes), lanes.zeros(len(index.pair_count))
+    ratio, table = lanes.zeros(genes + 1), lanes.zeros(len(index.pair_count))
     largest = repeat(0.0)
     for g in range(genes):
         _fill_table(index, g, load(log_mean, g), load(log_dispersion, g), table)
         store(ratio, g, lanes.exp(load(log_mean, g) - load(log_dispersion, g)))
         largest = lanes.larger(largest, load(ratio, g))
-    gene, pair, run_starts = index.gene, index.pair, index.run_starts
+    # Two passes, so that each has the cache to itself.
     sums = np.empty((len(rows), WIDTH))
-    for i, row in enumerate(rows):
-        beta = capture[row]
-        length = _safe_length(beta * lanes.total(largest))
-        tabled, logs = repeat(0.0), repeat(0.0)
-        for run in range(index.row_runs[row], index.row_runs[row + 1]):
-            start, end = run_starts[run], run_starts[run + 1]
-            count = index.pair_count[pair[start]]
-            while start < end:
-                product = repeat(1.0)
-                for entry in range(np.uint64(start), np.uint64(min(start + length, end))):
-                    tabled += load(table, pair[entry])
-                    product *= 1.0 + beta * load(ratio, gene[entry])
-                logs += count * lanes.log(product)
-                start += length
-        store(sums, i, tabled - logs)
+    for i in range(len(rows)):
+        tabled = repeat(0.0)
+        for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
+            tabled += load(table, index.pair[entry])
+        store(sums, i, tabled)
+    for i in range(len(rows)):
+        beta = capture[rows[i]]
+        logs = _log_product(index, rows[i], repeat(beta), ratio, beta * lanes.total(largest))
+        store(sums, i, load(sums, i) - logs)
     return sums
 
 
 @loop
 def count_terms(index: CountIndex, rows: Array, capture: Array, ratio: Array) -> Array:
     """Σ_g y log(1 + βr) for one component's r (G,), at each β ≤ 1 in ``capture`` (rows, 8m)."""
-    gene, run_starts = index.gene, index.run_starts
     centre, half_width = span(ratio)
-    length = _safe_length(centre + half_width)
+    ratio = lanes.padded(ratio, 0.0)
     sums = np.empty(capture.shape)
     width = capture.shape[1] // WIDTH
-    for i, row in enumerate(rows):
+    for i in range(len(rows)):
         for slot in range(i * width, (i + 1) * width):
-            beta, logs = load(capture, slot), repeat(0.0)
-            for run in range(index.row_runs[row], index.row_runs[row + 1]):
-                start, end = run_starts[run], run_starts[run + 1]
-                count = index.pair_count[index.pair[start]]
-                while start < end:
-                    product = repeat(1.0)
-                    for entry in range(np.uint64(start), np.uint64(min(start + length, end))):
-                        product *= 1.0 + beta * ratio[gene[entry]]
-                    logs += count * lanes.log(product)
-                    start += length
-            store(sums, slot, logs)
+            beta = load(capture, slot)
+            store(sums, slot, _log_product(index, rows[i], beta, ratio, centre + half_width))
     return sums
 
 

@@ -8,12 +8,20 @@ With r = μ/φ and sums over the component's cells, the log-likelihood is, but f
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from chdp_core import Array
 from chdp_plugins.likelihoods.counts import lanes
-from chdp_plugins.likelihoods.counts.lanes import WIDTH, Lanes, inline, load, loop, repeat, store
+from chdp_plugins.likelihoods.counts.lanes import (
+    WIDTH,
+    Lanes,
+    helper,
+    inline,
+    load,
+    loop,
+    repeat,
+    store,
+)
 from chdp_plugins.likelihoods.counts.series import SMALL_COUNT, stirling
 from chdp_plugins.likelihoods.counts.tally import Tally
 
@@ -112,7 +120,7 @@ def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[Lanes, Lan
     return m, (trend - weight * lanes.log(excess)) / (weight + 1.0)
 
 
-@numba.njit
+@helper
 def _by_gene(tally: Tally, ranked: Array, genes: int) -> Array:
     """(·, G) from (·, 8B) in ``gene_order``."""
     values = np.empty((len(ranked), genes))
@@ -130,7 +138,7 @@ def _log_prior_constant(prior: GenePrior) -> float:
 @loop
 def log_posterior(tally: Tally, prior: GenePrior, theta: Array) -> Array:
     """(G,) the log-likelihood above plus the normalised log prior, at θ = (m, s) (2, G)."""
-    blocks = len(tally.moments)
+    blocks = len(tally.gene_order) // WIDTH
     ranked, values = np.empty((2, blocks * WIDTH)), np.empty((1, blocks * WIDTH))
     for place, gene in enumerate(tally.gene_order):
         ranked[0, place], ranked[1, place] = theta[0, gene], theta[1, gene]
@@ -148,7 +156,7 @@ def find_modes(tally: Tally, prior: GenePrior, genes: int) -> Array:
     Returns (6, G): the mode's m and s; the precision of m; the slope of s on m; the precision of
     s given m; and ``log_posterior`` at the mode.
     """
-    blocks = len(tally.moments)
+    blocks = len(tally.gene_order) // WIDTH
     results = np.empty((6, blocks * WIDTH))
     constant = _log_prior_constant(prior)
     for block in range(blocks):

@@ -1,43 +1,44 @@
 """The non-zero counts of a data set, arranged for the compiled loops."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
-from scipy.special import gammaln
 
 from chdp_core import Array, Data
-from chdp_plugins.likelihoods.counts.lanes import WIDTH
+from chdp_plugins.likelihoods.counts.lanes import WIDTH, loop
 
-# Temporary arrays hold about this many entries.
+# Temporary arrays hold this many entries.
 _CHUNK = 1 << 19
 
 
 class CountIndex(NamedTuple):
-    """An *entry* is a non-zero count; a *pair* is a distinct (count, gene) among the entries.
+    """An *entry* is a non-zero count; a *pair* is a distinct (gene, count) among the entries.
 
-    A cell's entries are sorted by count, and a *run* is those of them with one count.
+    A cell's *plane* b lists the genes whose count has the binary digit b set, so that
+    Σ_g y_g log f_g = Σ_b 2^b log Π_{g in plane b} f_g.
 
     Attributes:
-        gene, pair: each entry's gene and pair.
-        run_starts: run k is the entries ``run_starts[k]:run_starts[k + 1]``.
-        row_runs: cell i has the runs ``row_runs[i]:row_runs[i + 1]``.
-        pair_count: each pair's count.
-        gene_pairs, gene_starts: gene g has the pairs, by rising count,
-            ``gene_pairs[gene_starts[g]:gene_starts[g + 1]]``.
+        pair: each entry's pair. Cell i has the entries ``row_starts[i]:row_starts[i + 1]``.
+        pair_gene, pair_count: each pair's gene and count. Pairs are sorted by count, which keeps
+            the common ones close together in memory.
+        gene_pairs: gene g's pairs, by rising count, at ``gene_starts[g]:gene_starts[g + 1]``.
         gene_order: the genes by their number of pairs, the last repeated to fill a slot.
+        planes: (·, 4) genes, padded with the spare gene G. Cell i's plane b is the rows
+            ``plane_starts[i, b]:plane_starts[i, b + 1]``.
         depth: (n,) Σ_g y.
         log_factorial: (n,) Σ_g log y!.
     """
 
-    gene: Array
     pair: Array
-    run_starts: Array
-    row_runs: Array
+    row_starts: Array
+    pair_gene: Array
     pair_count: Array
     gene_pairs: Array
     gene_starts: Array
     gene_order: Array
+    planes: Array
+    plane_starts: Array
     depth: Array
     log_factorial: Array
 
@@ -46,46 +47,57 @@ def count_index(data: Data) -> CountIndex:
     return data.cached(_build)
 
 
-def _chunks(y: Any) -> Iterator[tuple[slice, slice, Array]]:
-    """Slices of rows and of their entries, and each entry's key: count × G + gene."""
-    cells, genes = y.shape
-    step = max(1, _CHUNK * cells // max(y.nnz, 1))
-    for first in range(0, max(cells, 1), step):
-        rows = slice(first, min(first + step, cells))
-        entries = slice(y.indptr[rows.start], y.indptr[rows.stop])
-        yield rows, entries, y.data[entries].astype(np.int64) * genes + y.indices[entries]
-
-
 def _build(data: Data) -> CountIndex:
     y = data.y
     cells, genes = y.shape
-    keys = np.unique(np.concatenate([np.unique(chunk) for _, _, chunk in _chunks(y)]))
-    pair_count, pair_gene = np.divmod(keys, genes)
-    pair_factorial = gammaln(pair_count + 1.0)
-    gene, pair = np.empty(y.nnz, dtype=np.uint32), np.empty(y.nnz, dtype=np.uint32)
-    depth, log_factorial = np.empty(cells), np.empty(cells)
-    starts = []
-    for rows, entries, chunk in _chunks(y):
-        size = rows.stop - rows.start
-        row = np.repeat(np.arange(size), np.diff(y.indptr[rows.start : rows.stop + 1]))
-        ranked = np.sort(row << 32 | np.searchsorted(keys, chunk)) & 0xFFFFFFFF
-        pair[entries], gene[entries], count = ranked, pair_gene[ranked], pair_count[ranked]
-        depth[rows] = np.bincount(row, count, size)
-        log_factorial[rows] = np.bincount(row, pair_factorial[ranked], size)
-        starts.append(entries.start + np.flatnonzero(np.diff(row << 32 | count, prepend=-1)))
-    run_starts = np.concatenate([*starts, [y.nnz]]).astype(np.int64)
+    chunks = [slice(first, first + _CHUNK) for first in range(0, max(y.nnz, 1), _CHUNK)]
+
+    def keys(chunk: slice) -> Array:
+        return y.data[chunk].astype(np.int64) * genes + y.indices[chunk]
+
+    distinct = np.unique(np.concatenate([np.unique(keys(chunk)) for chunk in chunks]))
+    pair = np.empty(y.nnz, dtype=np.uint32)
+    for chunk in chunks:
+        pair[chunk] = np.searchsorted(distinct, keys(chunk))
+    pair_count, pair_gene = np.divmod(distinct, genes)
     gene_pairs = np.argsort(pair_gene, kind="stable")
     gene_starts = np.searchsorted(pair_gene[gene_pairs], np.arange(genes + 1))
     order = np.argsort(np.diff(gene_starts), kind="stable")
-    return CountIndex(
-        gene=gene,
+
+    bits = int(pair_count.max(initial=0)).bit_length()
+    room = sum(int(np.bitwise_count(y.data[chunk]).sum()) for chunk in chunks) // 4 + cells * bits
+    index = CountIndex(
         pair=pair,
-        run_starts=run_starts,
-        row_runs=np.searchsorted(run_starts, y.indptr),
+        row_starts=y.indptr.astype(np.uint64),
+        pair_gene=pair_gene.astype(np.uint32),
         pair_count=pair_count.astype(float),
         gene_pairs=gene_pairs,
         gene_starts=gene_starts,
         gene_order=order.take(np.arange(genes + -genes % WIDTH), mode="clip"),
-        depth=depth,
-        log_factorial=log_factorial,
+        planes=np.full((room, 4), genes, dtype=np.uint16 if genes < 2**16 else np.uint32),
+        plane_starts=np.empty((cells, bits + 1), dtype=np.int64),
+        depth=np.zeros(cells),
+        log_factorial=np.zeros(cells),
     )
+    _fill_cells(index)
+    return index
+
+
+@loop
+def _fill_cells(index: CountIndex) -> None:
+    """Fill in the last four arrays."""
+    filled, bits = 0, index.plane_starts.shape[1] - 1
+    for row in range(len(index.depth)):
+        entries = range(index.row_starts[row], index.row_starts[row + 1])
+        for entry in entries:
+            count = index.pair_count[index.pair[entry]]
+            index.depth[row] += count
+            index.log_factorial[row] += math.lgamma(count + 1) if count > 1 else 0.0
+        for bit in range(bits):
+            index.plane_starts[row, bit] = filled // 4
+            for entry in entries:
+                if int(index.pair_count[index.pair[entry]]) >> bit & 1:
+                    index.planes[filled // 4, filled % 4] = index.pair_gene[index.pair[entry]]
+                    filled += 1
+            filled += -filled % 4
+        index.plane_starts[row, bits] = filled // 4

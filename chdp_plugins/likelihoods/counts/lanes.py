@@ -1,8 +1,8 @@
 """Eight float64 values as one numba value, so that the hot loops run in vector registers.
 
 Lanes take + − × / with each other and with numbers. LLVM maps them onto whatever vector width the
-machine has. Arrays are flat, contiguous float64; slot i is their elements 8i to 8i + 7. Nothing
-here checks bounds, and nothing can be called from Python.
+machine has. Arrays are contiguous float64 of any shape; slot i is their elements 8i to 8i + 7.
+Nothing here checks bounds, and nothing can be called from Python.
 """
 
 import math
@@ -21,9 +21,11 @@ from chdp_core import Array
 WIDTH = 8
 Lanes: TypeAlias = Any
 
-# Decorators: for a loop that Python calls, and for a piece of one.
-loop = numba.njit(cache=True, nogil=True, error_model="numpy")
-inline = numba.njit(forceinline=True, error_model="numpy", no_cpython_wrapper=True)
+# Decorators: for a loop that Python calls, for a function that loops call, and for one they absorb.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+loop = numba.njit(cache=True, nogil=True, **_OPTIONS)
+helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)
@@ -213,18 +215,18 @@ def slots(size: int) -> int:
     return (size + WIDTH - 1) // WIDTH
 
 
-@numba.njit
+@helper
 def zeros(count: int) -> Array:
-    """``count`` slots, each on a cache line of its own."""
+    """(count, 8), each slot on a cache line of its own."""
     raw = np.zeros((count + 1) * WIDTH)
     skip = -(np.int64(raw.ctypes.data) // 8) % WIDTH
-    return raw[skip : skip + count * WIDTH]
+    return raw[skip : skip + count * WIDTH].reshape(count, WIDTH)
 
 
-@numba.njit
+@helper
 def padded(values: Array, fill: float) -> Array:
-    """A copy of ``values`` that ends on a whole slot."""
-    copy = np.empty(slots(len(values)) * WIDTH)
+    """``values`` and then ``fill``, at least once, up to the end of a slot."""
+    copy = np.empty(slots(len(values) + 1) * WIDTH)
     for i in range(len(copy)):
         copy[i] = values[i] if i < len(values) else fill
     return copy

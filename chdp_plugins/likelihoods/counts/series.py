@@ -2,11 +2,10 @@
 
 import math
 
-import numba
 import numpy as np
 
 from chdp_core import Array
-from chdp_plugins.likelihoods.counts.lanes import Lanes, inline, polynomial
+from chdp_plugins.likelihoods.counts.lanes import Lanes, helper, inline, polynomial
 
 # Counts up to this one are summed term by term; Stirling's series takes over from it.
 SMALL_COUNT = 8
@@ -25,7 +24,7 @@ def stirling(count: Lanes, dispersion: Lanes, log_growth: Lanes) -> Lanes:
     return (dispersion + count - 0.5) * log_growth - count + remainder
 
 
-@numba.njit
+@helper
 def span(points: Array) -> tuple[float, float]:
     """The centre and half-width of the points' range."""
     low = high = points[0]
@@ -34,7 +33,7 @@ def span(points: Array) -> tuple[float, float]:
     return (high + low) / 2, (high - low) / 2
 
 
-@numba.njit
+@helper
 def node_count(half_width: float, tolerance: float) -> int:
     """The Chebyshev nodes needed for a function of log β, such as log(1 + βr), on an interval.
 
@@ -46,7 +45,7 @@ def node_count(half_width: float, tolerance: float) -> int:
     return math.ceil(-math.log(tolerance) / math.asinh(math.pi / half_width))
 
 
-@numba.njit
+@helper
 def chebyshev(count: int) -> tuple[Array, Array]:
     """K nodes in (−1, 1), and the (K, K) matrix from values there to Chebyshev coefficients."""
     nodes, transform = np.empty(count), np.empty((count, count))

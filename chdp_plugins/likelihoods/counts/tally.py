@@ -8,13 +8,12 @@ a histogram of the counts give every gene's likelihood at any (μ, φ) without t
 import math
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from chdp_core import Array
 from chdp_plugins.likelihoods.counts import lanes
 from chdp_plugins.likelihoods.counts.index import CountIndex
-from chdp_plugins.likelihoods.counts.lanes import WIDTH, load, loop, repeat, store
+from chdp_plugins.likelihoods.counts.lanes import WIDTH, helper, load, loop, repeat, store
 from chdp_plugins.likelihoods.counts.series import SMALL_COUNT, chebyshev, node_count, span
 
 
@@ -24,9 +23,9 @@ class Tally(NamedTuple):
     Attributes:
         nodes: (K,) values of β.
         cells: (K,) the weight of each node in a sum over the cells.
-        counts: (B, K, 8) the same with each cell weighted by its count.
-        moments: (B, 2, 8) Σ y and Σ y(y − 1).
-        tails: (B, SMALL_COUNT, 8) the number of cells with y > k.
+        counts: (B × K, 8) the same with each cell weighted by its count.
+        moments: (B × 2, 8) Σ y and Σ y(y − 1).
+        tails: (B × SMALL_COUNT, 8) the number of cells with y > k.
         large, large_cells: slots ``large_starts[b]:large_starts[b + 1]`` of these hold block b's
             counts above ``SMALL_COUNT`` and the number of cells with each. Their first slot holds
             ``SMALL_COUNT`` itself, with minus the total.
@@ -43,12 +42,15 @@ class Tally(NamedTuple):
     large_starts: Array
 
 
-@numba.njit
+@helper
 def _lagrange(log_capture: Array) -> tuple[Array, Array]:
-    """The nodes (K,) and each cell's L_k, padded to whole slots. Few cells are their own nodes."""
+    """The nodes (K,) and each cell's L_k, padded to an even number of slots.
+
+    A few cells are their own nodes.
+    """
     centre, half_width = span(log_capture)
     count = min(node_count(half_width, 1e-9), len(log_capture))
-    width = lanes.slots(count)
+    width = (lanes.slots(count) + 1) // 2 * 2
     nodes, basis = np.empty(count), np.zeros((len(log_capture), width * WIDTH))
     if count == len(log_capture):
         for k in range(count):
@@ -71,52 +73,65 @@ def _lagrange(log_capture: Array) -> tuple[Array, Array]:
     return nodes, basis
 
 
+@helper
+def _scatter(index: CountIndex, rows: Array, basis: Array) -> tuple[Array, Array]:
+    """Σ_c y_cg L_k as (G × slots, 8), and the number of cells with each pair."""
+    width = basis.shape[1] // WIDTH
+    weighted = lanes.zeros(width * len(index.gene_order))
+    histogram = np.zeros(len(index.pair_count))
+    for i in range(len(rows)):
+        for part in range(0, width, 2):
+            left, right = load(basis, i * width + part), load(basis, i * width + part + 1)
+            once = 0.0 if part else 1.0
+            for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
+                pair = index.pair[entry]
+                slot, count = index.pair_gene[pair] * width + part, index.pair_count[pair]
+                histogram[pair] += once
+                store(weighted, slot, load(weighted, slot) + count * left)
+                store(weighted, slot + 1, load(weighted, slot + 1) + count * right)
+    return weighted, histogram
+
+
 @loop
 def tally(index: CountIndex, rows: Array, log_capture: Array) -> Tally:
     """The statistics of at least one row; ``log_capture`` holds those rows' log β."""
     nodes, basis = _lagrange(log_capture)
-    gene, pair, pair_count, order = index.gene, index.pair, index.pair_count, index.gene_order
-    width, blocks = lanes.slots(len(nodes)), len(order) // WIDTH
-    cells, histogram = np.zeros(len(nodes)), np.zeros(len(pair_count), dtype=np.int32)
-    weighted = lanes.zeros(width * len(order))
-    for i, row in enumerate(rows):
-        start = np.uint64(index.run_starts[index.row_runs[row]])
-        end = np.uint64(index.run_starts[index.row_runs[row + 1]])
+    weighted, histogram = _scatter(index, rows, basis)
+    order, starts = index.gene_order, index.gene_starts
+    width, blocks = basis.shape[1] // WIDTH, len(order) // WIDTH
+    cells = np.zeros(len(nodes))
+    for i in range(len(rows)):
         for k in range(len(nodes)):
             cells[k] += basis[i, k]
-        for entry in range(start, end):
-            histogram[pair[entry]] += 1
-        for part in range(width):
-            share, offset = load(basis, i * width + part), part * len(order)
-            for entry in range(start, end):
-                slot = offset + gene[entry]
-                store(weighted, slot, load(weighted, slot) + pair_count[pair[entry]] * share)
 
-    counts = np.empty((blocks, len(nodes), WIDTH))
-    moments, tails = np.zeros((blocks, 2, WIDTH)), np.zeros((blocks, SMALL_COUNT, WIDTH))
     # Genes are in order of their number of pairs, so a block's last gene has the most.
     room = 0
-    for g in order[WIDTH - 1 :: WIDTH]:
-        room += 1 + index.gene_starts[g + 1] - index.gene_starts[g]
-    large, large_cells = np.full((room, WIDTH), float(SMALL_COUNT)), np.zeros((room, WIDTH))
-    large_starts = np.zeros(blocks + 1, dtype=np.int64)
+    for last in range(WIDTH - 1, len(order), WIDTH):
+        room += 1 + starts[order[last] + 1] - starts[order[last]]
+    counts, tails = lanes.zeros(blocks * len(nodes)), lanes.zeros(blocks * SMALL_COUNT)
+    large, large_cells, moments = lanes.zeros(room), lanes.zeros(room), lanes.zeros(2 * blocks)
+    for slot in range(room):
+        store(large, slot, repeat(SMALL_COUNT))
+    large_starts = np.empty(blocks + 1, dtype=np.int64)
+    large_starts[0] = 0
     for block in range(blocks):
-        first = last = large_starts[block]
+        first = end = large_starts[block]
         for lane in range(WIDTH):
             g, slot = order[block * WIDTH + lane], first + 1
             for k in range(len(nodes)):
-                counts[block, k, lane] = weighted[((k >> 3) * len(order) + g) * WIDTH + (k & 7)]
-            for place in range(index.gene_starts[g], index.gene_starts[g + 1]):
-                y, seen = pair_count[index.gene_pairs[place]], histogram[index.gene_pairs[place]]
-                moments[block, 0, lane] += seen * y
-                moments[block, 1, lane] += seen * y * (y - 1)
-                tails[block, int(min(y, SMALL_COUNT)) - 1, lane] += seen
+                counts[block * len(nodes) + k, lane] = weighted[g * width + k // WIDTH, k % WIDTH]
+            for place in range(starts[g], starts[g + 1]):
+                pair = index.gene_pairs[place]
+                y, seen = index.pair_count[pair], histogram[pair]
+                moments[2 * block, lane] += seen * y
+                moments[2 * block + 1, lane] += seen * y * (y - 1)
+                tails[block * SMALL_COUNT + min(int(y), SMALL_COUNT) - 1, lane] += seen
                 if y > SMALL_COUNT and seen:
                     large[slot, lane], large_cells[slot, lane] = y, seen
                     large_cells[first, lane] -= seen
                     slot += 1
-                    last = max(last, slot)
-        large_starts[block + 1] = last
+                    end = max(end, slot)
+        large_starts[block + 1] = end
         for slot in range((block + 1) * SMALL_COUNT - 1, block * SMALL_COUNT, -1):
             store(tails, slot - 1, load(tails, slot - 1) + load(tails, slot))
     return Tally(order, nodes, cells, counts, moments, tails, large, large_cells, large_starts)
