@@ -10,7 +10,7 @@ from scipy.special import betaln, expit
 
 from chdp_core import Array, ChdpError, Data, Params, Update, Variable, hookimpl
 from chdp_core.numerics import Beta
-from chdp_plugins.likelihoods.counts import capture_updates, density, empirical
+from chdp_plugins.likelihoods.counts import capture_updates, density, empirical, latent_counts
 from chdp_plugins.likelihoods.counts.capture import CapturePosterior
 from chdp_plugins.likelihoods.counts.gene_updates import gene_sweep
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
@@ -134,6 +134,10 @@ class BayNorm(CountLikelihood):
             return posterior.log_integral() - known[:, 0]
 
         return joint + np.column_stack(run_each(data, integrate, range(len(log_mean))))
+
+    def layers(self, fit: Any) -> dict[str, Array]:
+        """What ``fit.annotate`` adds to an AnnData's layers."""
+        return {"latent_counts": latent_counts(fit).values}
 
 
 @hookimpl

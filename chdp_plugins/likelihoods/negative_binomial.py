@@ -1,12 +1,13 @@
 """Counts without capture efficiencies. This module also registers what both count models share."""
 
-from collections.abc import Iterable, Sequence
-from typing import ClassVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, ClassVar
 
 import attrs
 
 from chdp_core import Update, hookimpl
-from chdp_plugins.likelihoods.counts import gene_updates
+from chdp_plugins.likelihoods.counts import gene_updates, markers
+from chdp_plugins.likelihoods.counts.fits import is_count_fit
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
 
 
@@ -22,6 +23,11 @@ class NegativeBinomial(CountLikelihood):
 
     def updates(self, sweep: str) -> Sequence[Update]:
         return gene_updates.gene_sweep(sweep)
+
+
+@hookimpl
+def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
+    return {"markers.csv": markers(fit)} if is_count_fit(fit) else None
 
 
 @hookimpl

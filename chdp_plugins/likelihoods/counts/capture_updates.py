@@ -15,7 +15,7 @@ from chdp_plugins.likelihoods.counts.density import log_density
 from chdp_plugins.likelihoods.counts.gene_updates import CountUpdate, occupancy
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.laplace import trend_at
-from chdp_plugins.likelihoods.counts.threads import run_each
+from chdp_plugins.likelihoods.counts.threads import is_large, run_each
 
 CAPTURE = "capture_efficiency"
 
@@ -137,7 +137,9 @@ class CaptureScale(CountUpdate):
         slope = prior.b1 + 2 * prior.b2 * prior.centre
         precision = genes * (1 / prior.variance + slope**2 / prior.trend_variance)
         precision += np.bincount(z, a * (a + b) / b, components)
-        proposal = 2.4 * rng.standard_normal(components) / np.sqrt(precision)
+        # Shorter steps serve components in which some β is near 1.
+        length = np.exp(rng.uniform(-1, 1.2, components)) / np.sqrt(precision)
+        proposal = length * rng.standard_normal(components)
         shift = np.zeros(components)
         taken, stats = accept(rng, log_target(proposal) - log_target(shift))
         shift[occupied[taken]] = proposal[occupied[taken]]
@@ -157,7 +159,8 @@ class CaptureAllocation(CountUpdate):
     """Draw z holding each cell's expected depth β_c S_z fixed, where S_j = Σ_g w_g μ_jg.
 
     With β itself held, a cell cannot move to a component whose total expression differs by more
-    than a few percent. This Gibbs step rescales β as the cell moves.
+    than a few percent. This Gibbs step rescales β as the cell moves. It costs as much as the
+    ordinary allocation, so on large data it runs in every fifth sweep only.
     """
 
     name: ClassVar[str] = "capture_allocation"
@@ -165,7 +168,9 @@ class CaptureAllocation(CountUpdate):
     also_reads: ClassVar[tuple[str, ...]] = ("log_probability",)
     supplementary: ClassVar[bool] = True
 
-    def run(self, rng: Generator, state: State) -> Stats:
+    def run(self, rng: Generator, state: State) -> Stats | None:
+        if state.sweep % 5 and is_large(state.data):
+            return None
         log_mean, z, (a, b) = state["log_mean"], state["z"], _cell_priors(state)
         log_size = log_sum_exp(log_mean + np.log(state.data.cached(_gene_weights)))
         log_depth = np.log(state[CAPTURE]) + log_size[z]

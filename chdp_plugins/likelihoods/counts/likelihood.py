@@ -1,6 +1,5 @@
 """What the two count likelihoods share: everything but the capture efficiencies."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
@@ -16,6 +15,7 @@ from chdp_plugins.likelihoods.counts.empirical import gene_priors
 from chdp_plugins.likelihoods.counts.features import reduced_counts
 from chdp_plugins.likelihoods.counts.gene_loops import GenePrior
 from chdp_plugins.likelihoods.counts.laplace import GenePosterior
+from chdp_plugins.options import positive
 
 
 def _number(value: Any) -> float | None:
@@ -29,11 +29,6 @@ def _numbers(values: Any) -> tuple[float, ...] | None:
 def _finite(_: Any, field: Any, value: Any) -> None:
     if value is not None and not np.isfinite(value).all():
         raise ChdpError(f"{field.name} must be finite; got {value!r}.")
-
-
-def _positive(_: Any, field: Any, value: float | None) -> None:
-    if value is not None and not 0 < value < math.inf:
-        raise ChdpError(f"{field.name} must be a positive number; got {value!r}.")
 
 
 @attrs.frozen(kw_only=True)
@@ -66,12 +61,12 @@ class CountLikelihood:
     }
 
     log_mean_variance: float | None = attrs.field(
-        default=None, converter=_number, validator=_positive
+        default=None, converter=_number, validator=positive
     )
     log_mean_centre: float | None = attrs.field(default=None, converter=_number, validator=_finite)
     trend_mean: Any = attrs.field(default=None, converter=_numbers, validator=_finite)
-    trend_shape: float | None = attrs.field(default=None, converter=_number, validator=_positive)
-    trend_scale: float | None = attrs.field(default=None, converter=_number, validator=_positive)
+    trend_shape: float | None = attrs.field(default=None, converter=_number, validator=positive)
+    trend_scale: float | None = attrs.field(default=None, converter=_number, validator=positive)
     trend_degree: int | None = None
 
     def __attrs_post_init__(self) -> None:

@@ -7,7 +7,6 @@ import attrs
 import numpy as np
 import pandas as pd
 from numpy.random import Generator
-from scipy.optimize import brentq
 from scipy.special import log_expit, log_softmax
 
 from chdp_core import Array, ChdpError, Data, Params
@@ -95,6 +94,8 @@ def simulate_counts(
         sizes: the clusters' relative sizes; equal by default.
         density: the expected share of counts that are not zero.
     """
+    from scipy.optimize import brentq  # Slow to import, and no run needs it.
+
     shares = np.ones(clusters) if sizes is None else np.asarray(sizes, dtype=float)
     if shares.shape != (clusters,) or not (shares > 0).all() or not 0.001 <= density <= 0.99:
         raise ChdpError(f"Give {clusters} positive sizes and a density between 0.001 and 0.99.")

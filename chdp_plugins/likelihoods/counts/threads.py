@@ -11,17 +11,15 @@ from chdp_core import Data
 T = TypeVar("T")
 R = TypeVar("R")
 
-# With fewer non-zero counts, starting threads costs more than it saves.
-_LEAST_ENTRIES = 200_000
 
-
-def thread_count(data: Data) -> int:
-    return numba.get_num_threads() if data.y.nnz >= _LEAST_ENTRIES else 1
+def is_large(data: Data) -> bool:
+    """Whether passes over the counts, not calls from Python, take most of the time."""
+    return data.y.nnz >= 200_000
 
 
 def run_each(data: Data, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """``task`` on every item. Tasks draw no random numbers, so threads change no result."""
-    threads = thread_count(data)
+    threads = numba.get_num_threads() if is_large(data) else 1
     if threads == 1:
         return [task(item) for item in items]
     with ThreadPoolExecutor(threads) as pool:
