@@ -40,6 +40,8 @@ def open_trace(path: Path) -> xr.DataTree:
     except (OSError, RuntimeError, ValueError, KeyError) as error:
         raise ChdpError(f"{path} is damaged and cannot be read ({error}).") from error
     check_version(tree.attrs.get("format_version"), path)
+    for group in {"observed_data", "constant_data"} - set(tree.children):
+        raise ChdpError(f"{path} is damaged: it has no {group!r}.")
     return tree
 
 
@@ -52,8 +54,11 @@ def create_trace(path: Path, data: Data, attributes: Mapping[str, Any]) -> None:
 
 
 def append_arrays(path: Path, group: str, arrays: xr.Dataset) -> None:
-    numeric = (name for name, item in arrays.variables.items() if item.dtype.kind in "iu")
-    encoding = {name: {"zlib": True, "complevel": 1} for name in numeric}
+    """Text has a fixed width: HDF5 can crash on a file of variable strings that is open twice."""
+    packed, encoding = {"zlib": True, "complevel": 1}, {}
+    for name, item in arrays.variables.items():
+        if item.dtype.kind in "iuOU":
+            encoding[name] = packed if item.dtype.kind in "iu" else {**packed, "dtype": "S1"}
     arrays.to_netcdf(path, mode="a", group=group, engine="netcdf4", encoding=encoding)
 
 

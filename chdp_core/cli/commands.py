@@ -10,7 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import chdp_core as chdp
-from chdp_core.errors import ChdpError
+from chdp_core.errors import ChdpError, warn
 
 app = typer.Typer(
     help="Cluster grouped data, with cluster weights that vary with covariates.",
@@ -93,7 +93,10 @@ def _consensus(size: str | None) -> dict[str, int] | None:
 
 def _conclude(result: Any, folder: Path) -> None:
     if "refit" in result.trace.children:
-        print(f"{result}\nResults are in {folder}")
+        for message in result.summary["warnings"]:
+            warn(message)  # Those of an earlier sitting. None is shown twice.
+        lines = [line for line in str(result).splitlines() if not line.startswith("  Warning")]
+        print(*lines, f"Results are in {folder}", sep="\n")
     else:
         print(f"The draws are in {folder / 'trace.nc'}. For the rest: chdp summarise {folder}")
 
@@ -101,7 +104,7 @@ def _conclude(result: Any, folder: Path) -> None:
 @_command
 def demo(
     name: Annotated[
-        str, _argument("[NAME]", "penguins (the default), simulation, counts or var.")
+        str, _argument("NAME", "penguins (the default), simulation, counts or var.")
     ] = "penguins",
     out: Annotated[Path | None, _option("DIR", "By default, chdp-demo-NAME.")] = None,
     settings: Settings = None,
@@ -120,7 +123,7 @@ def demo(
 @_command
 def fit(
     data: Annotated[
-        list[Path], _argument("DATA...", "A table or a count matrix, or one for each group.")
+        list[Path], _argument("DATA", "A table or a count matrix, or one for each group.")
     ],
     out: Out,
     response: Annotated[
@@ -223,15 +226,15 @@ def predict(
 ) -> None:
     """Predict the responses and clusters of new rows."""
     from chdp_core.posterior import write_csv
-    from chdp_core.runs.files import atomically
+    from chdp_core.runs.files import reading
 
     if out.is_dir():
         raise ChdpError(f"{out} is a folder. Name a CSV file for the predictions.")
     if out.exists() and not overwrite:
         raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
-    table = chdp.load(folder).predict(new_data)
-    with atomically(out) as path:
-        write_csv(table, path)
+    with reading(folder / "trace.nc"):
+        table = chdp.load(folder).predict(new_data)
+    write_csv(table, out)
     print(f"Predictions for {len(table)} rows are in {out}")
 
 
@@ -252,7 +255,7 @@ def compare(
 
 @_command
 def plugins(
-    name: Annotated[str | None, _argument("[NAME]", "Describe this plugin in full.")] = None,
+    name: Annotated[str | None, _argument("NAME", "Describe this plugin in full.")] = None,
 ) -> None:
     """List what is installed, from where, with its options."""
     from chdp_core.cli.listing import describe, overview

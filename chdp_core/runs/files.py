@@ -14,10 +14,6 @@ from chdp_core.errors import ChdpError
 PARTIAL = ".partial"
 
 
-class WriteError(ChdpError):
-    """A file could not be written; most often the disk is full."""
-
-
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
     """Turn a failure to write ``path`` into a message."""
@@ -25,10 +21,21 @@ def writing(path: Path) -> Iterator[None]:
         yield
     except (OSError, RuntimeError) as error:
         if isinstance(error, OSError) and (error.errno or 0) > 0:
-            raise WriteError(f"Cannot write {path}: {error.strerror}.") from error
+            raise ChdpError(f"Cannot write {path}: {error.strerror}.") from error
         if "NetCDF" in str(error):  # The library does not pass on the system's reason.
-            raise WriteError(f"Cannot write {path}: the disk may be full ({error}).") from error
+            raise ChdpError(f"Cannot write {path}: the disk may be full ({error}).") from error
         raise
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn damage inside a netCDF file, which shows only when that part is read, into a message."""
+    try:
+        yield
+    except RuntimeError as error:
+        if "NetCDF" not in str(error):
+            raise
+        raise ChdpError(f"{path} is damaged and cannot be read ({error}).") from error
 
 
 @contextmanager

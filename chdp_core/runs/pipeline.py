@@ -13,7 +13,7 @@ from chdp_core.errors import ChdpError
 from chdp_core.inputs import Job, Recipe, Spec, prepare
 from chdp_core.posterior import Fit
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.files import WriteError, atomically
+from chdp_core.runs.files import atomically, reading
 from chdp_core.runs.folder import SUMMARIES, Manifest, RunFolder
 from chdp_core.runs.notes import noting
 from chdp_core.runs.provenance import fingerprint, input_files
@@ -40,7 +40,10 @@ class Runner:
     def start(self, spec: Spec, source: Any, *, trace_only: bool, overwrite: bool) -> Fit:
         """A new run. The folder is not touched until the recipe and the data have passed."""
         folder, started = self.folder, monotonic()
-        folder.require_vacant(overwrite=True) if overwrite else self._require_unused()
+        if folder.work.is_dir():
+            with folder.locked():  # A run in progress deserves its own message.
+                pass
+        folder.require_vacant(overwrite=overwrite)
         with limit_threads(count_cores(self.jobs)):
             with noting(notes := list[str]()):
                 job = prepare(spec, source)
@@ -62,6 +65,12 @@ class Runner:
         """Finish the run, with ``draws`` more for each chain than it was to have."""
         folder = self.folder
         folder.require_run()
+        if not folder.manifest.exists():
+            open_trace(folder.trace).close()
+            raise ChdpError(
+                f"The run in {folder} cannot be resumed: its checkpoints, in {folder.work}, are "
+                "missing or damaged. It can still be loaded and summarised."
+            )
         with limit_threads(count_cores(self.jobs)), folder.locked():
             manifest = folder.read_manifest()
             job = self._reopen(
@@ -86,12 +95,6 @@ class Runner:
             with self._workers(job, job.recipe.sampler.chains) as workers:
                 return self._summarise(job, workers)
 
-    def _require_unused(self) -> None:
-        if self.folder.work.is_dir():
-            with self.folder.locked():  # A run in progress deserves its own message.
-                pass
-        self.folder.require_vacant(overwrite=False)
-
     def _workers(self, job: Job, chains: int) -> AbstractContextManager[Workers]:
         return open_workers(chains, self.jobs, self.scheduler, job.footprint().memory)
 
@@ -110,9 +113,10 @@ class Runner:
     def _summarise(self, job: Job, workers: Workers) -> Fit:
         add_refit(self.folder, job, workers, progress=self.progress)
         fit = open_fit(self.folder, job, in_memory=self.temporary)
+        with reading(self.folder.trace):
+            announce_warnings(fit)
         if not self.temporary:
             write_summaries(self.folder, fit, progress=self.progress)
-        announce_warnings(fit)
         return fit
 
     @contextmanager
@@ -121,8 +125,8 @@ class Runner:
         advice = "" if self.temporary else f"continue with: chdp resume {self.folder}"
         try:
             yield
-        except WriteError as error:
-            if advice:
+        except ChdpError as error:
+            if advice and str(error).startswith("Cannot write"):
                 error.args = (f"{error} Once there is free disk space, {advice}",)
             raise
         except KeyboardInterrupt as error:
@@ -157,13 +161,8 @@ class Runner:
 def stored_data(folder: RunFolder) -> Data | None:
     for path in (folder.trace, folder.data):
         if path.exists():
-            with open_trace(path) as tree:
-                try:
-                    return data_from_trace(tree)
-                except (KeyError, RuntimeError, OSError) as error:
-                    raise ChdpError(
-                        f"{path} is damaged: cannot read its data ({error})."
-                    ) from error
+            with open_trace(path) as tree, reading(path):
+                return data_from_trace(tree)
     return None
 
 

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import platform
+from functools import cache
 from importlib import metadata
 from typing import Any
 
@@ -39,6 +40,7 @@ def input_files(recipe: Recipe) -> list[str]:
     return [path for each in listed for path in ([each] if isinstance(each, str) else each or ())]
 
 
+@cache
 def versions() -> dict[str, str]:
     """Of Python, the numerical libraries and every distribution that offers plugins."""
     found = {point.dist.name for point in metadata.entry_points(group="chdp") if point.dist}

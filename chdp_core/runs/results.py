@@ -15,7 +15,7 @@ from chdp_core.errors import ChdpError, warn
 from chdp_core.inputs import Job
 from chdp_core.posterior import Fit, allocation_probabilities
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.files import atomically, writing
+from chdp_core.runs.files import atomically, reading, writing
 from chdp_core.runs.folder import SUMMARIES, RunFolder
 from chdp_core.runs.notes import noting
 from chdp_core.runs.progress import tell
@@ -24,7 +24,7 @@ from chdp_core.runs.workers import Workers
 from chdp_core.state import State
 from chdp_core.trace import append_arrays, append_draws, open_trace
 
-_GROUPS = ("posterior", "sample_stats", "observed_data", "constant_data")
+_GROUPS = ("posterior", "sample_stats")
 # Allocation probabilities average about this many refit draws; each costs as much as a sweep.
 _PROBABILITY_DRAWS = 200
 
@@ -41,7 +41,8 @@ def open_fit(folder: RunFolder, job: Job | None = None, *, in_memory: bool = Fal
         with tree:
             tree.load()
     notes, seconds = json.loads(tree.attrs["warnings"]), float(tree.attrs["seconds"])
-    return Fit(tree, job, notes=tuple(notes), seconds=seconds)
+    with reading(folder.trace):
+        return Fit(tree, job, notes=notes, seconds=seconds)
 
 
 def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) -> None:
@@ -53,7 +54,7 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
         notes, seconds = json.loads(tree.attrs["warnings"]), tree.attrs["seconds"]
         if progress:
             tell("Finding the point clustering")
-        with noting(notes):
+        with noting(notes), reading(folder.trace):
             partition = fit.point_partition()
     del fit
     plan = Plan.of_refit(job, partition)
@@ -95,6 +96,8 @@ def write_summaries(folder: RunFolder, fit: Fit, *, progress: bool) -> None:
         tell("Writing the tables and the report")
     staging = folder.scratch / "summaries"
     shutil.rmtree(staging, ignore_errors=True)
+    with reading(folder.trace), noting(fit.summary["warnings"]):
+        fit.tables()  # The plugins' analyses may have warnings of their own.
     with writing(folder.path):
         staging.mkdir(parents=True)
         fit.write(staging)

@@ -10,7 +10,7 @@ import xarray as xr
 
 from chdp_core.inputs import Job
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.files import atomically, write_text
+from chdp_core.runs.files import atomically, reading, write_text
 from chdp_core.runs.folder import Manifest, RunFolder
 from chdp_core.runs.notes import noting
 from chdp_core.runs.provenance import versions
@@ -72,7 +72,7 @@ def _assemble(folder: RunFolder, job: Job, store: Store) -> None:
 
 def _archived(folder: RunFolder, group: str, store: Store) -> Iterator[Block]:
     if store.archived:
-        with open_trace(folder.trace) as tree:
+        with open_trace(folder.trace) as tree, reading(folder.trace):
             yield from _blocks(tree[group].to_dataset(), store.plan.segment_draws)
 
 

@@ -6,14 +6,15 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from chdp_core.errors import ChdpError
+from chdp_core.inputs.limits import machine_memory
 from chdp_core.runs.workers.base import Workers
 from chdp_core.runs.workers.processes import LocalProcesses
 from chdp_core.runs.workers.tasks import limit_threads
 
 __all__ = ["Workers", "count_cores", "limit_threads", "open_workers"]
 
-# Unless the user sets ``jobs``, tasks run side by side only while their memory totals this.
-_MODEST_BYTES = 1.5e9
+# Unless the user sets ``jobs``, a task that needs more memory than this runs alone.
+_LARGE_TASK_BYTES = 8e8
 
 
 def count_cores(jobs: int | None = None) -> int:
@@ -41,8 +42,10 @@ def open_workers(
     """
     cores = count_cores(jobs)
     processes = min(cores, tasks)
-    if jobs is None and task_bytes:
-        processes = min(processes, int(_MODEST_BYTES // task_bytes))
+    if jobs is None and task_bytes > _LARGE_TASK_BYTES:
+        processes = 1
+    while processes > 1 and (processes + 1) * task_bytes > machine_memory():
+        processes -= 1
     if scheduler is not None:
         workers = _dask_workers(scheduler)
     elif processes > 1:

@@ -1,0 +1,102 @@
+"""A real scheduler and worker processes, all on loopback."""
+
+import os
+import subprocess
+import sys
+from collections import deque
+from contextlib import ExitStack
+
+import numpy as np
+import pytest
+
+import chdp_core as chdp
+from chdp_core.registry import installed
+from chdp_core.runs.workers import open_workers
+from tests.runs.helpers import CHDP, assert_same_draws, finish, launch, table, wait_until
+
+distributed = pytest.importorskip("distributed")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")]
+
+# Unlike ``dask scheduler``, this keeps the HTTP server too on a free loopback port.
+SCHEDULER = """
+import asyncio, distributed
+
+async def main():
+    options = dict(host="127.0.0.1", port=0, dashboard=False, dashboard_address="127.0.0.1:0")
+    async with distributed.Scheduler(**options) as scheduler:
+        print(scheduler.address, flush=True)
+        await scheduler.finished()
+
+asyncio.run(main())
+"""
+WORKER = (
+    "-m distributed.cli.dask_worker --host 127.0.0.1 --nthreads 1 --no-nanny --no-dashboard "
+    "--dashboard-address 127.0.0.1:0"
+)
+
+
+@pytest.fixture
+def cluster(tmp_path_factory):
+    """A client, and the two worker processes. Each process has a working folder of its own."""
+    with ExitStack() as stack:
+
+        def start(*arguments):
+            process = subprocess.Popen(
+                [sys.executable, *arguments],
+                cwd=tmp_path_factory.mktemp("node"),
+                stdout=subprocess.PIPE,
+                text=True,
+            )
+            stack.enter_context(process)
+            stack.callback(process.kill)
+            return process
+
+        address = start("-c", SCHEDULER).stdout.readline().strip()
+        assert address.startswith("tcp://127.0.0.1:")
+        workers = [start(*WORKER.split(), address) for _ in range(2)]
+        client = stack.enter_context(distributed.Client(address, set_as_default=False))
+        client.wait_for_workers(2, timeout=600)
+        yield client, workers
+
+
+def test_a_client_gets_the_data_once_a_worker_and_is_left_as_it_was(cluster):
+    client, processes = cluster
+
+    def count_visits(visits, task):
+        visits.append(task)
+        return os.getpid(), len(visits)
+
+    with open_workers(20, scheduler=client) as workers:
+        seen = {result for _, result in workers.stream(count_visits, [], deque(range(20)))}
+    assert len(seen) == 20
+    assert set(dict(seen)) <= {process.pid for process in processes}
+    plugins = client.run(lambda dask_worker: list(dask_worker.plugins))
+    assert not [name for names in plugins.values() for name in names if name.startswith("chdp")]
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "kernel"), [("poisson", "laplace"), ("gaussian", "gaussian")]
+)
+def test_a_killed_worker_changes_no_draw(request, tmp_path, likelihood, kernel):
+    if kernel not in {entry.name for entry in installed().entries}:
+        pytest.skip("docs/example_plugin is not installed")
+    client, processes = request.getfixturevalue("cluster")
+    rows, path, out = table(), tmp_path / "rows.csv", tmp_path / "run"
+    rows[["a", "b"]] = np.abs(rows[["a", "b"]]).round().astype(int)
+    rows.to_csv(path, index=False)
+    flags = (
+        f"--response a,b --group g --covariate x:{kernel} --likelihood {likelihood} --components 4 "
+        "--chains 3 --warmup 200 --draws 600 --set sampler.refit_draws=10"
+    )
+    address = client.scheduler.address
+    run = launch([*CHDP, "fit", path, *flags.split(), "--out", out, "--scheduler", address])
+
+    def busy_workers():
+        return [worker for worker, tasks in client.processing().items() if tasks]
+
+    wait_until(lambda: list(out.glob(".chdp/chains/*/checkpoint.npz")), run)
+    wait_until(lambda: len(busy_workers()) == 2, run)
+    processes[0].kill()
+    finish(run)
+    assert len(client.nthreads()) == 1
+    assert_same_draws(chdp.load(out), chdp.run(out / "recipe.toml", jobs=1, progress=False))
