@@ -1,6 +1,5 @@
 """What every analysis of a count fit starts from."""
 
-import difflib
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from chdp_core import Array, ChdpError
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
+from chdp_plugins.likelihoods.counts.marker_options import nearest
 
 if TYPE_CHECKING:
     from chdp_core import Fit
@@ -27,13 +27,6 @@ def count_likelihood(fit: "Fit") -> CountLikelihood:
             f"this one has {plugin.name!r}."
         )
     return plugin
-
-
-def nearest(word: str, known: Sequence[str]) -> str:
-    """The sentence that follows an unknown name, if a known one is near it."""
-    lowered = {name.lower(): name for name in known}
-    matches = difflib.get_close_matches(str(word).lower(), lowered, n=1)
-    return f" Did you mean {lowered[matches[0]]!r}?" if matches else ""
 
 
 def gene_columns(fit: "Fit", genes: Genes) -> tuple[Array, list[str]]:

@@ -1,6 +1,6 @@
 """What the two count likelihoods share: everything but the capture efficiencies."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -15,6 +15,7 @@ from chdp_plugins.likelihoods.counts.empirical import gene_priors
 from chdp_plugins.likelihoods.counts.features import reduced_counts
 from chdp_plugins.likelihoods.counts.gene_loops import GenePrior
 from chdp_plugins.likelihoods.counts.laplace import GenePosterior
+from chdp_plugins.likelihoods.counts.marker_options import marker_options
 from chdp_plugins.options import positive
 
 
@@ -102,6 +103,9 @@ class CountLikelihood:
             return known
         estimates = gene_priors(data, self.capture_estimates(data), degree, priors)
         return attrs.evolve(known, **{name: rounded(estimates[name]) for name in missing})
+
+    def check_analysis(self, analysis: Mapping[str, Any]) -> None:
+        marker_options(analysis)
 
     def variables(self, data: Data) -> Sequence[Variable]:
         def trend(params: Params) -> Normal:

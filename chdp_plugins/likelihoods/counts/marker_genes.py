@@ -1,16 +1,14 @@
 """Genes whose mean or dispersion sets clusters apart."""
 
-from collections.abc import Mapping
 from itertools import combinations
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import attrs
 import numpy as np
 import pandas as pd
 
-from chdp_core import Array, ChdpError
-from chdp_plugins.likelihoods.counts.fits import gene_columns, nearest, refit_draws
+from chdp_core import Array
+from chdp_plugins.likelihoods.counts.fits import gene_columns, refit_draws
+from chdp_plugins.likelihoods.counts.marker_options import marker_options
 
 if TYPE_CHECKING:
     from chdp_core import Fit
@@ -19,38 +17,6 @@ if TYPE_CHECKING:
 _LEAST_PROBABILITY = 2 / 3
 _MOST_DRAWS = 1000
 _COLUMNS = ["gene", "scope", "parameter", "cluster", "versus", "log_fold_change", "probability"]
-
-
-@attrs.frozen
-class MarkerOptions:
-    """The keys of ``[analysis.markers]``. The first four are thresholds on natural-log changes."""
-
-    global_mean: float = 2.5
-    global_dispersion: float = 2.5
-    local_mean: float = 1.2
-    local_dispersion: float = 1.2
-    fdr: float = 0.05
-    fdr_formula: str = "called"
-
-
-def marker_options(analysis: Mapping[str, Any], **overrides: Any) -> MarkerOptions:
-    """The recipe's options, checked."""
-    table = analysis.get("markers", {})
-    if not isinstance(table, Mapping):
-        raise ChdpError(f"analysis.markers must be a table of keys, but is {table!r}.")
-    given, known = {**table, **overrides}, list(attrs.fields_dict(MarkerOptions))
-    for key, value in given.items():
-        if key not in known:
-            hint = nearest(key, known) or f" Choose from: {', '.join(known)}."
-            raise ChdpError(f"Unknown key 'analysis.markers.{key}'.{hint}")
-        if key == "fdr_formula":
-            valid, wanted = value in ("called", "paper"), "'called' or 'paper'"
-        else:
-            top, wanted = (1, "between 0 and 1") if key == "fdr" else (np.inf, "a number above 0")
-            valid = isinstance(value, Real) and 0 < float(value) < top
-        if not valid:
-            raise ChdpError(f"analysis.markers.{key} must be {wanted}, but is {value!r}.")
-    return MarkerOptions(**given)
 
 
 def called(probability: Array, fdr: float, formula: str = "called") -> Array:
