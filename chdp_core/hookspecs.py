@@ -46,3 +46,11 @@ def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
 @hookspec
 def chdp_report_sections(fit: Any) -> Iterable[Any] | None:
     """``chdp_core.report.Section`` objects for the report; None if the fit is not yours."""
+
+
+@hookspec
+def chdp_simulations() -> Mapping[str, Any] | None:
+    """By name, functions from a seed to a DataFrame and a recipe (a dict) that suits it.
+
+    The table's column "truth" holds the clusters; "true_log_density" is optional.
+    """
