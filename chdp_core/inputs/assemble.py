@@ -60,8 +60,8 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
         categorical = getattr(kernel, "categorical", False)
         if textual.setdefault(kernel.covariate, categorical) != categorical:
             raise ChdpError(
-                f"The covariate {kernel.covariate!r} has a categorical kernel and a continuous one. "
-                "Drop one, or copy the column under another name."
+                f"The covariate {kernel.covariate!r} has a categorical kernel and a continuous "
+                "one. Drop one, or copy the column under another name."
             )
     for name in getattr(recipe.likelihood, "columns", ()):
         textual.setdefault(name, table.holds_labels(name))
@@ -145,7 +145,8 @@ def assemble_new(source: Source, recipe: Recipe, fitted: Data) -> Data:
     """New rows, laid out as the ``fitted`` ones."""
     table, column = source.table, group_column(recipe, fitted)
     labels = np.full(len(table), fitted.groups[0], dtype=object)
-    if column and (column in table or len(fitted.groups) > 1):
+    ignored = getattr(recipe.weights, "pooled", False) and column not in fitted.columns
+    if column and (column in table or (len(fitted.groups) > 1 and not ignored)):
         labels = match_labels(table.labels(column), fitted.groups, is_group=True)
     columns = {
         name: labels.copy() if name == column and old.dtype.kind == "O" else _like(table, name, old)

@@ -27,7 +27,7 @@ def _named_columns(data: Data) -> Iterator[tuple[str, Array]]:
 
 def check_finite(data: Data, place: Place) -> None:
     for name, column in _named_columns(data):
-        rows = np.flatnonzero(np.abs(column) > _LARGEST) if column.dtype.kind == "f" else []
+        rows = np.flatnonzero(column.dtype.kind == "f" and np.abs(column) > _LARGEST)
         if len(rows):
             value = column[rows[0]]
             kind = "infinite" if np.isinf(value) else "too large to compute with"
@@ -42,9 +42,7 @@ def check_columns(data: Data, place: Place) -> None:
     """Refuse categories that are row names, and point out a code such as -999."""
     for name, column in _named_columns(data):
         if column.dtype.kind == "O":
-            remedy = (
-                "Drop it, or merge its values; if they are measurements, write them as numbers."
-            )
+            remedy = "Drop it, merge its values, or write them as plain numbers or dates."
             check_levels(name, len(distinct(column)), len(data), "categories", remedy)
         elif column.dtype.kind == "f":
             coded = np.isin(column, _GAP_CODES)
@@ -52,7 +50,7 @@ def check_columns(data: Data, place: Place) -> None:
                 row = int(coded.argmax())
                 warn(
                     f"The column {name!r} has {column[row]:g} in {place(row, name)}, far from its "
-                    f"other values. If that stands for no value, set data.missing=[{column[row]:g}]."
+                    f"other values. If it means none, set data.missing=[{column[row]:g}]."
                 )
 
 

@@ -2,7 +2,7 @@
 
 import datetime
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -27,9 +27,9 @@ def cell_text(value: Any) -> str:
         return value
     if isinstance(value, bytes):
         return value.decode(errors="backslashreplace")
-    if pd.isna(value) is True:
+    if value is None or pd.isna(value) is True:
         return ""
-    if isinstance(value, float | np.floating) and float(value).is_integer() and abs(value) < 1e16:
+    if isinstance(value, float | np.floating) and value.is_integer() and -1e16 < value < 1e16:
         return str(int(value))
     if isinstance(value, datetime.datetime | np.datetime64):
         return pd.Timestamp(value).isoformat(" ").removesuffix(" 00:00:00")
@@ -53,6 +53,7 @@ class Origin:
     Attributes:
         lines: (n,) each row's line in the file, if it has lines.
         texts: its columns of text, whose habits settle what one column leaves open.
+        stored_numbers: the columns whose text was made from numbers, and so has decimal points.
     """
 
     name: str
@@ -60,6 +61,7 @@ class Origin:
     lines: Array | None = None
     separator: str | None = None
     texts: list[Any] = attrs.field(factory=list)
+    stored_numbers: Collection[str] = ()
 
     def place(self, row: int) -> str:
         if self.lines is None:
@@ -170,7 +172,7 @@ class Column:
         return np.array([*kept, None], dtype=object)[codes]
 
     def holds_labels(self) -> bool:
-        """Whether it is categorical by type, or most of its values are neither numbers nor dates."""
+        """Whether its type is categorical, or most values are neither numbers nor dates."""
         if isinstance(getattr(self.stored, "dtype", None), pd.CategoricalDtype):
             return True
         if isinstance(self._cells, np.ndarray):
@@ -179,7 +181,7 @@ class Column:
         if not len(sample):
             return self._cells.null_count < len(self._cells) and len(self._cells.unique()) > 2
         masks = numbers.readable(numbers.tidy(sample, glued_units=False))
-        return np.mean(masks["."] | masks[","]) < 0.5 and not self._holds_dates()
+        return float(np.mean(masks["."] | masks[","])) < 0.5 and not self._holds_dates()
 
     def _holds_dates(self) -> bool:
         sample = self._present.drop_null()[:_SAMPLE]
@@ -228,7 +230,7 @@ class Column:
     def _settle_mark(self, text: Any, readable: Array) -> str:
         """The decimal mark of a column in which every point or comma could group thousands."""
         marked = readable & numbers.matches(text, "[.,]")
-        if not marked.any():
+        if not marked.any() or self.name in self.origin.stored_numbers:
             return "."
         if self.origin.decimal:
             return self.origin.decimal

@@ -22,7 +22,8 @@ _DATE = (
     rf"^(?P<first>\d{{4}}|\d\d?|{_MONTH})(?P<mark>[-/. ]) ?(?P<second>\d\d?|{_MONTH})[-/., ]+"
     r"(?P<third>\d{4}|\d\d?)"
     r"(?:[t, ]+(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<seconds>[0-5]\d(?:\.\d+)?))?"
-    r" ?(?P<half>am|pm)? ?(?:z|utc|gmt)?(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+    r" ?(?P<half>am|pm)? ?(?:z|utc|gmt)?"
+    r"(?:(?P<sign>[-+])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
 NAT = np.datetime64("NaT", "ns")
 FIRST_YEAR, LAST_YEAR = 1678, 2261  # What datetime64[ns] can hold.

@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any
@@ -17,17 +17,13 @@ from chdp_core.inputs.options import DataOptions
 from chdp_core.inputs.table import Sheet
 
 
-def _text(value: Any) -> str:
-    """A stored 1.234 becomes "1.2340", so that nothing can take its point for grouping."""
-    text = cell_text(value)
-    return (
-        text + "0" if isinstance(value, float) and text[-4:-3] == "." and "e" not in text else text
-    )
-
-
-def _rows(sheet: Any) -> Iterator[list[str]]:
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
     sheet.reset_dimensions()  # Some writers state a wrong size.
-    return ([_text(value) for value in row] for row in sheet.iter_rows(values_only=True))
+    return sheet.iter_rows(values_only=True)
+
+
+def _as_text(rows: Iterable[Sequence[Any]]) -> list[list[str]]:
+    return [[cell_text(value) for value in row] for row in rows]
 
 
 def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[str]) -> Any:
@@ -41,7 +37,7 @@ def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[
         raise ChdpError(f"{path} has no sheet {choice!r}. {suggestion(str(choice), titles)}")
 
     def merit(sheet: Any) -> int:
-        head = list(itertools.islice(_rows(sheet), HEAD))
+        head = _as_text(itertools.islice(_rows(sheet), HEAD))
         if wanted:
             return max((names_found(row, wanted) for row in head), default=0)
         return sum(bool(cell) for row in head for cell in row)
@@ -57,7 +53,7 @@ def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[
     return best
 
 
-def _grid(path: Path, options: DataOptions, wanted: Collection[str]) -> Sequence[list[str]]:
+def _grid(path: Path, options: DataOptions, wanted: Collection[str]) -> list[Sequence[Any]]:
     import openpyxl
 
     with warnings.catch_warnings(), path.open("rb") as file:
@@ -73,15 +69,14 @@ def _grid(path: Path, options: DataOptions, wanted: Collection[str]) -> Sequence
 
 def read_excel(path: Path, options: DataOptions, wanted: Collection[str]) -> Sheet:
     rows = _grid(path, options, wanted)
-    filled = [index for index, row in enumerate(rows) if any(cell.strip() for cell in row)]
-    if not filled or (options.header or 0) > len(rows):
-        raise ChdpError(f"{path} is empty{' from data.header on' if filled else ''}.")
-    header = filled[0] + find_header(rows[filled[0] :][:HEAD], wanted)
+    first = next((i for i, row in enumerate(rows) if "".join(map(cell_text, row)).strip()), None)
+    if first is None or (options.header or 0) > len(rows):
+        raise ChdpError(f"{path} is empty{'' if first is None else ' from data.header on'}.")
+    header = first + find_header(_as_text(rows[first : first + HEAD]), wanted)
     header = options.header - 1 if options.header else header
-    columns = list(itertools.zip_longest(*rows[header:], fillvalue=""))
-    return sheet_from_text(
-        [column[0] for column in columns],
-        [pa.array(column[1:], pa.string()) for column in columns],
-        np.arange(header + 2, len(rows) + 1),
-        Origin(path.name, options),
-    )
+    columns = list(itertools.zip_longest(*rows[header:]))
+    names = [cell_text(column[0]) for column in columns]
+    stored = {cell_text(column[0]).strip() for column in columns if float in map(type, column)}
+    texts = [pa.array(map(cell_text, column[1:]), pa.string()) for column in columns]
+    lines = np.arange(header + 2, len(rows) + 1)
+    return sheet_from_text(names, texts, lines, Origin(path.name, options, stored_numbers=stored))

@@ -14,12 +14,23 @@ from chdp_core.inputs.table import Sheet, folded
 
 HEAD = 200  # The lines searched for the header.
 
-_NUMBER = re.compile(r"\s*[-+]?[.,]?\d[-+\d.,/: eE]*")
+_NUMBER = re.compile(r"\s*[-+−]?[.,]?\d[-+\d.,'’/:\seE]*")
 _TOTAL = re.compile(r"(?i)(grand )?(totals?|sum|average|mean):?")
 
 
 def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
+
+
+def ends_in_totals(texts: Sequence[Any], lines: Array, filled: Array, source: str) -> bool:
+    """Whether the last ``filled`` row, and no other, says "Total" or the like. Warns if so."""
+    last = int(np.flatnonzero(filled)[-1])
+    for text in texts:
+        word = text[last].as_py() or ""
+        if last > 1 and _TOTAL.fullmatch(word) and pc.index(text, word).as_py() == last:
+            warn(f"Line {lines[last]} of {source} ({word!r}) is left out as a row of totals.")
+            return True
+    return False
 
 
 def names_found(row: Sequence[str], wanted: Collection[str]) -> int:
@@ -60,12 +71,8 @@ def sheet_from_text(
         kept |= text.is_valid().to_numpy(zero_copy_only=False)
     if not kept.any():
         raise ChdpError(f"{origin.name} has no rows below its header.")
-    last = int(np.flatnonzero(kept)[-1])
-    for _, text in named:
-        word = text[last].as_py() or ""
-        if kept.sum() > 2 and _TOTAL.fullmatch(word) and pc.index(text, word).as_py() == last:
-            warn(f"Line {lines[last]} of {origin.name} ({word!r}) is left out as a row of totals.")
-            kept[last] = False
+    if ends_in_totals([text for _, text in named], lines, kept, origin.name):
+        kept[np.flatnonzero(kept)[-1]] = False
     origin.lines = lines[kept]
     origin.texts = [text if kept.all() else text.filter(kept) for _, text in named]
     columns = [

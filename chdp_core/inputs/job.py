@@ -9,6 +9,7 @@ from typing import Any, Self
 
 import attrs
 import numpy as np
+import pyarrow as pa
 
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, ChdpWarning, suggestion
@@ -181,9 +182,13 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     """
     check_tables(spec)
     recipe, data, place = _read(dict(spec), source)
+    if hasattr(recipe.likelihood, "check_analysis"):
+        recipe.likelihood.check_analysis(recipe.analysis)
     checks.check_finite(data, place)
     checks.check_columns(data, place)
     checks.report_incomplete(data, place)
+    del place  # It holds the source's text, whose memory the chains can use.
+    pa.default_memory_pool().release_unused()
     complete = data.complete()
     rows = data if complete.all() else data.take(complete)
     recipe = _resolved(recipe, rows)

@@ -63,7 +63,7 @@ def read_labels(table: Table, column: str, *, is_group: bool, settled: bool) -> 
         if not is_group and table.marks_gaps_with(column, word):
             gaps[word] = None
             warn(
-                f"{word!r} in the column {column!r} is taken as missing, as it is in the columns of "
+                f"{word!r} in the column {column!r} is taken as missing, as it is among the "
                 "numbers. If it names a category, set data.missing=[]."
             )
         elif word.lower() != "none":

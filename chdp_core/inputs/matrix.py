@@ -1,6 +1,5 @@
 """Matrices of cells by genes, which stay sparse."""
 
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
@@ -85,7 +84,7 @@ class Matrix:
     advice: Callable[[], str] = str
 
     def select(self, genes: Sequence[str]) -> Self:
-        """These genes in this order. A name in another letter case will do if it is the only one."""
+        """These genes in this order. Another letter case will do, if only one gene fits."""
         if tuple(genes) == self.genes:
             return self
         folded = Counter(gene.casefold() for gene in self.genes)
@@ -179,11 +178,6 @@ def most_variable(matrix: Matrix, count: int) -> Matrix:
     score = np.bincount(gene, squares, size) + zeros * mean**2 / expected
     picked = np.sort(np.argsort(-score, kind="stable")[:count])
     return matrix.select([matrix.genes[index] for index in picked])
-
-
-def cell_key(name: str | None) -> str:
-    """A cell's name as it survives R, which turns the hyphen of a barcode into a dot."""
-    return re.sub(r"[-. ]", ".", name or "")
 
 
 def cell_frame(cells: Iterable[str]) -> pd.DataFrame:

@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 
 from chdp_core.errors import ChdpError
-from chdp_core.inputs.count_tables import Clues, counts_from_sheet, read_count_text, with_metadata
+from chdp_core.inputs.count_tables import Clues, counts_from_sheet, read_count_text
 from chdp_core.inputs.datasets import dataset_frame
 from chdp_core.inputs.delimited import read_delimited
 from chdp_core.inputs.excel import read_excel
 from chdp_core.inputs.matrix import Matrix
+from chdp_core.inputs.metadata import with_metadata
 from chdp_core.inputs.options import DataOptions
 from chdp_core.inputs.single_cell import from_anndata, read_hdf5, read_matrix_market
 from chdp_core.inputs.structure import build
@@ -63,9 +64,7 @@ def _file_names(sources: Sequence[Any]) -> list[str]:
     shared = set.intersection(*(set(path.parts) for path in paths))
     names = ["/".join(part for part in path.parts if part not in shared) for path in paths]
     if len(set(names)) < len(names):
-        raise ChdpError(
-            f"data.path lists a file twice: {max(map(str, paths), key=list(map(str, paths)).count)}."
-        )
+        raise ChdpError(f"data.path lists {max(paths, key=paths.count)} twice.")
     return names
 
 
@@ -177,7 +176,7 @@ def open_source(
         **{key: getattr(options, key) for key in ("encoding", "decimal", "date_order", "missing")}
     )
     tables: list[Sheet | None] = [
-        None if each is None else _open(each, spelling, Clues(columns, (), None), False)[0]
+        None if each is None else _open(each, spelling, Clues(columns), False)[0]
         for each in _listed(options.metadata if metadata is None else metadata)
     ]
     if len(tables) not in (1, len(sources)):

@@ -18,13 +18,11 @@ Spec: TypeAlias = dict[str, Any]
 
 # A quoted path with single backslashes, as Windows shows it. TOML would take them for escapes.
 _PATH_VALUE = re.compile(r'\b(?:path|metadata)\s*=\s*(?:"[^"\n]*"|\[[^\]]*\])')
-_LONE_BACKSLASH = re.compile(r"(?<!\\)\\(?!\\|u00)")
+_LONE_BACKSLASH = re.compile(r"(?<!\\)\\(?![\\\"]|u[0-9a-fA-F]{4})")
+_UNQUOTED_START = re.compile(r"""(?m)^[^"'\n]*""")
 
 
 def parse_toml(text: str, name: str) -> Spec:
-    text = text.removeprefix("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
-    text = re.sub("(?m)^([^\"'\n]*)", lambda match: match[0].replace("\xa0", " "), text)
-    text = _PATH_VALUE.sub(lambda match: _LONE_BACKSLASH.sub("/", match[0]), text)
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
@@ -35,7 +33,9 @@ def parse_toml(text: str, name: str) -> Spec:
 def read_spec(path: str | os.PathLike[str]) -> Spec:
     """The recipe in a file, with the paths in ``[data]`` made absolute."""
     file = Path(path).expanduser()
-    spec = parse_toml(read_text(file), str(file))
+    text = _UNQUOTED_START.sub(lambda match: match[0].replace("\xa0", " "), read_text(file))
+    text = _PATH_VALUE.sub(lambda match: _LONE_BACKSLASH.sub("/", match[0]), text)
+    spec = parse_toml(text, str(file))
     if isinstance(spec.get("data"), Mapping):
         spec["data"] = with_absolute_paths(spec["data"], file.absolute().parent)
     return spec

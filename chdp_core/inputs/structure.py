@@ -25,12 +25,10 @@ def _scalar(value: Any, kind: type) -> Any:
     value = value.item() if isinstance(value, np.generic) else value
     if kind is str and isinstance(value, os.PathLike):
         return os.fspath(value)
-    if kind in (int, float) and type(value) in (int, float) and kind(value) == value:
+    if kind in (int, float) and type(value) in (int, float) and kind(value) == value:  # Not NaN.
         return kind(value)
-    if not isinstance(value, kind) or isinstance(value, bool) is not (kind is bool):
+    if kind in (int, float) or not isinstance(value, kind):
         raise TypeError
-    if kind is float and np.isnan(value):
-        raise ValueError
     return value
 
 
@@ -67,7 +65,8 @@ def _items(value: Any, hint: Any) -> Any:
 _CONVERTER = cattrs.Converter(
     detailed_validation=False, structure_fallback_factory=lambda _: lambda value, _: value
 )
-_CONVERTER.register_structure_hook_func(lambda hint: hint in tuple(_WORDS), _scalar)
+for _kind in _WORDS:
+    _CONVERTER.register_structure_hook(_kind, _scalar)
 _CONVERTER.register_structure_hook_func(_is_union, _first_that_fits)
 _CONVERTER.register_structure_hook_func(_is_list, _items)
 _CONVERTER.register_structure_hook_func(attrs.has, lambda value, cls: build(cls, value, ""))
