@@ -10,12 +10,14 @@ from scipy.special import betaln, expit
 
 from chdp_core import Array, ChdpError, Data, Params, Update, Variable, hookimpl
 from chdp_core.numerics import Beta
-from chdp_plugins.likelihoods.counts import capture_updates, density, empirical, latent_counts
+from chdp_plugins.likelihoods.counts import density, empirical, latent_counts
+from chdp_plugins.likelihoods.counts.allocation import CaptureAllocation
 from chdp_plugins.likelihoods.counts.capture import CapturePosterior
-from chdp_plugins.likelihoods.counts.gene_updates import gene_sweep
+from chdp_plugins.likelihoods.counts.capture_updates import CaptureGrid, CaptureScale, CaptureWalk
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood, rounded
 from chdp_plugins.likelihoods.counts.threads import run_each
+from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 
 
 def _as_shapes(value: Any) -> tuple[Any, ...] | None:
@@ -100,7 +102,10 @@ class BayNorm(CountLikelihood):
         return [*super().variables(data), capture]
 
     def updates(self, sweep: str) -> Sequence[Update]:
-        return gene_sweep(sweep) + capture_updates.capture_sweep(sweep)
+        genes = NegativeBinomial().updates(sweep)
+        if sweep == "paper":
+            return [*genes, CaptureWalk()]
+        return [*genes, CaptureGrid(), CaptureScale(), CaptureAllocation()]
 
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
         estimates = {"capture_efficiency": self.capture_estimates(data)}
@@ -147,9 +152,4 @@ def chdp_likelihoods() -> Iterable[type]:
 
 @hookimpl
 def chdp_updates() -> Iterable[type]:
-    return [
-        capture_updates.CaptureAllocation,
-        capture_updates.CaptureGrid,
-        capture_updates.CaptureScale,
-        capture_updates.CaptureWalk,
-    ]
+    return [CaptureAllocation, CaptureGrid, CaptureScale, CaptureWalk]

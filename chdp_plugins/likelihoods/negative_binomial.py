@@ -6,8 +6,15 @@ from typing import Any, ClassVar
 import attrs
 
 from chdp_core import Update, hookimpl
-from chdp_plugins.likelihoods.counts import gene_updates, markers
+from chdp_plugins.likelihoods.counts import markers
+from chdp_plugins.likelihoods.counts.allocation import HoldoutSearch
 from chdp_plugins.likelihoods.counts.fits import is_count_fit
+from chdp_plugins.likelihoods.counts.gene_updates import (
+    ExpressionLaplace,
+    ExpressionWalk,
+    TrendCollapsed,
+    TrendGibbs,
+)
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
 
 
@@ -22,7 +29,9 @@ class NegativeBinomial(CountLikelihood):
     name: ClassVar[str] = "negative_binomial"
 
     def updates(self, sweep: str) -> Sequence[Update]:
-        return gene_updates.gene_sweep(sweep)
+        if sweep == "paper":
+            return [TrendGibbs(), ExpressionWalk()]
+        return [HoldoutSearch(), ExpressionLaplace(), TrendCollapsed()]
 
 
 @hookimpl
@@ -37,9 +46,4 @@ def chdp_likelihoods() -> Iterable[type]:
 
 @hookimpl
 def chdp_updates() -> Iterable[type]:
-    return [
-        gene_updates.ExpressionLaplace,
-        gene_updates.ExpressionWalk,
-        gene_updates.TrendCollapsed,
-        gene_updates.TrendGibbs,
-    ]
+    return [ExpressionLaplace, ExpressionWalk, HoldoutSearch, TrendCollapsed, TrendGibbs]

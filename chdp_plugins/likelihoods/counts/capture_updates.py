@@ -8,19 +8,18 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import expit, logit
 
-from chdp_core import Array, Data, State, Stats, Update
-from chdp_core.numerics import accept, haario_learn, haario_step, log_sum_exp
+from chdp_core import Array, State, Stats
+from chdp_core.numerics import accept, haario_learn, haario_step
 from chdp_plugins.likelihoods.counts.capture import CapturePosterior
-from chdp_plugins.likelihoods.counts.density import log_density
 from chdp_plugins.likelihoods.counts.gene_updates import CountUpdate, occupancy
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.laplace import trend_at
-from chdp_plugins.likelihoods.counts.threads import is_large, run_each
+from chdp_plugins.likelihoods.counts.threads import run_each
 
 CAPTURE = "capture_efficiency"
 
 
-def _cell_priors(state: State) -> Array:
+def cell_priors(state: State) -> Array:
     """(2, n) each cell's Beta a and b."""
     return state.data.cached(state.model.likelihood.plugin.cell_priors)
 
@@ -31,7 +30,7 @@ def _for_each_component(state: State, task: Callable[[CapturePosterior], None]) 
         genes = state["log_mean"][j], state["log_dispersion"][j]
         task(CapturePosterior(state.data, rows, *genes, *priors[:, rows]))
 
-    priors = _cell_priors(state)
+    priors = cell_priors(state)
     run_each(state.data, run, np.flatnonzero(occupancy(state)))
 
 
@@ -39,13 +38,13 @@ def _from_logit(value: Array) -> Array:
     return np.clip(expit(value), np.finfo(float).tiny, 1 - 2.0**-53)
 
 
-def _log_prior(log_capture: Array, a: Array, b: Array) -> Array:
+def log_capture_prior(log_capture: Array, a: Array, b: Array) -> Array:
     """The density of log β but for its normaliser; −inf where β ≥ 1."""
     rest = -np.expm1(log_capture)
     return np.where(rest > 0, a * log_capture + (b - 1) * np.log(rest), -np.inf)
 
 
-def _choose(rng: Generator, log_weights: Array) -> Array:
+def choose(rng: Generator, log_weights: Array) -> Array:
     """One column for each row. A NaN weight counts as zero."""
     log_weights = np.fmax(log_weights, -np.inf)
     sums = np.exp(log_weights - log_weights.max(axis=1, keepdims=True)).cumsum(axis=1)
@@ -77,7 +76,7 @@ class CaptureGrid(CountUpdate):
             values[rows] = posterior.log_target(grid[rows])
 
         _for_each_component(state, evaluate)
-        chosen = _choose(rng, values)
+        chosen = choose(rng, values)
         state[CAPTURE] = _from_logit(grid[np.arange(size), chosen])
         non_finite = np.count_nonzero(np.isnan(values).any(axis=1))
         return Stats(int(np.count_nonzero(chosen != place)), size, int(non_finite))
@@ -121,7 +120,7 @@ class CaptureScale(CountUpdate):
 
     def run(self, rng: Generator, state: State) -> Stats:
         part, z = state.model.likelihood, state["z"]
-        prior, (a, b) = part.plugin.gene_prior(state.params(part)), _cell_priors(state)
+        prior, (a, b) = part.plugin.gene_prior(state.params(part)), cell_priors(state)
         components, genes = state["log_mean"].shape
         occupied = np.flatnonzero(occupancy(state))
         log_mean, log_dispersion = state["log_mean"][occupied], state["log_dispersion"][occupied]
@@ -131,7 +130,7 @@ class CaptureScale(CountUpdate):
             moved = log_mean + shift[occupied, None]
             gaps = np.sum((moved - prior.centre) ** 2, axis=1) / prior.variance
             residuals = np.sum((log_dispersion - trend_at(prior, moved)) ** 2, axis=1)
-            cells = np.bincount(z, _log_prior(log_capture - shift[z], a, b), components)
+            cells = np.bincount(z, log_capture_prior(log_capture - shift[z], a, b), components)
             return cells[occupied] - (gaps + residuals / prior.trend_variance) / 2
 
         slope = prior.b1 + 2 * prior.b2 * prior.centre
@@ -146,44 +145,3 @@ class CaptureScale(CountUpdate):
         state["log_mean"] = state["log_mean"] + shift[:, None]
         state[CAPTURE] = state[CAPTURE] * np.exp(-shift)[z]
         return stats
-
-
-def _gene_weights(data: Data) -> Array:
-    """(G,) roughly what one count of each gene says about β: less, where counts are high."""
-    totals = np.bincount(data.y.indices, data.y.data, len(data.responses))
-    return 1 / (1 + totals / (2 * len(data)))
-
-
-@attrs.frozen
-class CaptureAllocation(CountUpdate):
-    """Draw z holding each cell's expected depth β_c S_z fixed, where S_j = Σ_g w_g μ_jg.
-
-    With β itself held, a cell cannot move to a component whose total expression differs by more
-    than a few percent. This Gibbs step rescales β as the cell moves. It costs as much as the
-    ordinary allocation, so on large data it runs in every fifth sweep only.
-    """
-
-    name: ClassVar[str] = "capture_allocation"
-    writes: ClassVar[tuple[str, ...]] = ("z", CAPTURE)
-    also_reads: ClassVar[tuple[str, ...]] = ("log_probability",)
-    supplementary: ClassVar[bool] = True
-
-    def run(self, rng: Generator, state: State) -> Stats | None:
-        if state.sweep % 5 and is_large(state.data):
-            return None
-        log_mean, z, (a, b) = state["log_mean"], state["z"], _cell_priors(state)
-        log_size = log_sum_exp(log_mean + np.log(state.data.cached(_gene_weights)))
-        log_depth = np.log(state[CAPTURE]) + log_size[z]
-        log_capture = log_depth[:, None] - log_size
-        logits = state["log_probability"] + _log_prior(log_capture, a[:, None], b[:, None])
-        shares = log_mean - log_size[:, None]
-        logits += log_density(state.data, shares, state["log_dispersion"], np.exp(log_depth))
-        state["z"] = chosen = _choose(rng, logits)
-        state[CAPTURE] = state[CAPTURE] * np.exp(log_size[z] - log_size[chosen])
-        return Stats(int(np.count_nonzero(chosen != z)), len(z))
-
-
-def capture_sweep(sweep: str) -> list[Update]:
-    if sweep == "paper":
-        return [CaptureWalk()]
-    return [CaptureGrid(), CaptureScale(), CaptureAllocation()]

@@ -66,7 +66,7 @@ def expression_curves(
     weights, means = [], []
     for state in fit.states(limit=limit):
         moved = State(model, {key: state[key] for key in model.variables})
-        weights.append(np.exp(moved["log_probability"], dtype=np.float32))
+        weights.append(np.exp(moved["log_probability"]).astype(np.float32))
         means.append(np.exp(state["log_mean"][:, columns]))
     stacked, summaries = np.array(weights), []
     step = max(1, _CURVE_CHUNK // (len(weights) * len(grid)))

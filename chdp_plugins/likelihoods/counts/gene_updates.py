@@ -8,7 +8,7 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 from numpy.random import Generator
 
-from chdp_core import Array, Model, State, Stats, Step, Update
+from chdp_core import Array, Model, State, Stats, Step
 from chdp_core.numerics import InverseGamma, accept, haario_learn, haario_step
 from chdp_plugins.likelihoods.counts.laplace import GenePosterior, as_theta, draw_noise, draw_prior
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
@@ -146,9 +146,3 @@ class TrendCollapsed(CountUpdate):
         empty = occupancy(state) == 0
         _draw_trend(rng, state, ~empty)
         _write_genes(rng, state, as_theta(state.params(state.model.likelihood)), empty)
-
-
-def gene_sweep(sweep: str) -> list[Update]:
-    if sweep == "paper":
-        return [TrendGibbs(), ExpressionWalk()]
-    return [ExpressionLaplace(), TrendCollapsed()]
