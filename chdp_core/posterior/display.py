@@ -1,7 +1,7 @@
 """A fit in a few lines, for a terminal and for a notebook."""
 
 from html import escape
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +15,7 @@ def _some(names: list[str], most: int = 6) -> str:
     return ", ".join(names[:most]) + (", …" if len(names) > most else "")
 
 
-def _convergence(figures: dict) -> str:
+def _convergence(figures: dict[str, Any]) -> str:
     said = []
     if figures["max_rhat"] is not None:
         said.append(f"R-hat at most {figures['max_rhat']:.2f}")

@@ -21,7 +21,7 @@ _NUMBER = re.compile(r"\s*[+-](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?\s*")
 
 
 @contextmanager
-def _replacing(path: str | PathLike[str]) -> Iterator[TextIO]:
+def replacing(path: str | PathLike[str]) -> Iterator[TextIO]:
     """A UTF-8 file that takes the place of ``path`` once it is complete."""
     target = Path(path)
     temporary = target.parent / f".{target.name}.{os.getpid()}.tmp"
@@ -55,7 +55,7 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
             safe.isetitem(place, frame.iloc[:, place].astype(object).map(_plain))
-    with _replacing(path) as file:
+    with replacing(path) as file:
         header = [_plain(str(name)) for name in frame.columns]
         safe.to_csv(file, index=False, header=header, lineterminator="\n")
 
@@ -72,6 +72,6 @@ def as_json(value: Any) -> Any:
 
 
 def write_json(value: Any, path: str | PathLike[str]) -> None:
-    with _replacing(path) as file:
+    with replacing(path) as file:
         json.dump(as_json(value), file, indent=2, ensure_ascii=False, allow_nan=False)
         file.write("\n")

@@ -123,9 +123,9 @@ class Fit(Predicting):
             places = np.lexsort((self.point_partition(), data.group))[spread(len(data), limit)]
         else:
             places = self._modelled(rows)
-        others = places if columns is None else self._modelled(columns)
+        others = None if columns is None else self._modelled(columns)
         values = partitions.similarity_matrix(self._allocations(), places, others)
-        coords = {"row": data.row[places], "other": data.row[others]}
+        coords = {"row": data.row[places], "other": data.row[places if others is None else others]}
         return xr.DataArray(values, coords, tuple(coords), "similarity")
 
     def _modelled(self, rows: Any) -> Array:

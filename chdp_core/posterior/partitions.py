@@ -12,6 +12,7 @@ from chdp_core.posterior import loops
 from chdp_core.posterior.losses import compact, loss_table
 
 _LARGEST_SIMILARITY = 200_000_000
+_STRIP = 32  # Rows whose histories stay in the cache while the others pass.
 
 
 def by_size(labels: Array) -> Array:
@@ -88,8 +89,18 @@ def similarity_matrix(
             f"A similarity matrix of {height:,} × {width:,} is too large to hold. "
             "Ask for a block of it with rows and columns."
         )
-    histories = np.ascontiguousarray(compact(np.concatenate([left, right], axis=-1)).T)
-    return loops.agreements(histories[:height], histories[height:]) / histories.shape[1]
+    both = left if columns is None else np.concatenate([left, right], axis=-1)
+    histories = np.ascontiguousarray(compact(both).T)
+    first, second, together = histories[:height], histories[-width:], np.empty((height, width))
+    for start in range(0, height, _STRIP):
+        strip = slice(start, start + _STRIP)
+        if columns is None:
+            together[strip, start:] = loops.agreements(first[strip], second[start:])
+            together[start:, strip] = together[strip, start:].T
+        else:
+            together[strip] = loops.agreements(first[strip], second)
+    together /= histories.shape[1]
+    return together
 
 
 @attrs.frozen(eq=False)

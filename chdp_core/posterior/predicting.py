@@ -11,6 +11,7 @@ import xarray as xr
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.inputs import Job, read_rows
+from chdp_core.inputs.assemble import group_column
 from chdp_core.model import Model
 from chdp_core.posterior import weights
 from chdp_core.posterior.draws import Draws
@@ -31,6 +32,7 @@ class Predicting:
         self.trace = trace
         self._job = job
         self._seed = int(job.recipe.sampler.seed or 0)
+        self._group_column = group_column(job.recipe, job.data)
         self._groups: dict[str, Draws] = {}
 
     @property
@@ -53,13 +55,13 @@ class Predicting:
         return self._groups[name].thinned(limit)
 
     def _read(self, rows: Any) -> Data:
-        data = rows if isinstance(rows, Data) else read_rows(self._job, rows)
+        data = read_rows(self._job, rows)
         if len(data.groups) > len(self._job.data.groups):
             self._need_exchangeable_groups(f"the new group {data.groups[-1]!r}")
         return attrs.evolve(data, row=np.arange(len(data)))
 
     def _need_exchangeable_groups(self, wanted: str) -> None:
-        column, model = self._job.recipe.data.group, self._job.model
+        column, model = self._group_column, self._job.model
         if any(part.plugin.covariate == column for part in model.kernels):
             raise ChdpError(
                 f"This fit has no weights for {wanted}: with {model.weights.plugin.name!r} weights "
@@ -104,19 +106,17 @@ class Predicting:
         """(row, cluster) from the refit; by the weights alone for a row that lacks a response."""
         refit = self._draws(refit=True, limit=limit)
         at, size = self._predictor(rows, refit.model)
-        values = np.full((size, refit.model.components), np.nan)
-        stored = refit.dataset["probability"]
-        values[at.rows.row] = stored.values if rows is None else cluster_probabilities(at, refit)
+        values = cluster_probabilities(at, refit, size)
         coords = {"row": np.arange(size), "cluster": np.arange(1, values.shape[1] + 1)}
         return xr.DataArray(values, coords, tuple(coords), "probability")
 
     def predict(self, rows: Any = None, *, limit: int | None = None) -> pd.DataFrame:
         """row, log_density (if responses are given), mean_<response>..., cluster, probability."""
-        rows = None if rows is None else self._read(rows)
         draws, probabilities = self._draws(limit=limit), None
         at, size = self._predictor(rows, draws.model)
         if self.summarised:
-            probabilities = self.cluster_probabilities(rows, limit=limit).values
+            refit = self._draws(refit=True, limit=limit)
+            probabilities = cluster_probabilities(attrs.evolve(at, fitted=refit.model), refit, size)
         else:
             warn("The run is not summarised, so no cluster is predicted. Run `chdp summarise`.")
         return prediction_table(at, draws, probabilities, size)
@@ -167,7 +167,7 @@ class Predicting:
         of the one named ``along``, with the others at their median or commonest value.
         """
         refit = self._draws(refit=True, limit=_CURVE_DRAWS)
-        model, column = refit.model, self._job.recipe.data.group
+        model, column = refit.model, self._group_column
         if rows is None:
             groups = model.data.groups
             count = len(groups) if scope == "group" else 1
@@ -188,7 +188,7 @@ class Predicting:
         """The rows' covariates alone, in the groups that ``scope`` asks for."""
         if scope not in _SCOPES:
             raise ChdpError(f"Unknown scope {scope!r}. {suggestion(scope, _SCOPES)}")
-        model, column = self._job.model, self._job.recipe.data.group
+        model, column = self._job.model, self._group_column
         covariates = [part.plugin.covariate for part in model.kernels]
         if scope != "group":
             self._need_exchangeable_groups("a new group" if scope == "new" else "the population")

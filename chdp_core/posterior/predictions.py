@@ -21,13 +21,21 @@ def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
     return total / total.sum(axis=1, keepdims=True)
 
 
-def cluster_probabilities(predictor: Predictor, refit: Draws) -> Array:
-    """(n, K) P(z = k | y, x) ∝ E[p_kd(x) f(y | θ_k)], or E[p_kd(x)] where y is not given."""
-    total = np.full((len(predictor.rows), refit.model.components), -np.inf)
+def cluster_probabilities(predictor: Predictor, refit: Draws, size: int) -> Array:
+    """(size, K) P(z = k | y, x) ∝ E[p_kd(x) f(y | θ_k)], or E[p_kd(x)] where y is not given.
+
+    Fitted rows have their ``allocation_probabilities``; rows left out have NaN.
+    """
+    values, rows = np.full((size, refit.model.components), np.nan), predictor.rows.row
+    if predictor.own is not None:
+        values[rows] = refit.dataset["probability"].values[predictor.own]
+        return values
+    total = np.full((len(rows), refit.model.components), -np.inf)
     for mixture in predictor.mixtures(refit):
         np.logaddexp(total, mixture.log_joint(), out=total)
     with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
-        return np.exp(total - log_sum_exp(total)[:, None])
+        values[rows] = np.exp(total - log_sum_exp(total)[:, None])
+    return values
 
 
 def prediction_table(

@@ -15,13 +15,12 @@ from chdp_core.errors import ChdpError
 from chdp_core.posterior import loops
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.losses import Items, compact, loss_table
-from chdp_core.posterior.partitions import by_size
+from chdp_core.posterior.partitions import by_size, similarity_matrix
 
 _SAMPLE_ROWS = 2_000  # For the restarts and the linkage.
 _SAMPLE_LABELS = 150_000  # Rows × draws, for the restarts.
 _ROUND_LABELS = 50_000_000  # Labels compared in a round of the search for the best draw.
 _MOST_SWEEPS = 50
-_STRIP = 32
 
 
 class _Search:
@@ -101,14 +100,8 @@ def _best_restart(rng: Generator, sample: Array, loss: str, most: int, restarts:
 
 def _best_cut(sample: Array, loss: str, most: int) -> Array:
     """The best cut of the average-linkage tree of 1 − similarity."""
-    count, rows = sample.shape
-    histories = np.ascontiguousarray(sample.T)
-    together = np.zeros((rows, rows), np.int32)
-    for start in range(0, rows, _STRIP):  # Only the upper triangle, a strip at a time.
-        strip = slice(start, start + _STRIP)
-        together[strip, start:] = loops.agreements(histories[strip], histories[start:])
-    apart = count - squareform(together, checks=False)
-    tree = linkage(apart.astype(float), "average")
+    rows = sample.shape[1]
+    tree = linkage(1 - squareform(similarity_matrix(sample), checks=False), "average")
     costs = loops.merge_costs(sample, tree[:, :2].astype(np.int64), loss_table(loss, rows))
     fewest = max(0, rows - most)
     merges = fewest + np.concatenate([[0.0], costs.cumsum()])[fewest:].argmin()

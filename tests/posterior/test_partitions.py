@@ -171,7 +171,7 @@ def test_ari_and_vi_match_scikit_learn_and_skip_missing_labels():
 
 
 def test_similarity_matches_the_plain_formula_block_by_block():
-    draws = noisy_draws(np.random.default_rng(10), 300, 25, 4, 0.5)
+    draws = noisy_draws(np.random.default_rng(10), 300, 70, 4, 0.5)
     plain = (draws[:, :, None] == draws[:, None, :]).mean(axis=0)
     np.testing.assert_allclose(similarity_matrix(draws), plain)
     np.testing.assert_allclose(

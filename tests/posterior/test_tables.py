@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from chdp_core import ChdpError
+from chdp_core import ChdpError, ChdpWarning
 from chdp_core.posterior import grid, write_csv
 from chdp_core.registry import installed
 from tests.posterior import toys
@@ -27,7 +27,8 @@ def thirds(rows):
 def fit():
     frame = table(42, NAMES)
     frame.loc[3, "y"], frame.loc[5, "g"] = np.nan, None
-    return prior_fit(frame, z=np.tile(np.repeat([2, 0, 1], [5, 25, 10]), (2, 20, 1)))
+    with pytest.warns(ChdpWarning):
+        return prior_fit(frame, z=np.tile(np.repeat([2, 0, 1], [5, 25, 10]), (2, 20, 1)))
 
 
 def test_the_run_files(fit, tmp_path):

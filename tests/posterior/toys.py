@@ -155,7 +155,7 @@ def table(rows=40, groups=("a", "b"), seed=0):
     )
 
 
-def _dataset(model, chains, extra=()):
+def as_dataset(model, chains, extra=()):
     arrays, coords = {}, {"chain": np.arange(len(chains)), "draw": np.arange(len(chains[0]))}
     for key, dims, dtype in model.layout():
         if key not in model.fixed:
@@ -198,12 +198,12 @@ def prior_fit(frame=None, *, chains=2, draws=30, z=None, refit=True, edit=None, 
     )
     if edit:
         edit(stats)
-    groups = {"posterior": _dataset(model, states), "sample_stats": stats}
+    groups = {"posterior": as_dataset(model, states), "sample_stats": stats}
     if refit:
         partition = Fit(xr.DataTree.from_dict(groups), job).point_partition()
         given = model.given(partition)
         held = [State.from_prior(given, rng) for _ in range(draws)]
         probability = (("obs", "component"), allocation_probabilities(given, held))
         extra = {"partition": ("obs", partition), "probability": probability}
-        groups["refit"] = _dataset(given, [held], extra)
+        groups["refit"] = as_dataset(given, [held], extra)
     return Fit(xr.DataTree.from_dict(groups), job)
