@@ -40,6 +40,15 @@ def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
 
 
 @hookimpl
+def chdp_report_sections(fit: Any) -> Iterable[Any] | None:
+    if not is_count_fit(fit):
+        return None
+    from chdp_plugins.likelihoods.counts.sections import count_sections  # It needs matplotlib.
+
+    return count_sections(fit)
+
+
+@hookimpl
 def chdp_likelihoods() -> Iterable[type]:
     return [NegativeBinomial]
 

@@ -92,3 +92,23 @@ def markers(fit: "Fit", **options: Any) -> pd.DataFrame:
     """The rows of ``tail_probabilities`` that are called at the expected FDR: markers.csv."""
     table = tail_probabilities(fit, **options)
     return table[table["marker"]].drop(columns="marker").reset_index(drop=True)
+
+
+def leading_genes(fit: "Fit", count: int, called_markers: pd.DataFrame) -> list[str]:
+    """Up to ``count`` genes for figures: those that each cluster most surely raises over the rest.
+
+    They are taken from the called markers of the mean, if there are any, and sorted by cluster.
+    """
+    columns, names = gene_columns(fit, None)
+    draws = refit_draws(fit, "log_mean", 50)
+    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    if len(mean) == 1:
+        return [names[g] for g in np.argsort(-mean[0])[:count]]
+    known = np.isin(names, called_markers.query("parameter == 'mean'")["gene"])
+    lead = mean - 2 * sd - (np.sort(mean + sd, axis=0)[-2] + mean.mean(axis=0)) / 2
+    candidates = columns[known] if known.any() else columns
+    ranked = candidates[np.argsort(-lead.max(axis=0)[candidates])]
+    owner = lead.argmax(axis=0)[ranked]
+    turn = pd.Series(owner).groupby(owner).cumcount().to_numpy()
+    chosen = np.argsort(turn, kind="stable")[:count]
+    return [names[g] for g in ranked[chosen[np.argsort(owner[chosen], kind="stable")]]]
