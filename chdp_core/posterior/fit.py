@@ -17,6 +17,7 @@ from chdp_core.model import Model
 from chdp_core.posterior import criteria, display, partitions, salso
 from chdp_core.posterior.annotate import annotate
 from chdp_core.posterior.clusters import cluster_table, share_table
+from chdp_core.posterior.consensus import consensus_curves
 from chdp_core.posterior.diagnostics import diagnose, invariant_traces
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.files import as_json, write_csv, write_json
@@ -187,8 +188,18 @@ class Fit(Predicting):
         )
 
     @cached_property
+    def _consensus_curves(self) -> pd.DataFrame:
+        return consensus_curves(self.trace["sample_stats"].to_dataset())
+
+    def consensus_curves(self) -> pd.DataFrame:
+        """chains, depth, change_with_depth, change_with_chains: a consensus run's consensus.csv."""
+        return self._consensus_curves.copy()
+
+    @cached_property
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"weights.csv": self.weight_curves(), "clusters.csv": self.clusters}
+        if self.recipe.consensus:
+            tables["consensus.csv"] = self.consensus_curves()
         for answer in installed().call("chdp_tables", fit=self):
             for name, table in answer.items():
                 if name in tables or Path(name).name != name or not name.endswith(".csv"):

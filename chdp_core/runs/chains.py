@@ -12,7 +12,9 @@ from numpy.random import Generator
 from chdp_core.data import Array
 from chdp_core.inputs import Job
 from chdp_core.model import Model
+from chdp_core.posterior.consensus import HISTORY
 from chdp_core.protocols import Update
+from chdp_core.runs.consensus import Watch
 from chdp_core.runs.start import start_state
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
@@ -31,6 +33,7 @@ class Plan:
 
     Attributes:
         stage: tells apart the random streams of plans that share a seed.
+        watch: in a consensus run, what to record on the way to each chain's one draw.
     """
 
     model: Model
@@ -42,6 +45,7 @@ class Plan:
     seed: int
     stage: int = 0
     initial_clusters: int | None = None
+    watch: Watch | None = None
 
     @classmethod
     def of(cls, job: Job) -> Self:
@@ -58,10 +62,14 @@ class Plan:
             seed=sampler.seed,
             initial_clusters=sampler.initial_clusters,
         )
-        if consensus := job.recipe.consensus:  # The last state of each of many short chains.
-            sweeps = consensus.depth
-            return attrs.evolve(plan, chains=consensus.chains, warmup=sweeps - 1, draws=1, thin=1)
-        return plan
+        if not (consensus := job.recipe.consensus):
+            return plan
+        # Each short chain adapts for half its depth, and gives the state that it ends in.
+        depth, half = consensus.depth, consensus.depth // 2
+        watch = Watch.of(job.model, depth, sampler.seed)
+        return attrs.evolve(
+            plan, chains=consensus.chains, warmup=half, draws=1, thin=depth - half, watch=watch
+        )
 
     @classmethod
     def of_refit(cls, job: Job, partition: Array) -> Self:
@@ -90,6 +98,12 @@ class Plan:
     def sweeps(self) -> int:
         return self.warmup + self.draws * self.thin
 
+    def sweep(self, rng: Generator, state: State) -> Array:
+        table = self.scheduler.run(rng, state)
+        if self.watch:
+            self.watch.look(state)
+        return table
+
     def kept(self, sweeps: int) -> int:
         """The draws that a chain has kept after this many sweeps."""
         return max(sweeps - self.warmup, 0) // self.thin
@@ -114,6 +128,7 @@ class Plan:
                 ("proposals", update, "int64"),
                 ("non_finite", update, "int64"),
                 ("seconds", update, "float32"),
+                *([self.watch.layout(self.model)] if self.watch else []),
             ],
         }
 
@@ -176,7 +191,7 @@ def advance(plan: Plan, leg: Leg) -> tuple[Checkpoint, Segment]:
     deadline = monotonic() + leg.seconds
     rng, state = begin(plan, leg)
     room = min(plan.draws - plan.kept(state.sweep), plan.segment_draws)
-    recorder, sweep = _Recorder(plan, room), plan.scheduler.run
+    recorder, sweep = _Recorder(plan, room), plan.sweep
     while recorder.count < room:
         if state.adapting:
             sweep(rng, state)
@@ -211,6 +226,8 @@ class _Recorder:
                 stats["log_density"][self.count] = state["log_mixture"].sum()
                 stats["n_clusters"][self.count] = np.count_nonzero(state["counts"].any(axis=0))
                 self._tables[self.count] = table
+                if HISTORY in stats:
+                    stats[HISTORY][self.count] = state.tuning[HISTORY]
         self.count += 1
 
     def segment(self) -> Segment:
