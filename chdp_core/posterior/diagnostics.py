@@ -110,7 +110,18 @@ def _listed(names: list[str]) -> str:
     return ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
 
 
-def _mixing_warnings(figures: dict[str, Any], n_clusters: Array) -> list[str]:
+def _only_strays(quantities: dict[str, Any], n_clusters: Array) -> bool:
+    """Whether all is well but the number of clusters, which one passing stray cluster upsets."""
+    poor = [
+        name
+        for name, each in quantities.items()
+        if each["rhat"] is not None and (each["rhat"] > _RHAT or each["ess"] < _ESS)
+    ]
+    parts = n_clusters if len(n_clusters) > 1 else np.array_split(n_clusters[0], 2)
+    return poor == ["n_clusters"] and bool(np.ptp([part.mean() for part in parts]) < 0.5)
+
+
+def _mixing_warnings(figures: dict[str, Any], *, only_strays: bool) -> list[str]:
     if figures["draws"] < _FEWEST_DRAWS:
         return [
             f"With {figures['draws']} draws a chain, convergence cannot be judged. Take at least "
@@ -130,10 +141,9 @@ def _mixing_warnings(figures: dict[str, Any], n_clusters: Array) -> list[str]:
             f"{agreement['least_ari']:.2f}), so it depends on where they started. {_MORE}, or "
             "pool many short chains by consensus clustering."
         )
+    if only_strays:
+        return found
     judged = {k: v for k, v in figures["quantities"].items() if v["rhat"] is not None}
-    halves = n_clusters if len(n_clusters) > 1 else np.array_split(n_clusters[0], 2)
-    if np.ptp([chain.mean() for chain in halves]) < 0.5:
-        judged.pop("n_clusters", None)  # One passing stray cluster upsets its R-hat and ESS.
     unmixed = sorted(
         (k for k in judged if judged[k]["rhat"] > _RHAT), key=lambda k: -judged[k]["rhat"]
     )
@@ -189,6 +199,7 @@ def diagnose(
     quantities = {k: convergence(v[:, -1:] if consensus else v) for k, v in traces.items()}
     judged = [each for each in quantities.values() if each["rhat"] is not None]
     counts = np.nansum(stats["non_finite"].values, axis=(0, 1))
+    only_strays = _only_strays(quantities, traces["n_clusters"])
     note = None
     if consensus:
         note = (
@@ -199,6 +210,11 @@ def diagnose(
         note = (
             "With one chain, R-hat compares its parts, and cannot show a clustering that the "
             "chain never found. Several chains (--chains 4) can."
+        )
+    elif only_strays:
+        note = (
+            "Only the number of clusters mixes slowly, and the chains' averages of it are within "
+            "a half. A small cluster that comes and goes does this."
         )
     figures = {
         "chains": chains,
@@ -215,5 +231,5 @@ def diagnose(
         },
         "note": note,
     }
-    mixing = [] if consensus else _mixing_warnings(figures, traces["n_clusters"])
+    mixing = [] if consensus else _mixing_warnings(figures, only_strays=only_strays)
     return Diagnostics(figures, mixing + _other_warnings(figures, len(draws.model.data)))

@@ -60,6 +60,7 @@ def test_a_passing_stray_cluster_is_no_alarm():
     z[0, :60, 0] = 2
     found = summary(z)
     assert found.quantities["n_clusters"]["rhat"] > 1.05
+    assert "comes and goes" in found.note
     assert found.said == ""
 
 
