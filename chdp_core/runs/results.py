@@ -92,6 +92,8 @@ def _states(store: Store, partition: Array) -> Iterator[State]:
 
 def write_summaries(folder: RunFolder, fit: Fit, *, progress: bool) -> None:
     """The tables and the report. summary.json arrives last: it marks a finished run."""
+    from chdp_core.report import write_report  # matplotlib is slow to import.
+
     if progress:
         tell("Writing the tables and the report")
     staging = folder.scratch / "summaries"
@@ -101,12 +103,7 @@ def write_summaries(folder: RunFolder, fit: Fit, *, progress: bool) -> None:
     with writing(folder.path):
         staging.mkdir(parents=True)
         fit.write(staging)
-        try:
-            from chdp_core.report import write_report
-        except ImportError:
-            pass
-        else:
-            write_report(fit, staging / "report.html")
+        write_report(fit, staging / "report.html")
     names = sorted((path.name for path in staging.iterdir()), key=SUMMARIES[0].__eq__)
     if folder.manifest.exists():
         tables = [name for name in names if name not in SUMMARIES]

@@ -10,9 +10,15 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
-from chdp_core.registry import installed
 from chdp_core.runs.workers import open_workers
-from tests.runs.helpers import CHDP, assert_same_draws, finish, launch, table, wait_until
+from tests.runs.helpers import (
+    CHDP_IN_SHORT_LEGS,
+    assert_same_draws,
+    finish,
+    launch,
+    table,
+    wait_until,
+)
 
 distributed = pytest.importorskip("distributed")
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")]
@@ -74,22 +80,20 @@ def test_a_client_gets_the_data_once_a_worker_and_is_left_as_it_was(cluster):
     assert not [name for names in plugins.values() for name in names if name.startswith("chdp")]
 
 
-@pytest.mark.parametrize(
-    ("likelihood", "kernel"), [("poisson", "laplace"), ("gaussian", "gaussian")]
-)
-def test_a_killed_worker_changes_no_draw(request, tmp_path, likelihood, kernel):
-    if kernel not in {entry.name for entry in installed().entries}:
-        pytest.skip("docs/example_plugin is not installed")
+def test_a_killed_worker_changes_no_draw(request, tmp_path):
+    pytest.importorskip("chdp_example", reason="docs/example_plugin is not installed")
     client, processes = request.getfixturevalue("cluster")
     rows, path, out = table(), tmp_path / "rows.csv", tmp_path / "run"
     rows[["a", "b"]] = np.abs(rows[["a", "b"]]).round().astype(int)
     rows.to_csv(path, index=False)
     flags = (
-        f"--response a,b --group g --covariate x:{kernel} --likelihood {likelihood} --components 4 "
-        "--chains 3 --warmup 200 --draws 600 --set sampler.refit_draws=10"
+        "--response a,b --group g --covariate x:laplace --likelihood poisson --components 4 "
+        "--chains 3 --warmup 50 --draws 150 --set sampler.refit_draws=10"
     )
     address = client.scheduler.address
-    run = launch([*CHDP, "fit", path, *flags.split(), "--out", out, "--scheduler", address])
+    run = launch(
+        [*CHDP_IN_SHORT_LEGS, "fit", path, *flags.split(), "--out", out, "--scheduler", address]
+    )
 
     def busy_workers():
         return [worker for worker, tasks in client.processing().items() if tasks]

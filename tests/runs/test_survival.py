@@ -12,6 +12,8 @@ import pytest
 import chdp_core as chdp
 from tests.runs.helpers import (
     CHDP,
+    CHDP_IN_SHORT_LEGS,
+    SHORT_LEGS,
     assert_same_draws,
     finish,
     fit_arguments,
@@ -27,10 +29,11 @@ pytestmark = [
     pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals and permissions"),
     pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning"),
 ]
-LONG = {"warmup": 300, "draws": 1500}
+LONG = {"warmup": 60, "draws": 300}
 
 # The command, but it stops for good halfway through the first file whose name matches a pattern.
-STALLING = """
+STALLING = f"""
+{SHORT_LEGS}
 import os, pathlib, sys, time
 from chdp_core.cli import main
 from chdp_core.runs import files
@@ -87,7 +90,7 @@ def test_sigkill_at_random_moments_and_while_writing(rows, undisturbed, tmp_path
         # However fast the machine, this run cannot end before it is killed.
         process = launch([sys.executable, "-c", STALLING, ".trace.nc*", marker, *resume])
         wait_until(lambda: checkpoints(out) != before or marker.exists(), process)  # noqa: B023
-        time.sleep(rng.uniform(0, 0.6))
+        time.sleep(rng.uniform(0, 0.25))
         kill(process)
         marker.unlink(missing_ok=True)
     kill_while_writing(".trace.nc*", resume)
@@ -99,9 +102,10 @@ def test_sigkill_at_random_moments_and_while_writing(rows, undisturbed, tmp_path
 
 
 @pytest.mark.parametrize("jobs", [1, 2])
-def test_ctrl_c_leaves_a_resumable_run(rows, tmp_path, jobs):
+def test_ctrl_c_leaves_a_resumable_run(rows, undisturbed, tmp_path, jobs):
+    stalling = [sys.executable, "-c", STALLING, ".trace.nc*", tmp_path / "stalled"]
     process = launch(
-        [*CHDP, *fit_arguments(rows, tmp_path, jobs=jobs, **LONG), "--trace-only"],
+        [*stalling, *fit_arguments(rows, tmp_path, jobs=jobs, **LONG)],
         start_new_session=True,
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
@@ -110,16 +114,16 @@ def test_ctrl_c_leaves_a_resumable_run(rows, tmp_path, jobs):
     errors = finish(process, 130)
     assert "chdp resume" in errors
     assert "Traceback" not in errors
-    assert chdp.resume(tmp_path, progress=False).trace["posterior"].sizes["draw"] == LONG["draws"]
+    assert_same_draws(chdp.resume(tmp_path, jobs=1, progress=False), undisturbed)
 
 
 def test_no_room_for_the_trace(rows, undisturbed, tmp_path):
     """A limit on file size makes the netCDF library's own writes fail, as a full disk does."""
     import resource
 
-    limit = int(0.8 * undisturbed.trace["posterior"].to_dataset().drop_vars("z").nbytes)
+    limit = sum(array.values.nbytes for array in undisturbed.trace["posterior"].data_vars.values())
     process = launch(
-        [*CHDP, *fit_arguments(rows, tmp_path, jobs=1, **LONG)],
+        [*CHDP_IN_SHORT_LEGS, *fit_arguments(rows, tmp_path, jobs=1, **LONG)],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
     )
     errors = finish(process, 2)

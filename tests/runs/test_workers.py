@@ -9,7 +9,7 @@ import pytest
 
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.errors import warn
-from chdp_core.runs.workers import Workers, open_workers
+from chdp_core.runs.workers import WorkerLost, Workers, open_workers
 from tests.runs.helpers import assert_same_draws, finish, launch, short_fit, wait_until
 from tests.support import ROOT
 
@@ -86,8 +86,9 @@ def test_a_lost_worker_is_replaced(workers, tmp_path):
 
 @pytest.mark.slow
 def test_a_task_that_kills_every_worker_is_an_error(workers):
-    with pytest.raises(ChdpError, match="died 3 times"):
-        results(workers, lambda *_: os._exit(9), None, [0])
+    with pytest.raises(WorkerLost, match="status 9") as raised:
+        results(workers, lambda _, task: task == "deadly" and os._exit(9), None, ["mild", "deadly"])
+    assert raised.value.task == "deadly"
 
 
 @pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")

@@ -7,11 +7,11 @@ from typing import Any
 
 from chdp_core.errors import ChdpError
 from chdp_core.inputs.limits import machine_memory
-from chdp_core.runs.workers.base import Workers
+from chdp_core.runs.workers.base import WorkerLost, Workers
 from chdp_core.runs.workers.processes import LocalProcesses
 from chdp_core.runs.workers.tasks import limit_threads
 
-__all__ = ["Workers", "count_cores", "limit_threads", "open_workers"]
+__all__ = ["WorkerLost", "Workers", "count_cores", "limit_threads", "open_workers"]
 
 # Unless the user sets ``jobs``, a task that needs more memory than this runs alone.
 _LARGE_TASK_BYTES = 8e8

@@ -5,10 +5,17 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
+from chdp_core.errors import ChdpError
 from chdp_core.runs.workers.tasks import limit_threads, pack, unpack_outcome
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+
+
+class WorkerLost(ChdpError):
+    """Every worker that tried ``task`` died. The unfinished tasks are back in the queue."""
+
+    task: Any = None
 
 
 class Workers:
@@ -37,9 +44,15 @@ class Workers:
 
 
 def gather(
-    submit: Callable[[bytes], Future[bytes]], queue: deque[Task], window: float
+    submit: Callable[[bytes], Future[bytes]],
+    queue: deque[Task],
+    window: float,
+    death: type[Exception],
 ) -> Iterator[tuple[Task, Any]]:
-    """``Workers.stream`` over other processes, with at most ``window`` tasks handed out."""
+    """``Workers.stream`` over other processes, with at most ``window`` tasks handed out.
+
+    A future raises ``death`` once too many workers have died of its task.
+    """
     running: dict[Future[bytes], Task] = {}
     try:
         while queue or running:
@@ -47,7 +60,16 @@ def gather(
                 future = submit(pack(queue[0]))
                 running[future] = queue.popleft()
             for future in wait(running, return_when=FIRST_COMPLETED).done:
-                result = unpack_outcome(future.result())
+                try:
+                    outcome = future.result()
+                except death as error:
+                    lost = WorkerLost(
+                        "Workers died again and again on one task. If memory ran out, run fewer "
+                        f"at once (--jobs). {error}"
+                    )
+                    lost.task = running.pop(future)
+                    raise lost from error
+                result = unpack_outcome(outcome)
                 yield running.pop(future), result
     finally:
         for future, task in running.items():

@@ -59,9 +59,7 @@ class DaskCluster(Workers):
 
         try:
             self._client.register_plugin(_Holder(Assignment(function, shared)), name=name)
-            yield from gather(submit, queue, window=math.inf)
-        except KilledWorker as error:
-            raise ChdpError("One task killed several Dask workers. Did memory run out?") from error
+            yield from gather(submit, queue, math.inf, KilledWorker)
         except (CancelledError, ConnectionError) as error:
             raise ChdpError("The connection to the Dask scheduler was lost.") from error
         finally:

@@ -16,7 +16,7 @@ from contextlib import suppress
 from queue import SimpleQueue
 from typing import IO, Any
 
-from chdp_core.errors import ChdpError, warn
+from chdp_core.errors import warn
 from chdp_core.runs.workers.base import Result, Task, Workers, gather
 from chdp_core.runs.workers.tasks import Assignment, TransferError
 
@@ -48,10 +48,7 @@ class _Worker:
                 return pickle.load(process.stdout)
             except (OSError, EOFError, pickle.UnpicklingError):
                 self.stop()
-        raise ChdpError(
-            f"A worker process died {_ATTEMPTS} times on one task (status {process.returncode}). "
-            "If memory ran out, use fewer --jobs."
-        )
+        raise ChildProcessError(f"The last ended with status {process.returncode}.")
 
     def _running(self) -> Any:
         with self._guard:
@@ -100,7 +97,7 @@ class LocalProcesses(Workers):
 
         try:
             assignment = Assignment(function, shared)
-            yield from gather(submit, queue, window=len(self._workers) + 1)
+            yield from gather(submit, queue, len(self._workers) + 1, ChildProcessError)
         except TransferError as error:
             warn(f"{error} The work runs in one process instead.")
             yield from super().stream(function, shared, queue)
