@@ -1,9 +1,22 @@
 """Figures for any model, and the HTML report."""
 
 from chdp_core.report.page import write_page
+from chdp_core.report.partition_plots import plot_shares, plot_similarity, plot_sizes
+from chdp_core.report.predictive_plots import plot_check, plot_density, plot_mean
 from chdp_core.report.report import write_report
+from chdp_core.report.row_plots import plot_rows
 from chdp_core.report.sections import Plot, Section
-from chdp_core.report.style import axes_or_new, cluster_colour, cluster_legend, panels, plain
+from chdp_core.report.selection import largest_groups
+from chdp_core.report.style import (
+    axes_or_new,
+    cluster_colour,
+    cluster_legend,
+    fit_ticks,
+    panels,
+    plain,
+)
+from chdp_core.report.trace_plots import plot_trace
+from chdp_core.report.weight_plots import plot_weights
 
 __all__ = [
     "Plot",
@@ -11,8 +24,19 @@ __all__ = [
     "axes_or_new",
     "cluster_colour",
     "cluster_legend",
+    "fit_ticks",
+    "largest_groups",
     "panels",
     "plain",
+    "plot_check",
+    "plot_density",
+    "plot_mean",
+    "plot_rows",
+    "plot_shares",
+    "plot_similarity",
+    "plot_sizes",
+    "plot_trace",
+    "plot_weights",
     "write_page",
     "write_report",
 ]

@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 import warnings
 from collections.abc import Iterable
 from importlib.resources import files
@@ -16,13 +17,16 @@ from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
 from chdp_core.errors import ChdpError, warn
-from chdp_core.posterior.files import _replacing
+from chdp_core.posterior.files import replacing
 from chdp_core.report.sections import Plot, Section
+from chdp_core.report.style import cluster_colour
 
 _WIDTH, _DPI = 9.0, 130
 _MOST_ROWS, _MOST_COLUMNS = 60, 16
 # Marks or vertices above which a collection is stored as pixels.
 _MOST_VECTORS = 400
+# Text that lines up on the right, as numbers do.
+_FIGURE = re.compile(r"|always|(under |over )?[\d.]+%?")
 _STYLE = {
     "font.size": 9,
     "axes.titlesize": 9.5,
@@ -68,16 +72,28 @@ def _figure(plot: Plot, title: str) -> dict[str, Any]:
         return {"failure": failure(f"a figure of {title!r}", error)}
 
 
-def _cell(value: Any) -> str:
-    if pd.isna(value) is True:
-        return ""
-    if isinstance(value, bool | np.bool_):
-        return "yes" if value else "no"
-    if isinstance(value, int | np.integer):
-        return f"{value:,}"
-    if isinstance(value, float | np.floating):
-        return f"{value:,.0f}" if 1000 <= abs(value) < 1e12 else f"{value:.3g}"
-    return str(value)
+def _cells(column: pd.Series) -> list[str]:
+    """Fractions get as many decimals as show the column's spread to three digits."""
+    present = column.notna().to_numpy()
+    form = "{:,}" if column.dtype.kind in "iu" else "{}"
+    if column.dtype.kind == "f":
+        values = column.to_numpy(float, na_value=np.nan)
+        sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+        scale = min(sizes.min(), np.ptp(sizes) or np.inf) if len(sizes) else 1.0
+        decimals = max(0, 2 - int(np.floor(np.log10(scale))))
+        form = f"{{:,.{decimals}f}}" if decimals <= 4 and scale < 1e12 else "{:.4g}"
+    elif column.dtype.kind == "b":
+        column = column.map({True: "yes", False: "no"})
+    return [form.format(value) if has else "" for value, has in zip(column, present, strict=True)]
+
+
+def _column(name: Any, column: pd.Series) -> dict[str, Any]:
+    cells = _cells(column)
+    colours = []
+    if name == "cluster" and column.dtype.kind in "iu":
+        colours = [cluster_colour(k) if k > 0 else None for k in column.fillna(0)]
+    numeric = column.dtype.kind in "iuf" or all(_FIGURE.fullmatch(cell) for cell in cells)
+    return {"name": name, "cells": cells, "colours": colours, "numeric": numeric and any(cells)}
 
 
 def _table(caption: str, frame: pd.DataFrame) -> dict[str, Any]:
@@ -89,9 +105,8 @@ def _table(caption: str, frame: pd.DataFrame) -> dict[str, Any]:
     ]
     return {
         "caption": caption + (f" Only {' and '.join(cut)} are shown." if cut else ""),
-        "header": [str(name) for name in shown.columns],
-        "numeric": [dtype.kind in "iuf" for dtype in shown.dtypes],
-        "rows": [[_cell(value) for value in row] for row in shown.itertuples(index=False)],
+        "columns": [_column(name, column) for name, column in shown.items()],
+        "length": len(shown),
     }
 
 
@@ -100,23 +115,19 @@ def _section(section: Section) -> dict[str, Any]:
     try:
         return {
             "title": title,
+            "warnings": list(section.warnings),
             "paragraphs": [each for each in section.text.split("\n\n") if each.strip()],
             "tables": [_table(caption, frame) for caption, frame in section.tables.items()],
             "figures": [_figure(plot, title) for plot in section.figures],
         }
     except Exception as error:
-        return {"title": title, "failure": failure(f"the section {title!r}", error)}
+        return {"title": title, "warnings": [failure(f"the section {title!r}", error)]}
 
 
-def write_page(
-    path: str | PathLike[str], title: str, sections: Iterable[Section], **front: Any
-) -> None:
-    """Write sections as a page. A figure that fails is replaced by the reason, with a warning.
-
-    ``front`` holds the further values that the template takes.
-    """
+def write_page(path: str | PathLike[str], title: str, sections: Iterable[Section]) -> None:
+    """Write sections as a page. A figure that fails is replaced by the reason, with a warning."""
     source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    page = template.render(title=title, sections=[_section(each) for each in sections], **front)
-    with _replacing(path) as file:
+    page = template.render(title=title, sections=[_section(each) for each in sections])
+    with replacing(path) as file:
         file.write(page)

@@ -1,22 +1,113 @@
-"""report.html."""
+"""report.html: the order of its sections."""
 
-from collections.abc import Iterator
+import json
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 from os import PathLike
+
+import pandas as pd
 
 from chdp_core.posterior import Fit
 from chdp_core.registry import installed
+from chdp_core.report import figures, findings, tables
 from chdp_core.report.page import failure, write_page
 from chdp_core.report.sections import Section
+from chdp_core.report.selection import covariates, largest_groups
+from chdp_core.report.weight_plots import weight_table
+
+_MOST_COVARIATES = 4
 
 
-def _plugin_sections(fit: Fit) -> Iterator[Section]:
-    for hook in installed()._manager.hook.chdp_report_sections.get_hookimpls():
-        try:
-            yield from hook.function(fit) or ()
-        except Exception as error:
-            yield Section("A plugin failed", failure(f"a section from {hook.plugin_name}", error))
+def _clusters(fit: Fit) -> Section:
+    caption = (
+        "Clusters are numbered by size. Certainty is the mean probability that a cluster's rows "
+        "belong to it."
+    )
+    if len(largest_groups(fit, 2)) > 1:
+        caption += " A cluster is over-represented in a group that supplies clearly more of its "
+        caption += "rows than the group's size would suggest."
+    plots = [*figures.partition_figures(fit), *figures.row_figures(fit)]
+    return Section("Clusters", figures=plots, tables={caption: tables.cluster_table(fit)})
+
+
+def _weights(fit: Fit, curves: Callable[[str | None], pd.DataFrame]) -> Section:
+    names = covariates(fit)
+    text = (
+        "A cluster's weight is the chance that a row belongs to it, knowing the row's group"
+        f"{' and covariates' if names else ''} but not its responses."
+    )
+    if len(names) > _MOST_COVARIATES:
+        text += f" Only the first {_MOST_COVARIATES} of the {len(names)} covariates are shown."
+    shown: list[str | None] = [*names[:_MOST_COVARIATES]] or [None]
+    plots = [
+        plot
+        for name in shown
+        for plot in figures.weight_figures(fit, name, curves(name), name == shown[0])
+    ]
+    return Section("Weights", text, [*plots, *figures.density_figures(fit)])
+
+
+def _checks(fit: Fit) -> Section:
+    plots = [figures.similarity_figure(fit), figures.check_figure(fit), figures.trace_figure(fit)]
+    return Section("Checks", figures=plots)
+
+
+def _details(fit: Fit) -> Section:
+    model = fit.model
+    kernels = [f"a {part.plugin.name} kernel on {part.plugin.covariate}" for part in model.kernels]
+    parts = [
+        f"the {model.likelihood.plugin.name} likelihood",
+        f"{model.weights.plugin.name} weights",
+    ]
+    text = (
+        f"The model has {findings.listed(parts + kernels, 8)}, with room for "
+        f"{findings.counted(model.components, 'cluster')}. Weights and other results for a single "
+        "cluster come from a second run that holds the clustering fixed."
+    )
+    if versions := json.loads(fit.trace.attrs.get("versions", "{}")):
+        text += f"\n\nRun with {', '.join(f'{name} {each}' for name, each in versions.items())}."
+    shown = {
+        "The settings, rounded; recipe.toml has them in full.": tables.recipe_table,
+        "Quantities that do not depend on how the clusters are numbered. R-hat should be 1.05 or "
+        "less, and the effective sample size (ESS) 100 or more.": tables.convergence_table,
+        "The updates of a sweep, after warm-up.": tables.update_table,
+    }
+    return Section("Model and sampler", text, tables={k: make(fit) for k, make in shown.items()})
+
+
+def _guarded(
+    title: str, make: Callable[[], Section | Iterable[Section] | None]
+) -> Iterator[Section]:
+    """The sections that ``make`` gives and, if it fails, one that says why."""
+    try:
+        made = make()
+        yield from [made] if isinstance(made, Section) else made or ()
+    except Exception as error:
+        yield Section(title, warnings=[failure(f"the section {title!r}", error)])
 
 
 def write_report(fit: Fit, path: str | PathLike[str]) -> None:
-    """Write the report on a summarised fit, as one HTML file that opens offline."""
-    write_page(path, "chdp report", [Section("What was found", repr(fit)), *_plugin_sections(fit)])
+    """Write the report on a fit, as one HTML file that opens offline.
+
+    A section or figure that fails is replaced by the reason, with a warning.
+    """
+    groups = largest_groups(fit, figures.MOST_PANELS)
+    curves = cache(partial(weight_table, fit, groups))
+    described = covariates(fit)[:_MOST_COVARIATES] if fit.summarised else []
+    makers: list[tuple[str, Callable]] = [
+        ("What was found", lambda: findings.found(fit, {k: curves(k) for k in described})),
+        ("Whether to trust it", partial(findings.trust, fit)),
+        ("Clusters", partial(_clusters, fit)),
+        ("Weights", partial(_weights, fit, curves)),
+        *(
+            (f"From {origin}", partial(hook, fit))
+            for origin, hook in [
+                (h.plugin_name, h.function)
+                for h in installed()._manager.hook.chdp_report_sections.get_hookimpls()
+            ]
+        ),
+        ("Checks", partial(_checks, fit)),
+        ("Model and sampler", partial(_details, fit)),
+    ]
+    sections = (section for title, make in makers for section in _guarded(title, make))
+    write_page(path, "chdp report", sections)

@@ -29,10 +29,13 @@ class Section:
 
     Attributes:
         text: plain text, in which an empty line starts a paragraph.
-        tables: by caption. The index is not shown, nor more than 60 rows and 16 columns.
+        tables: by caption. The index is not shown, nor more than 60 rows and 16 columns. Whole
+            numbers in a column called "cluster" get that cluster's colour.
+        warnings: plain text, set apart in a box above the rest.
     """
 
     title: str
     text: str = ""
     figures: Sequence[Plot] = ()
     tables: Mapping[str, pd.DataFrame] = attrs.field(factory=dict)
+    warnings: Sequence[str] = ()

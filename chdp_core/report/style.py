@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex
+from matplotlib.colors import to_hex, to_rgba_array
+from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
+from chdp_core.data import Array
 from chdp_core.errors import ChdpError
 
 # The first seven, for the largest clusters, are Okabe and Ito's, which colour-blind readers can
@@ -86,3 +89,33 @@ def cluster_legend(where: Axes | Figure, clusters: Iterable[int]) -> None:
         labelspacing=0.2,
         **place,
     )
+
+
+def cluster_colours(z: Array) -> Array:
+    """(n, 4) the colour of each entry of a partition that counts from 0."""
+    return to_rgba_array([cluster_colour(k + 1) for k in range(z.max(initial=0) + 1)])[z]
+
+
+def name_ticks(ax: Axes, names: Sequence[Any], places: Any = None) -> None:
+    """Names along the x axis, slanted if they would crowd each other."""
+    labels = [plain(name, 18) for name in names]
+    crowded = len(labels) * max(map(len, labels), default=0) > 30
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    ax.set_xticks(range(len(labels)) if places is None else places, labels, **slant)
+
+
+def fit_ticks(ax: Axes, values: Array) -> None:
+    """A few ticks along the x axis, which suit dates, or whole numbers such as years."""
+    if values.dtype.kind == "M":
+        locator = AutoDateLocator(minticks=2, maxticks=6)
+        ax.xaxis.set_major_locator(locator)
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    else:
+        whole = bool((values[:1000] % 1 == 0).all())
+        ax.xaxis.set_major_locator(MaxNLocator(5, integer=whole, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
+
+
+def title_by_group(ax: Axes, group: str, groups: Sequence[str]) -> None:
+    if len(groups) > 1:
+        ax.set_title(plain(group, 28))

@@ -1,0 +1,220 @@
+"""The figures that every report has, each with its caption."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from chdp_core.errors import ChdpError
+from chdp_core.posterior import Fit
+from chdp_core.report import partition_plots, predictive_plots, row_plots, weight_plots
+from chdp_core.report.sections import Plot
+from chdp_core.report.selection import (
+    cluster_numbers,
+    commonest,
+    covariates,
+    largest_groups,
+    leading_responses,
+    rows_stand_alone,
+)
+from chdp_core.report.style import cluster_legend, panels, plain
+from chdp_core.report.trace_plots import MOST_CHAINS, plot_trace
+
+MOST_PANELS, _MOST_SCATTERS = 12, 6
+
+
+def _groups_shown(fit: Fit, most: int) -> str:
+    count = len(fit.data.groups)
+    return f" Only the {most} largest of the {count:,} groups are shown." if count > most else ""
+
+
+def _rows_shown(fit: Fit, most: int, where: str = "") -> str:
+    return f" At most {most:,} rows{where} are shown." if len(fit.model.data) > most else ""
+
+
+def _grid(figure: Figure, count: int) -> Sequence:
+    columns = 2 if count == 4 else 3 if count <= 9 else 4
+    height = 3.0 if count <= 2 else 2.3 if count <= 9 else 1.9
+    return panels(figure, count, columns, height, sharex=True, sharey=True)
+
+
+def _label_once(figure: Figure, axes: Sequence) -> None:
+    figure.supxlabel(axes[0].get_xlabel(), size="medium")
+    figure.supylabel(axes[0].get_ylabel(), size="medium")
+    for ax in axes:
+        ax.set(xlabel="", ylabel="")
+
+
+def partition_figures(fit: Fit) -> Iterator[Plot]:
+    caption = "The number of rows in each cluster. A cluster has one colour throughout."
+    bars = len(largest_groups(fit, partition_plots.MOST_BARS))
+    if bars > 1:
+        caption += " Below, how each group divides among the clusters."
+        caption += _groups_shown(fit, partition_plots.MOST_BARS)
+    heights = [1.6, 0.27 * (bars + 1)][: 1 + (bars > 1)]
+
+    def draw(figure: Figure) -> None:
+        axes = figure.subplots(len(heights), squeeze=False, height_ratios=heights)[:, 0]
+        partition_plots.plot_sizes(fit, ax=axes[0])
+        if bars > 1:
+            partition_plots.plot_shares(fit, ax=axes[1])
+
+    yield Plot(caption, draw, sum(heights) + 0.55 * len(heights))
+
+
+def similarity_figure(fit: Fit) -> Plot:
+    several = len(fit.data.groups) > 1
+    return Plot(
+        "How often two rows share a cluster in the draws: black is always, white never, and grey "
+        "is doubt. The strip on top gives each row's cluster."
+        + several
+        * " Red lines part the groups, so dark blocks off the diagonal are clusters "
+        "that groups have in common."
+        + _rows_shown(fit, partition_plots.SIMILARITY_ROWS)
+        + _groups_shown(fit, partition_plots.MOST_BLOCKS),
+        lambda figure: partition_plots.plot_similarity(fit, ax=figure.subplots()),
+        5.2,
+    )
+
+
+def _draw_weights(
+    fit: Fit, along: str | None, tables: Mapping[str, pd.DataFrame], own: bool, figure: Figure
+) -> None:
+    """A panel for each of the ``tables``, which are those of the fit's ``own`` groups or not."""
+    axes, drawn = _grid(figure, len(tables)), []
+    for ax, (title, table) in zip(axes, tables.items(), strict=True):
+        drawn += weight_plots.draw_weights(ax, table, along)
+        weight_plots.mark_observed(ax, fit, along, title if own else None)
+        if len(fit.data.groups) > 1:
+            ax.set_title(plain(title, 28))
+    _label_once(figure, axes)
+    if along is not None:
+        cluster_legend(figure, drawn)
+
+
+def weight_figures(fit: Fit, along: str | None, table: pd.DataFrame, first: bool) -> Iterator[Plot]:
+    """By group; and for the ``first`` covariate, global and in a new group too."""
+    caption = "Each cluster's weight, with its 95% interval."
+    if along is not None:
+        column = fit.model.data.columns[along]
+        caption = f"Each cluster's weight against {along}, with its 95% interval. "
+        caption += f"A cluster that stays under {weight_plots.NEGLIGIBLE:.0%} is left out."
+        if len(covariates(fit)) > 1:
+            caption += " The other covariates are at their median or commonest value."
+        if column.dtype.kind != "O" and len(fit.data.groups) > 1:
+            caption += " Any hatching marks values that a group never reaches."
+        elif column.dtype.kind == "O" and len(pd.unique(column)) > weight_plots.MOST_LEVELS:
+            caption += f" Only the {weight_plots.MOST_LEVELS} commonest categories are shown."
+    tables = dict(list(table.groupby("group", sort=False)))
+    draw = partial(_draw_weights, fit, along)
+    yield Plot(caption + _groups_shown(fit, MOST_PANELS), partial(draw, tables, True))
+    if not first or len(tables) < 2 or getattr(fit.model.weights.plugin, "pooled", False):
+        return
+    with suppress(ChdpError):  # With a kernel on the group, there is no population of groups.
+        beyond = {
+            title: weight_plots.weight_table(fit, list(tables)[:1], along, scope)
+            for scope, title in weight_plots.SCOPE_TITLES.items()
+        }
+        yield Plot(
+            "The global weights, around which the groups vary, and those to expect in a group "
+            "never seen. A new group's intervals are wide when groups differ or are few.",
+            partial(draw, beyond, False),
+        )
+
+
+def row_figures(fit: Fit) -> Iterator[Plot]:
+    names, along = row_plots.main_axes(fit), next(iter(covariates(fit)), None)
+    about = " PC1 and PC2 are the responses' principal components." * (names != fit.data.responses)
+    groups, most = largest_groups(fit, _MOST_SCATTERS), row_plots.MOST_POINTS
+
+    def together(figure: Figure) -> None:
+        ax = figure.subplots()
+        x, y = names if len(names) > 1 else ("row", names[0])
+        cluster_legend(ax, row_plots.draw_rows(ax, fit, x, y, None, most))
+        ax.set_box_aspect(0.7)
+
+    def by_group(figure: Figure) -> None:
+        axes = _grid(figure, len(groups))
+        for ax, group in zip(axes, groups, strict=True):
+            row_plots.draw_rows(ax, fit, str(along), names[0], group, most)
+        _label_once(figure, axes)
+        cluster_legend(figure, cluster_numbers(fit))
+
+    if len(names) > 1 or along is None:
+        yield Plot(f"The rows, coloured by cluster.{about}{_rows_shown(fit, most)}", together, 4.2)
+    if along is not None:
+        yield Plot(
+            f"{names[0]} against {along}, coloured by cluster. Categories and a few tied values "
+            "are spread sideways."
+            + _rows_shown(fit, most, " a panel")
+            + _groups_shown(fit, _MOST_SCATTERS),
+            by_group,
+        )
+
+
+def density_figures(fit: Fit) -> Iterator[Plot]:
+    data, along = fit.model.data, next(iter(covariates(fit)), None)
+    if along is None or not isinstance(data.y, np.ndarray) or not rows_stand_alone(fit):
+        return
+    group = largest_groups(fit, 1)[0]
+    x = data.columns[along][data.group == data.groups.index(group)]
+    values = commonest(x, 3)
+    if x.dtype.kind != "O":
+        values = list(np.unique(np.sort(x)[[len(x) // 10, len(x) // 2, len(x) * 9 // 10]]))
+
+    def draw(figure: Figure) -> None:
+        left, right = figure.subplots(1, 2)
+        predictive_plots.plot_mean(fit, along=along, group=group, ax=left)
+        for value, colour in zip(values, colormaps["copper"]([0, 0.5, 0.9]), strict=False):
+            predictive_plots.plot_density(
+                fit, at={along: value}, group=group, colour=colour, ax=right
+            )
+
+    yield Plot(
+        f"What the model predicts for {data.responses[0]}"
+        f"{' in the largest group' if len(data.groups) > 1 else ''}, over all clusters. Left, its "
+        f"mean against {along}, with a 95% interval. Right, its whole distribution at some values "
+        f"of {along}.",
+        draw,
+        3.0,
+    )
+
+
+def check_figure(fit: Fit) -> Plot:
+    columns = leading_responses(fit.model.data, 3)
+    count, is_dense = len(fit.data.responses), isinstance(fit.data.y, np.ndarray)
+
+    def draw(figure: Figure) -> None:
+        observed, simulated = predictive_plots.replicate(fit, columns)
+        for place, ax in enumerate(panels(figure, len(columns), height=2.1)):
+            pair = observed[:, place], simulated[..., place]
+            predictive_plots.draw_check(ax, fit, columns[place], *pair)
+
+    which = f" These are the {'first' if is_dense else 'largest'} 3 of {count:,} responses."
+    return Plot(
+        "The histogram of the data, or of a sample if they are many (black), over the 95% range "
+        "of data simulated from the fit (grey). Where the line leaves the grey for several bins, "
+        "the model misses something." + which * (count > 3),
+        draw,
+    )
+
+
+def trace_figure(fit: Fit) -> Plot:
+    names = list(fit.monitored)[:4]
+
+    def draw(figure: Figure) -> None:
+        axes = panels(figure, len(names), 2 if len(names) == 4 else 3, 1.7, sharex=True)
+        for ax, name in zip(axes, names, strict=True):
+            plot_trace(fit, name, ax=ax)
+        _label_once(figure, axes)
+
+    chains, draws = fit.monitored[names[0]].shape
+    caption = (
+        "Each line is a chain after warm-up. Lines should overlap and look like level noise; a "
+        "drift, or a line apart from the rest, means that the run has not converged."
+    ) + f" Only the first {MOST_CHAINS} chains are shown." * (chains > MOST_CHAINS)
+    return Plot(caption if draws > 1 else "Each point is the one draw kept from a chain.", draw)

@@ -1,0 +1,149 @@
+"""The opening of the report: what was found, and whether to trust it, in plain words."""
+
+import json
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from chdp_core.posterior import Fit
+from chdp_core.report.sections import Section
+from chdp_core.report.selection import largest_groups
+
+_SURE = 0.9
+# The least change of a weight, or difference of shares, that is worth a sentence.
+_NOTABLE = 0.05
+
+
+def listed(names: Sequence[str], most: int = 4) -> str:
+    """ "a, b and c", or "a, b and 7 more"."""
+    names = (
+        list(names)
+        if len(names) <= most
+        else [*names[: most - 1], f"{len(names) - most + 1:,} more"]
+    )
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def percent(share: float) -> str:
+    """Never rounded to all or nothing."""
+    if 0 < share < 0.01 or 0.99 < share < 1:
+        return "under 1%" if share < 0.5 else "over 99%"
+    return f"{share:.0%}"
+
+
+def _clusters(fit: Fit) -> str:
+    data, sizes = fit.model.data, np.bincount(fit.point_partition())
+    groups, responses = len(np.unique(data.group)), data.responses
+    basis = listed(responses) if len(responses) <= 4 else counted(len(responses), "response")
+    text = (
+        f"The {counted(len(data), 'row')}{f' in {groups:,} groups' if groups > 1 else ''} "
+        f"{'falls' if len(data) == 1 else 'fall'} into {counted(len(sizes), 'cluster')}, "
+        f"judged by {basis}."
+    )
+    if 1 < len(sizes) <= 6:
+        text += f" They hold {listed([f'{size:,}' for size in sizes], 6)} rows."
+    elif len(sizes) > 6:
+        text += f" The largest holds {counted(sizes[0], 'row')} and the smallest {sizes[-1]:,}."
+    incomplete = len(fit.data) - int(fit.data.complete().sum())
+    reasons = {
+        "for missing values": incomplete,
+        "that only other rows are conditioned on": len(fit.data) - len(data) - incomplete,
+    }
+    left = [f"{counted(count, 'row')} {reason}" for reason, count in reasons.items() if count]
+    return text + (f" Not clustered: {' and '.join(left)}." if left else "")
+
+
+def _groups(fit: Fit) -> str:
+    if len(largest_groups(fit, 2)) < 2 or not fit.point_partition().any():
+        return ""
+    shares = fit.shares().dropna()
+    overall = shares.groupby("cluster")["size"].transform("sum") / len(fit.model.data)
+    gap = (shares["share"] - overall).abs().where(shares["representation"] != "stable", 0)
+    if gap.max() < _NOTABLE:
+        return "The groups hold the clusters in much the same proportions."
+    most = (gap * np.sqrt(shares["expected"])).where(gap >= _NOTABLE, 0).idxmax()
+    return (
+        f"The groups differ. Most clearly, cluster {shares['cluster'][most]} makes up "
+        f"{percent(shares['share'][most])} of {shares['group'][most]}, against "
+        f"{percent(overall[most])} of all rows."
+    )
+
+
+def _covariate(fit: Fit, name: str, table: pd.DataFrame) -> str:
+    """The weight with the widest gap between two of its intervals, in its group's own range."""
+    data = fit.model.data
+    if (x := data.columns[name]).dtype.kind != "O":
+        ends = pd.Series(x).groupby(np.array(data.groups, object)[data.group]).agg(["min", "max"])
+        table = table[table["x"].between(*(table["group"].map(ends[end]) for end in ends))]
+    curves = table.groupby(["group", "cluster"])
+    gap = curves["lower"].max() - curves["upper"].min()
+    if not gap.max() > 0:
+        return f"No cluster's weight clearly changes with {name}."
+    group, cluster = gap.idxmax()
+    mean = curves.get_group((group, cluster))["mean"]
+    return (
+        f"The clusters' weights change with {name}. Most clearly, that of cluster {cluster} ranges "
+        f"from {percent(mean.min())} to {percent(mean.max())}"
+        f"{f' in {group}' if len(data.groups) > 1 else ''}."
+    )
+
+
+def found(fit: Fit, curves: Mapping[str, pd.DataFrame]) -> Section:
+    """``curves`` holds a ``weight_table`` for each covariate."""
+    several = fit.point_partition().any()
+    effects = [_covariate(fit, name, table) for name, table in curves.items() if several]
+    return Section("What was found", "\n\n".join([_clusters(fit), _groups(fit), " ".join(effects)]))
+
+
+def _agreement(figures: Mapping) -> str:
+    said = []
+    if figures["max_rhat"] is not None:
+        said.append(f"R-hat is at most {figures['max_rhat']:.2f} (1 is ideal)")
+    if figures["min_ess"] is not None:
+        said.append(f"the draws are worth at least {figures['min_ess']:,.0f} independent ones")
+    if figures["agreement"]:
+        least = figures["agreement"]["least_ari"]
+        said.append(
+            f"the chains' clusterings match with an adjusted Rand index of at least {least:.2f} "
+            "(1 is identical)"
+        )
+    run = (
+        f"The run has {counted(figures['chains'], 'chain')} of {counted(figures['draws'], 'draw')}"
+    )
+    return f"{run}{': ' if said else ''}{listed(said)}. {figures['note'] or ''}"
+
+
+def _certainty(fit: Fit) -> str:
+    fewest, most = np.quantile(fit.monitored["n_clusters"], [0.025, 0.975], method="nearest")
+    count = fit.summary["n_clusters"]
+    span = f"{fewest:.0f}" if fewest == most else f"{fewest:.0f} to {most:.0f}"
+    text = f"In 95% of the draws, the number of clusters is {span}"
+    text += "." if most <= count else "; single draws also count passing clusters of a few rows."
+    if count > 1 and fit.summarised:
+        sure = percent((fit.clusters["probability"].dropna() >= _SURE).mean())
+        text = (
+            f"Given these clusters, {sure} of the rows belong to theirs with a probability of "
+            f"{_SURE:.0%} or more. {text}"
+        )
+    return text
+
+
+def trust(fit: Fit) -> Section:
+    """Warnings given while the data were read are notes; the diagnostics' own are doubts."""
+    figures, warnings = fit.summary["diagnostics"], fit.summary["warnings"]
+    noted = json.loads(fit.trace.attrs.get("warnings", "[]"))
+    doubts = [each for each in warnings if each not in noted]
+    if doubts:
+        verdict = "Treat these results as provisional, for the reasons in the box above."
+    elif fit.recipe.consensus is not None:
+        verdict = "The usual checks of convergence do not apply to this run."
+    else:
+        verdict = "The checks of the sampler found nothing wrong."
+    notes = [f"Note: {each}" for each in warnings if each in noted]
+    text = "\n\n".join([f"{verdict} {_agreement(figures)}", _certainty(fit), *notes])
+    return Section("Whether to trust it", text, warnings=doubts)

@@ -1,0 +1,80 @@
+"""Figures of the point partition and of the uncertainty about it."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from chdp_core.posterior import Fit
+from chdp_core.posterior.draws import spread
+from chdp_core.report.selection import largest_groups
+from chdp_core.report.style import axes_or_new, cluster_colours, name_ticks, plain
+
+MOST_BARS, MOST_BLOCKS, SIMILARITY_ROWS = 30, 12, 600
+# The least share of an axis that has room for a label.
+_ROOM = 0.03
+_LUMINANCE = np.array([0.3, 0.59, 0.11, 0])
+
+
+def plot_sizes(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """A bar for each cluster's number of rows."""
+    ax, sizes = axes_or_new(ax), np.bincount(fit.point_partition())
+    clusters = np.arange(len(sizes))
+    bars = ax.bar(clusters + 1, sizes, color=cluster_colours(clusters))
+    if len(sizes) <= MOST_BARS:
+        ax.set_xticks(clusters + 1)
+        ax.bar_label(bars, [f"{size:,}" for size in sizes], fontsize="x-small", padding=1)
+    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    margin = max(0.7, (5 - len(sizes)) / 2)
+    ax.set(xlabel="cluster", ylabel="rows", xlim=(1 - margin, len(sizes) + margin))
+    return ax
+
+
+def plot_shares(fit: Fit, *, ax: Axes | None = None) -> Axes:
+    """How each of the 30 largest groups, and all rows together, divide among the clusters."""
+    ax, data, z = axes_or_new(ax), fit.model.data, fit.point_partition()
+    groups = largest_groups(fit, MOST_BARS)
+    bars = [(plain(name, 24), z[data.group == data.groups.index(name)]) for name in groups]
+    bars = [*(bars if len(bars) > 1 else []), ("all rows", z)]
+    colours = cluster_colours(np.arange(z.max() + 1))
+    for line, (_, members) in enumerate(bars):
+        shares = np.bincount(members, minlength=len(colours)) / len(members)
+        starts = np.cumsum(shares) - shares
+        spans = list(zip(starts, shares, strict=True))
+        ax.broken_barh(spans, (line - 0.4, 0.8), facecolors=colours, edgecolor="white", lw=0.4)
+        for k in np.flatnonzero(shares > _ROOM):
+            ink = "white" if colours[k] @ _LUMINANCE < 0.55 else "black"
+            middle = starts[k] + shares[k] / 2
+            ax.text(middle, line, str(k + 1), color=ink, ha="center", va="center", size="small")
+    ax.set_yticks(range(len(bars)), [name for name, _ in bars])
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel="share of the rows", xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5))
+    return ax
+
+
+def plot_similarity(fit: Fit, *, limit: int = SIMILARITY_ROWS, ax: Axes | None = None) -> Axes:
+    """The posterior similarity matrix, blocked by group and sorted by cluster within each.
+
+    It shows at most ``limit`` rows, evenly spread over the 12 largest groups' rows.
+    """
+    ax, data, z = axes_or_new(ax), fit.model.data, fit.point_partition()
+    order = np.lexsort((z, data.group))
+    shown = [data.groups.index(name) for name in largest_groups(fit, MOST_BLOCKS)]
+    order = order[np.isin(data.group[order], shown)]
+    places = order[spread(len(order), max(limit, 1))]
+    size, strip = len(places), 0.025 * len(places)
+    similarity = fit.similarity(data.row[places]).values
+    image = ax.imshow(similarity, cmap="Greys", vmin=0, vmax=1, extent=(0, size, size, 0))
+    colours = cluster_colours(z[places])
+    ax.imshow(colours[None], extent=(0, size, -0.3 * strip, -1.3 * strip), interpolation="nearest")
+    groups, starts, counts = np.unique(data.group[places], return_index=True, return_counts=True)
+    ax.hlines(starts[1:], 0, size, color="#c2003b", linewidth=0.7)
+    ax.vlines(starts[1:], 0, size, color="#c2003b", linewidth=0.7)
+    named = (counts >= _ROOM * size) & (len(data.groups) > 1)
+    names, middles = [data.groups[d] for d in groups[named]], (starts + counts / 2)[named]
+    name_ticks(ax, names, middles)
+    ax.set_yticks(middles, [plain(name, 18) for name in names])
+    ax.set(xlim=(0, size), ylim=(size, -1.3 * strip))
+    ax.tick_params(length=0)
+    bar = ax.inset_axes((1.04, 0.2, 0.035, 0.6))
+    ax.figure.colorbar(image, cax=bar, label="probability of sharing a cluster")
+    return ax

@@ -1,0 +1,89 @@
+"""The report's own tables."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chdp_core.posterior import Fit
+from chdp_core.report.findings import counted, listed, percent
+from chdp_core.report.selection import largest_groups
+
+_MOST_MEANS, _LONGEST_SETTING = 4, 60
+
+
+def cluster_table(fit: Fit) -> pd.DataFrame:
+    """Each cluster's size and certainty, its means if the responses are few, and its groups."""
+    data, z = fit.model.data, fit.point_partition()
+    sizes = np.bincount(z)
+    table = pd.DataFrame({"cluster": np.arange(1, len(sizes) + 1), "rows": sizes})
+    table["share"] = [percent(size / len(z)) for size in sizes]
+    if fit.summarised:
+        certainty = np.bincount(z, fit.clusters["probability"].to_numpy()[data.row]) / sizes
+        table["certainty"] = [percent(each) for each in certainty]
+    if isinstance(data.y, np.ndarray) and len(data.responses) <= _MOST_MEANS:
+        for name, column in zip(data.responses, data.y.T, strict=True):
+            table[f"mean {name}"] = np.bincount(z, column) / sizes
+    if len(largest_groups(fit, 2)) > 1:
+        shares = fit.shares()
+        for call in ("over", "under"):
+            called = shares[shares["representation"] == call].groupby("cluster")["group"]
+            names = {cluster: listed(list(groups), 3) for cluster, groups in called}
+            table[f"{call}-represented in"] = [names.get(k, "") for k in table["cluster"]]
+    return table
+
+
+def convergence_table(fit: Fit) -> pd.DataFrame:
+    rows = [
+        (
+            name,
+            each["mean"],
+            each["rhat"] and f"{each['rhat']:.2f}",
+            each["ess"] and round(each["ess"]),
+        )
+        for name, each in fit.summary["diagnostics"]["quantities"].items()
+    ]
+    table = pd.DataFrame(rows, columns=["quantity", "mean", "R-hat", "ESS"])
+    return table.astype({"mean": float, "ESS": "Int64"})
+
+
+def update_table(fit: Fit) -> pd.DataFrame:
+    stats = fit.trace["sample_stats"].to_dataset()
+    proposed = stats["proposals"].sum(("chain", "draw")).values
+    accepted = (stats["acceptance"] * stats["proposals"]).sum(("chain", "draw")).values
+    seconds = stats["seconds"].sum(("chain", "draw")).values
+    rates = [percent(a / p) if p else "always" for a, p in zip(accepted, proposed, strict=True)]
+    return pd.DataFrame(
+        {
+            "update": stats["update"].values.astype(object),
+            "accepted": rates,
+            "share of the time": [percent(each / (seconds.sum() or 1)) for each in seconds],
+            "not finite": stats["non_finite"].sum(("chain", "draw")).values.astype(int),
+        }
+    )
+
+
+def _setting(value: Any) -> str:
+    if isinstance(value, Mapping):
+        return "{" + ", ".join(f"{key} {_setting(each)}" for key, each in value.items()) + "}"
+    if isinstance(value, list | tuple):
+        text = f"[{', '.join(map(_setting, value[:20]))}]"
+        return text if len(text) <= _LONGEST_SETTING else f"({counted(len(value), 'item')})"
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def _recipe_tables(fit: Fit) -> Iterator[tuple[str, str]]:
+    for name, entry in fit.recipe.to_mapping().items():
+        for table in entry if isinstance(entry, list) else [entry]:
+            if not isinstance(table, Mapping):
+                yield name, _setting(table)
+                continue
+            # A report gets passed around, and the path would show the author's folders.
+            pairs = [f"{key} = {_setting(value)}" for key, value in table.items() if key != "path"]
+            if pairs:
+                yield name, "; ".join(pairs)
+
+
+def recipe_table(fit: Fit) -> pd.DataFrame:
+    return pd.DataFrame(_recipe_tables(fit), columns=["part", "settings"])

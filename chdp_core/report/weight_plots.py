@@ -1,0 +1,150 @@
+"""The clusters' weights against a covariate."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from chdp_core.inputs.assemble import group_column
+from chdp_core.posterior import Fit
+from chdp_core.posterior.draws import Draws
+from chdp_core.posterior.grid import covariate_grid, typical
+from chdp_core.posterior.weights import rows_at
+from chdp_core.report.selection import cluster_numbers, commonest, covariate_or_first, group_index
+from chdp_core.report.style import (
+    axes_or_new,
+    cluster_colour,
+    cluster_colours,
+    cluster_legend,
+    fit_ticks,
+    name_ticks,
+    plain,
+    title_by_group,
+)
+
+MOST_LEVELS = 12
+# A cluster whose weight stays below this is left out, unless it is asked for.
+NEGLIGIBLE = 0.01
+# With more curves than this, colour alone no longer tells them apart.
+_FEW = 7
+SCOPE_TITLES = {"global": "global", "new": "a new group"}
+
+
+def weight_table(
+    fit: Fit,
+    groups: Sequence[str],
+    along: str | None,
+    scope: str = "group",
+    probability: float = 0.95,
+) -> pd.DataFrame:
+    """group, cluster, x, mean, lower, upper: ``Fit.weight_curves`` for some groups only."""
+    data, column = fit.model.data, group_column(fit.recipe, fit.data)
+    refit = Draws.of(next(fit.states(refit=True, limit=1)).model, fit.trace["refit"].to_dataset())
+    grid = covariate_grid(refit, len(groups), column, along)
+    if along is not None and data.columns[along].dtype.kind == "O":
+        grid = grid[grid[along].isin(commonest(data.columns[along], MOST_LEVELS))]
+    member, place = np.indices((len(groups), len(grid))).reshape(2, -1)
+    group = np.array([data.groups.index(name) for name in groups])[member]
+    columns = {name: np.repeat(typical(each), len(place)) for name, each in data.columns.items()}
+    columns |= {name: grid[name].to_numpy()[place] for name in grid}
+    if column in columns:
+        columns[column] = np.array(data.groups, dtype=object)[group]
+    rows = rows_at(fit.model, group, data.groups, columns)
+    table = fit.weight_curves(rows, scope=scope, probability=probability)
+    x = None if along is None else np.resize(grid[along].to_numpy(), len(table))
+    return table[["group", "cluster", "mean", "lower", "upper"]].assign(x=x)
+
+
+def draw_weights(
+    ax: Axes, table: pd.DataFrame, along: str | None, clusters: Sequence[int] | None = None
+) -> list[int]:
+    """One group's part of a ``weight_table``. Returns the clusters that it drew."""
+    if clusters is None:
+        highest = table.groupby("cluster")["mean"].max()
+        clusters = list(highest.index[(highest >= NEGLIGIBLE) | (along is None)])
+    table = table[table["cluster"].isin(clusters)]
+    if along is None:
+        _bars(ax, table)
+    elif table["x"].dtype.kind in "fM":
+        _curves(ax, table)
+    else:
+        _levels(ax, table)
+    ax.set(xlabel=plain(along or "cluster"), ylabel="weight")
+    return list(clusters)
+
+
+def _bars(ax: Axes, table: pd.DataFrame) -> None:
+    cluster = table["cluster"].to_numpy()
+    ax.bar(cluster, table["mean"], color=cluster_colours(cluster - 1))
+    ax.vlines(cluster, table["lower"], table["upper"], color="black", linewidth=1)
+    ax.set_xticks(cluster[:: -(-len(cluster) // 10)])
+
+
+def _curves(ax: Axes, table: pd.DataFrame) -> None:
+    many = table["cluster"].nunique() > _FEW
+    for cluster, curve in table.groupby("cluster"):
+        colour, x, mean = cluster_colour(cluster), curve["x"].to_numpy(), curve["mean"].to_numpy()
+        band = 0.08 if many else 0.18
+        ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=band, linewidth=0)
+        ax.plot(x, mean, color=colour, linewidth=1.1 if many else 1.6)
+        if many and mean.max() > 0.1:
+            peak = (x[np.clip(mean.argmax(), len(x) // 30, len(x) - 1 - len(x) // 30)], mean.max())
+            ax.text(*peak, str(cluster), color=colour, ha="center", va="bottom", size="small")
+    ax.margins(x=0)
+    ax.set_ylim(0, 1.06)
+
+
+def _levels(ax: Axes, table: pd.DataFrame) -> None:
+    count, levels = table["cluster"].nunique(), table["x"].unique()
+    for rank, (cluster, curve) in enumerate(table.groupby("cluster")):
+        x = np.arange(len(curve)) + 0.7 * ((rank + 0.5) / count - 0.5)
+        ax.vlines(x, curve["lower"], curve["upper"], color=cluster_colour(cluster), linewidth=1)
+        ax.plot(x, curve["mean"], "o", color=cluster_colour(cluster), markersize=3.5)
+    ax.vlines(np.arange(len(levels) - 1) + 0.5, 0, 1.06, color="0.88", linewidth=0.6)
+    name_ticks(ax, levels)
+    ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(0, 1.06))
+
+
+def mark_observed(ax: Axes, fit: Fit, along: str | None, group: str | None) -> None:
+    """Tick a continuous covariate, and hatch the ends of its range that a group never reaches."""
+    data = fit.model.data
+    if along is None or (x := data.columns[along]).dtype.kind == "O":
+        return
+    fit_ticks(ax, x)
+    own = x if group is None else x[data.group == data.groups.index(group)]
+    for start, stop in [(x.min(), own.min()), (own.max(), x.max())] if len(own) else []:
+        if stop - start > (x.max() - x.min()) / 20:
+            ax.axvspan(start, stop, fill=False, hatch="//", color="0.85", linewidth=0, zorder=0)
+
+
+def plot_weights(
+    fit: Fit,
+    group: str | None = None,
+    *,
+    along: str | None = None,
+    scope: str = "group",
+    clusters: Sequence[int] | None = None,
+    probability: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """Each cluster's weight against a covariate, with its HPD interval, from the refit.
+
+    Args:
+        group: by default, the largest.
+        along: by default the first covariate. The others are at their median or commonest value.
+        scope: "group", or instead "new" (a group never seen) or "global".
+        clusters: by default, those whose weight reaches 1%.
+    """
+    name, along = fit.data.groups[group_index(fit, group)], covariate_or_first(fit, along)
+    wanted = None if clusters is None else cluster_numbers(fit, clusters)
+    table, ax = weight_table(fit, [name], along, scope, probability), axes_or_new(ax)
+    drawn = draw_weights(ax, table, along, wanted)
+    mark_observed(ax, fit, along, name if scope == "group" else None)
+    if along is not None:
+        cluster_legend(ax, drawn)
+    if scope == "group":
+        title_by_group(ax, name, fit.data.groups)
+    else:
+        ax.set_title(SCOPE_TITLES[scope])
+    return ax
