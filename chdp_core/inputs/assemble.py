@@ -89,8 +89,8 @@ def assemble(source: Source, recipe: Recipe) -> Data:
     """Every input row, complete or not, as the recipe's plugins take it."""
     table, options = source.table, recipe.data
     _check_roles(recipe, source.responses)
-    column = options.group or (FILE_GROUP if len(source.files) > 1 else None)
-    labels = np.full(len(table), ONE_GROUP, dtype=object)
+    column = options.group
+    labels = np.full(len(table), ONE_GROUP, object) if source.files is None else source.files
     if column:
         labels = read_labels(table, column, is_group=True, settled=options.missing is not None)
     names = distinct(labels)
@@ -146,7 +146,9 @@ def assemble_new(source: Source, recipe: Recipe, fitted: Data) -> Data:
     table, column = source.table, group_column(recipe, fitted)
     labels = np.full(len(table), fitted.groups[0], dtype=object)
     ignored = getattr(recipe.weights, "pooled", False) and column not in fitted.columns
-    if column and (column in table or (len(fitted.groups) > 1 and not ignored)):
+    if source.files is not None and not recipe.data.group and set(source.files) <= {*fitted.groups}:
+        labels = source.files.copy()
+    elif column and (column in table or (len(fitted.groups) > 1 and not ignored)):
         labels = match_labels(table.labels(column), fitted.groups, is_group=True)
     columns = {
         name: labels.copy() if name == column and old.dtype.kind == "O" else _like(table, name, old)

@@ -54,6 +54,16 @@ def check_columns(data: Data, place: Place) -> None:
                 )
 
 
+def check_cells(data: Data) -> None:
+    if not isinstance(data.y, np.ndarray):
+        empty = np.count_nonzero(np.diff(data.y.indptr) == 0)
+        if empty > max(len(data) / 2, 1000):
+            warn(
+                f"{empty:,} of the {len(data):,} rows have no counts at all. If this is Cell "
+                "Ranger's raw matrix, use the filtered one."
+            )
+
+
 def report_incomplete(data: Data, place: Place) -> None:
     """Count the incomplete rows, and refuse data that has no other kind."""
     rows = np.flatnonzero(~data.complete())

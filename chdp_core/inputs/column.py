@@ -36,10 +36,15 @@ def cell_text(value: Any) -> str:
     return str(value)
 
 
+def _without(text: Any, mask: Any) -> Any:
+    return pc.if_else(mask, None, text) if pc.any(mask).as_py() else text
+
+
 def trimmed(text: Any) -> Any:
     """Arrow text without the blanks around each value, and null where nothing is left."""
     text = pc.utf8_trim(text, _BLANKS)
-    return pc.if_else(pc.equal(text, ""), None, text)
+    text = _without(text, pc.equal(text, ""))
+    return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
 
 
 def _among(text: Any, words: Sequence[str]) -> Any:
@@ -116,8 +121,6 @@ class Column:
         cells = self.stored
         if isinstance(cells, pd.Series):
             cells = self._from_series(cells)
-        elif isinstance(cells, pa.ChunkedArray):
-            cells = cells.combine_chunks()
         if self.rows is None:
             return cells
         if isinstance(cells, np.ndarray):
@@ -151,7 +154,7 @@ class Column:
     def _present(self) -> Any:
         """The text, with null for each spelling of a missing number."""
         gaps = _among(self._cells, [*numbers.MISSING, *self._declared_missing])
-        return pc.if_else(gaps, None, self._cells)
+        return _without(self._cells, gaps)
 
     def labels(self) -> Array:
         """Objects that are ``str``, or None for an empty cell or one in ``data.missing``."""
@@ -166,10 +169,8 @@ class Column:
                 name if name.isascii() else unicodedata.normalize("NFC", name).replace("\xa0", " ")
                 for name in encoded.dictionary.to_pylist()
             ]
-        declared = set(self._declared_missing)
-        gaps = (name in declared or name.lower() in numbers.SPREADSHEET_ERRORS for name in names)
-        kept = [None if gap else name for name, gap in zip(names, gaps, strict=True)]
-        return np.array([*kept, None], dtype=object)[codes]
+        gaps = {*self._declared_missing, *map(str.upper, numbers.SPREADSHEET_ERRORS)}
+        return np.array([*(None if name in gaps else name for name in names), None], object)[codes]
 
     def holds_labels(self) -> bool:
         """Whether its type is categorical, or most values are neither numbers nor dates."""

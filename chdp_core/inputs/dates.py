@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from chdp_core.data import Array
+from chdp_core.inputs.numbers import plain
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"(?:{'|'.join(_MONTHS)})[a-z]*"
@@ -54,6 +55,9 @@ def readings(text: Any, order: str | None) -> dict[str, Array]:
     A year of four digits or a month's name fixes a value's order, whatever ``order`` says.
     Dates with dots have the day first everywhere. A value that is no date is NaT.
     """
+    iso = plain(text, "timestamp[ns]")
+    if iso is not None:
+        return {"ymd": iso}
     text = pc.utf8_lower(pc.utf8_normalize(text, "NFKC"))
     for pattern, replacement in _REWRITES:
         text = pc.replace_substring_regex(text, pattern, replacement)

@@ -143,24 +143,34 @@ def _lacks_corner(names: Sequence[str], rows: Sequence[Sequence[str]]) -> bool:
 
 
 def _read_regular(raw: io.BytesIO, body: Body) -> tuple[list[Any], Array] | None:
-    """The fast way, for a file in which each line is one whole row."""
+    """The fast way, for a file in which each line is blank or one whole row."""
     if body.separator == " " or any(f'{body.separator} "' in line for line in body.head):
         return None
     fields, content = [str(index) for index in range(len(body.names))], raw.getvalue()
+    blank: list[int] = []
+
+    def skip_if_blank(row: Any) -> str:
+        blank.append(row.number - 1)
+        return "error" if row.text.strip(f" \t{body.separator}") else "skip"
+
     try:
         table = arrow_csv.read_csv(
             pa.BufferReader(content),
             arrow_csv.ReadOptions(column_names=fields, use_threads=False, block_size=CHUNK),
             arrow_csv.ParseOptions(
-                delimiter=body.separator, newlines_in_values=True, ignore_empty_lines=False
+                delimiter=body.separator,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=skip_if_blank,
             ),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(fields, pa.string())),
         )
     except pa.ArrowInvalid:
         return None
-    if len(table) != content.count(b"\n") + (not content.endswith(b"\n")):
+    lines = content.count(b"\n") + (not content.endswith(b"\n"))
+    if len(table) + len(blank) != lines:
         return None
-    return table.columns, body.start + 1 + np.arange(len(table))
+    return table.columns, body.start + 1 + np.delete(np.arange(lines), blank)
 
 
 def _read_irregular(raw: io.BytesIO, body: Body) -> tuple[list[Any], Array]:

@@ -56,11 +56,10 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     return max(wordy, key=lambda index: (filled[index], -index), default=full[0])
 
 
-def sheet_from_text(
-    names: Sequence[str], texts: Sequence[Any], lines: Array, origin: Origin
-) -> Sheet:
+def sheet_from_text(names: Sequence[str], texts: list[Any], lines: Array, origin: Origin) -> Sheet:
     """The sheet of these Arrow columns, less empty rows, empty unnamed columns and a totals row."""
-    texts = [trimmed(text) for text in texts]
+    for index, text in enumerate(texts):  # In place, so that the file is held only once.
+        texts[index] = trimmed(text)
     named = [
         (name.strip(" \t\n\xa0\ufeff"), text)
         for name, text in zip(names, texts, strict=True)

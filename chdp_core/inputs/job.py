@@ -186,6 +186,7 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
         recipe.likelihood.check_analysis(recipe.analysis)
     checks.check_finite(data, place)
     checks.check_columns(data, place)
+    checks.check_cells(data)
     checks.report_incomplete(data, place)
     del place  # It holds the source's text, whose memory the chains can use.
     pa.default_memory_pool().release_unused()

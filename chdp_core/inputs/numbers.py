@@ -35,10 +35,11 @@ def _pattern(decimal: str) -> str:
     return rf"(?i)^-?(({whole}([{decimal}]\d*)?|[{decimal}]\d+)(e[-+]?\d+)?|inf|infinity)$"
 
 
-def plain(text: Any) -> Array | None:
-    """The values, if each is a number as a programming language writes it."""
+def plain(text: Any, kind: str = "float64") -> Array | None:
+    """The values, if each is of this Arrow type as a programming language writes it."""
     try:
-        return pc.cast(text, pa.float64()).to_numpy(zero_copy_only=False).copy()
+        text[:100].cast(kind)  # Failing is slow, so it is best done on a few.
+        return text.cast(kind).to_numpy(zero_copy_only=False, writable=True)
     except pa.ArrowInvalid:
         return None
 
@@ -48,6 +49,8 @@ def tidy(text: Any, *, glued_units: bool) -> Any:
 
     A unit with no space before it ("24h") could as well be part of a label.
     """
+    if not matches(text, r"[^-\d.,eE]|-$").any():
+        return text
     text = pc.utf8_normalize(text, "NFKC")
     for pattern, replacement in _REWRITES:
         text = pc.replace_substring_regex(text, pattern, replacement)

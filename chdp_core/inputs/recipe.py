@@ -97,6 +97,8 @@ class Recipe:
 
 
 def check_tables(spec: Mapping[str, Any]) -> None:
+    if "study" in spec:
+        raise ChdpError("This recipe is a study: run it with chdp compare.")
     check_keys(spec, list(attrs.fields_dict(Recipe)), "")
 
 

@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
+from chdp_core.data import Array
 from chdp_core.errors import ChdpError
 from chdp_core.inputs.count_tables import Clues, counts_from_sheet, read_count_text
 from chdp_core.inputs.datasets import dataset_frame
@@ -35,13 +36,13 @@ class Source:
     Attributes:
         matrices: each file's cells by genes, if the files are matrices.
         responses: the responses asked for; a Dataset may spread one into several.
-        files: a short name for each file.
+        files: (n,) a short name for each row's file; None if there is no file per group.
     """
 
     table: Table
     matrices: Sequence[Matrix]
     responses: tuple[str, ...]
-    files: Sequence[str]
+    files: Array | None
 
 
 def is_path(source: Any) -> bool:
@@ -171,7 +172,7 @@ def open_source(
     sources = _listed(source)
     if not sources:
         raise ChdpError("data.path is an empty list.")
-    files = _file_names(sources)
+    files, name_files = _file_names(sources), name_files or len(sources) > 1
     spelling = DataOptions(
         **{key: getattr(options, key) for key in ("encoding", "decimal", "date_order", "missing")}
     )
@@ -187,7 +188,7 @@ def open_source(
         if not sheet.length:
             raise ChdpError(f"There are no rows in {sheet.name}.")
         sheet = sheet if table is None else with_metadata(sheet, table, file)
-        if len(sources) > 1 or name_files:
+        if name_files:
             names = pd.Categorical.from_codes(np.zeros(sheet.length, dtype=int), [file])
             frame = pd.DataFrame({FILE_GROUP: names})
             sheet = sheet.beside(Sheet.from_frame(frame, sheet.name, options).columns)
@@ -195,7 +196,8 @@ def open_source(
         matrices += [] if matrix is None else [matrix]
     if 0 < len(matrices) < len(sheets):
         raise ChdpError("data.path mixes count matrices with other tables.")
-    return Source(Table(sheets), matrices, responses, files)
+    by_row = np.array(files, dtype=object).repeat([sheet.length for sheet in sheets])
+    return Source(Table(sheets), matrices, responses, by_row if name_files else None)
 
 
 def read_table(source: Any, columns: Collection[str] = (), **options: Any) -> Table:

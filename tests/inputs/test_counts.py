@@ -28,7 +28,8 @@ def obs(counts):
 
 
 @pytest.fixture
-def adata(counts, obs):
+def adata(counts, obs, monkeypatch):
+    monkeypatch.setattr(anndata.settings, "allow_write_nullable_strings", True)  # For pandas 3.
     return anndata.AnnData(sparse.csr_matrix(counts), obs, pd.DataFrame(index=counts.columns))
 
 
@@ -248,6 +249,12 @@ def test_new_cells_are_matched_by_gene_name(job, adata, counts, obs, write):
         assert np.isnan(read_rows(ready, source).y).all()
     with pytest.raises(ChdpError, match=f"lacks 1 of the 3 genes.*{expected.columns[0]}"):
         read_rows(ready, turned.drop(columns=expected.columns[0]))
+
+
+def test_an_unfiltered_matrix_is_pointed_out(job, counts):
+    barcodes = sparse.vstack([sparse.csr_matrix(counts), sparse.csr_matrix((2000, 5))])
+    with pytest.warns(ChdpWarning, match="2,000 of the 2,012 rows.*filtered"):
+        job(anndata.AnnData(barcodes))
 
 
 def test_count_text_is_never_dense(write):

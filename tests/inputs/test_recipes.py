@@ -149,6 +149,7 @@ def test_bad_toml_is_placed(write):
         ("priors=papers", "priors must be"),
         ("consensus.depth=0", "consensus.depth"),
         ("weights=hdp", "takes no covariates"),
+        ("study.seeds=[1]", "run it with chdp compare"),
         ("sampler.seed", "KEY=VALUE"),
     ],
 )

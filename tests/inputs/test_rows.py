@@ -122,6 +122,7 @@ def test_draws_take_disk_and_no_memory(job):
 
 
 def test_a_file_per_group(job, frame, write):
+    frame["group"] = "a column that the recipe does not name"
     paths = [
         write(frame[:10].to_csv(sep=";", decimal=","), "control.csv"),
         write(frame[10:].iloc[:, ::-1].to_csv(), "dose 1.5.csv"),
