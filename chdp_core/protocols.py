@@ -113,6 +113,8 @@ class ComponentLikelihood(Protocol):
         Coordinates in which near rows are alike, for starts and splits; default: scaled y.
     ``component_posterior(data, params, rows) -> ComponentPosterior``
         Enables the moves that split and merge clusters.
+    ``check_analysis(table)``, ``layers(fit) -> {name: (n, G)}``
+        Refuse a bad ``[analysis]`` table before sampling; matrices to write into an AnnData.
     ``log_predictive(data, params) -> (n, J)``, ``predictive_mean(data, params)``
         ``log_density`` and ``mean`` with the "obs" variables integrated out, for new rows.
         If absent, those variables are drawn from their prior.

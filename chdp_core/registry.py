@@ -88,6 +88,11 @@ class Registry:
             raise ChdpError(f"No {kind} plugin named {name!r} is installed. {hint}{notes}")
         return next(iter(found))
 
+    def implementations(self, hook: str) -> list[tuple[str, Any]]:
+        """Each origin with its function for a hook, for callers that survive one's failure."""
+        found = getattr(self._manager.hook, hook).get_hookimpls()
+        return [(each.plugin_name, each.function) for each in found]
+
     def call(self, hook: str, **arguments: Any) -> list[Any]:
         """The answers to a hook, other than None, in the order of their modules' names."""
         return getattr(self._manager.hook, hook)(**arguments)[::-1]

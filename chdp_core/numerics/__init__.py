@@ -1,6 +1,6 @@
 """What plugins build on: priors, domains, log-space draws and Markov steps."""
 
-from chdp_core.errors import warn
+from chdp_core.errors import suggestion, warn
 from chdp_core.model import log_sum_exp
 from chdp_core.numerics.covariates import ContinuousKernel, as_numbers
 from chdp_core.numerics.distributions import (
@@ -47,6 +47,7 @@ __all__ = [
     "kmeans",
     "log_sum_exp",
     "metropolis",
+    "suggestion",
     "tune_scale",
     "warn",
 ]

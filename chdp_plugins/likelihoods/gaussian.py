@@ -5,8 +5,8 @@ from typing import ClassVar
 import attrs
 
 from chdp_core import Data, Quantity, Variable, hookimpl
-from chdp_plugins.likelihoods.normal.conjugate import NormalGibbs
 from chdp_plugins.likelihoods.normal.linear import LinearNormal
+from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
 
 __all__ = ["Gaussian"]
 
@@ -38,4 +38,4 @@ def chdp_likelihoods() -> list[type]:
 
 @hookimpl
 def chdp_updates() -> list[type]:
-    return [NormalGibbs]
+    return [NormalGibbs, NormalReallocate]

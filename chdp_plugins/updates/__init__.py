@@ -7,7 +7,7 @@ from chdp_plugins.updates.generic import Metropolis
 from chdp_plugins.updates.paper import PaperSlice
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
-from chdp_plugins.updates.split_merge import SplitMerge
+from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 from chdp_plugins.updates.sweeps import chdp_sweep as chdp_sweep
 
 __all__: list[str] = []
@@ -17,6 +17,7 @@ __all__: list[str] = []
 def chdp_updates() -> list[type]:
     return [
         Allocate,
+        BirthDeath,
         ClusterSearch,
         KernelRefresh,
         Metropolis,

@@ -37,13 +37,15 @@ def gamma_shape(state: State) -> Array:
     return state.model.weights.plugin.gamma_shape(params)
 
 
-def _normaliser(state: State) -> Array:
-    group = state.model.weights.data.group
-    return weigh_rows(state["log_weights"], group, state["log_kernel"], _NO_MATRIX, _NO_VECTOR)[0]
+def _normaliser(state: State, log_q: Array | None = None) -> Array:
+    log_q, group = state["log_weights"] if log_q is None else log_q, state.model.weights.data.group
+    return weigh_rows(log_q, group, state["log_kernel"], _NO_MATRIX, _NO_VECTOR)[0]
 
 
-def log_normaliser(state: State) -> Array:
-    """(n,) log Σ_j q_jd K_ij."""
+def log_normaliser(state: State, log_q: Array | None = None) -> Array:
+    """(n,) log Σ_j q_jd K_ij, at the state's own weights or at others."""
+    if log_q is not None:
+        return _normaliser(state, log_q)
     return state.derive(_normaliser, "log_weights", "log_kernel")
 
 

@@ -57,14 +57,14 @@ def _weights_evidence(model: Model) -> _Evidence:
     return _Evidence(("group",), log_value, list(XI_READS))
 
 
-def _evidence(model: Model, part: Part, name: str) -> _Evidence | None:
+def _evidence(model: Model, part: Part, name: str, collapse: bool) -> _Evidence | None:
     if part.variables[name].hyper:
         return None
     if part is model.likelihood:
         return _likelihood_evidence(model, "obs" in part.variables[name].dims)
     if part is model.weights:
         return _weights_evidence(model)
-    target = KernelTarget(model, part, collapsed=has_gamma_weights(model))
+    target = KernelTarget(model, part, collapsed=collapse and has_gamma_weights(model))
     return _Evidence(("group", "component"), target, target.reads, target.integrates_out)
 
 
@@ -81,9 +81,9 @@ class _Walk:
     is accepted or rejected alone.
     """
 
-    def __init__(self, model: Model, part: Part, name: str, example: Params) -> None:
+    def __init__(self, part: Part, name: str, evidence: _Evidence | None, example: Params) -> None:
         self.part, self.name, self.label = part, name, f"metropolis:{part.key(name)}"
-        self.evidence = _evidence(model, part, name)
+        self.evidence = evidence
         asked = parents(part, example)
         self.terms = [each for each in part.variables if each == name or name in asked[each]]
         self.needs = sorted(set(self.terms).union(*(asked[each] for each in self.terms)))
@@ -180,15 +180,16 @@ def _redraw_empty(part: Part) -> Step:
 class Metropolis:
     """Adaptive random-walk Metropolis for any variable, from its prior, domain and density.
 
-    Steps on kernels and weight priors need ``xi`` earlier in the sweep. Those on kernels
-    integrate Gamma weights out, so ``weights`` must follow.
+    Steps on kernels and weight priors need ``xi`` earlier in the sweep.
 
     Attributes:
         variables: the keys to update; all by default.
+        collapse: integrate Gamma weights out of the steps on kernels; ``weights`` must follow.
     """
 
     name: ClassVar[str] = "metropolis"
     variables: tuple[str, ...] | None = None
+    collapse: bool = True
 
     def steps(self, model: Model) -> Iterator[Step]:
         wanted = set(model.variables if self.variables is None else self.variables)
@@ -196,7 +197,7 @@ class Metropolis:
             names = [name for name, key in part.keys.items() if key in wanted]
             example = part.draw(np.random.default_rng(0)) if names else {}
             for name in names:
-                yield _Walk(model, part, name, example).step()
+                yield _Walk(part, name, _evidence(model, part, name, self.collapse), example).step()
         part = model.likelihood
         if wanted.issuperset(over(part, "component")) and separable(part, "component"):
             yield _redraw_empty(part)

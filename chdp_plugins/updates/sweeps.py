@@ -7,7 +7,7 @@ from chdp_plugins.updates.augmentation import Rescale, Weights, Xi
 from chdp_plugins.updates.generic import Metropolis
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
-from chdp_plugins.updates.split_merge import SplitMerge
+from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 
 
 @hookimpl
@@ -28,7 +28,13 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
         for key in step.writes
     }
     if name == "default":
-        extras: list[Update] = [ClusterSearch(), Rescale(), KernelRefresh(), SplitMerge()]
+        extras: list[Update] = [
+            ClusterSearch(),
+            BirthDeath(),
+            Rescale(),
+            KernelRefresh(),
+            SplitMerge(),
+        ]
         updates += [extra for extra in extras if extra.name not in [u.name for u in updates]]
     staged = [(getattr(update, "stage", Stage.COMPONENTS), update) for update in updates]
     for stage, parts in (
@@ -38,5 +44,5 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     ):
         left = tuple(key for part in parts for key in part.keys.values() if key not in served)
         if left:
-            staged.append((stage, Metropolis(left)))
+            staged.append((stage, Metropolis(left, collapse=name == "default")))
     return [update for _, update in sorted(staged, key=lambda pair: pair[0])]

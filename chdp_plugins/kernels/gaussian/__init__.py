@@ -36,8 +36,8 @@ class GaussianKernel(ContinuousKernel):
     """
 
     name: ClassVar[str] = "gaussian"
-    centre: Hierarchy = Hierarchy()
-    log_bandwidth: Hierarchy = Hierarchy()
+    centre: Hierarchy = attrs.Factory(Hierarchy)
+    log_bandwidth: Hierarchy = attrs.Factory(Hierarchy)
 
     def resolve(self, data: Data, priors: str) -> Self:
         centre, log_bandwidth = _PRIORS[priors]

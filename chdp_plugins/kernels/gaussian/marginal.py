@@ -29,12 +29,13 @@ class GaussianMarginal:
     that point, the pivot, which warm-up learns. With z fixed, the target is P(z | q, ψ) instead.
 
     Attributes:
-        rounds: how often each kind of proposal is made per sweep.
+        rounds: how often each kind of proposal is made per sweep. Default: 2, and up to 8 where
+            rows are so few that proposals cost next to nothing.
     """
 
     name: ClassVar[str] = "gaussian_marginal"
     stage: ClassVar[Stage] = Stage.MARGINAL
-    rounds: int = attrs.field(default=2, validator=positive)
+    rounds: int | None = attrs.field(default=None, validator=positive)
 
     def steps(self, model: Model) -> Iterator[Step]:
         if has_gamma_weights(model):
@@ -46,6 +47,8 @@ class GaussianMarginal:
         names = ("centre", "log_bandwidth", "centre_mean", "log_bandwidth_mean")
         order, starts = part.data.by_group
         x, shape = part.x[order], part.shape("centre")
+        rounds = self.rounds or min(max(1000 // len(x), 2), 8)
+        minor_chance = max(_MINOR_CHANCE, 30 / len(x))
         held: Array | None = None
         if "z" in model.fixed:
             held = np.where(np.equal.outer(model.fixed["z"], range(part.components)), 0.0, NEVER)
@@ -62,7 +65,7 @@ class GaussianMarginal:
                 ]
             )
             # The choice rests on the shapes alone, which these moves do not change.
-            visit = (a > _MINOR_SHARE * a.sum()) | (rng.random(len(a)) < _MINOR_CHANCE)
+            visit = (a > _MINOR_SHARE * a.sum()) | (rng.random(len(a)) < minor_chance)
             scale = adapted_scale(state, label, 0.3, (*shape, MOVES))
             pivot = adapted_scale(state, f"{label} pivot", 0.5, shape)
             rest = other_kernels(state, part)
@@ -72,7 +75,7 @@ class GaussianMarginal:
                 np.ascontiguousarray(state["log_likelihood"] if held is None else held),
                 _NO_MATRIX if rest is None else np.ascontiguousarray(rest),
                 (cells, means, priors, a),
-                (visit, scale, pivot, self.rounds, 0.1 if state.adapting else 0.0),
+                (visit, scale, pivot, rounds, 0.1 if state.adapting else 0.0),
             )
             tune_scale(state, label, np.nan_to_num(acceptance, nan=0.35), 0.35)
             moved = [*cells.transpose(2, 0, 1).copy(), *means.T.copy()]

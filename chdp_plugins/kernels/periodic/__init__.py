@@ -83,7 +83,7 @@ class PeriodicKernel(ContinuousKernel):
     name: ClassVar[str] = "periodic"
     period: Any = attrs.field(default=None, converter=_as_period)
     log_period: Hierarchy | None = None
-    bandwidth: Bandwidth = Bandwidth()
+    bandwidth: Bandwidth = attrs.Factory(Bandwidth)
 
     def resolve(self, data: Data, priors: str) -> Self:
         kernel, column = super().resolve(data, priors), data.columns[self.covariate]

@@ -41,10 +41,11 @@ def _solve_lower(root: Array, right: Array) -> Array:
 
 
 @_compiled
-def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Array, Array]:
-    """Each component's Cholesky factor of prior + Σ row rowᵀ, and its number of rows."""
+def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Array, ...]:
+    """Each component's prior + Σ row rowᵀ (lower triangle), its factor, and its number of rows."""
     width = table.shape[1]
     sums, counts = np.zeros((size, width, width)), np.zeros(size)
+    roots = np.empty_like(sums)
     for i in range(len(z)):
         j = z[i]
         counts[j] += 1
@@ -59,8 +60,8 @@ def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Ar
         root = cholesky(sums[j])
         for a in range(width):
             for b in range(width):
-                sums[j, a, b] = root[a, b]
-    return sums, counts
+                roots[j, a, b] = root[a, b]
+    return sums, roots, counts
 
 
 @_compiled

@@ -1,25 +1,22 @@
-"""The conjugate posterior of the normal family, and its Gibbs update.
+"""The conjugate posterior of the normal family.
 
 With V₀ = R Rᵀ, the rows are whitened to (Rᵀx, y − L₀ᵀx). The Cholesky factor [[A, 0], [B, C]] of
 their scatter plus diag(I, Φ₀) then holds the whole posterior: Φ_n = C Cᵀ, and the whitened
 coefficients have row precision A Aᵀ and mean A⁻ᵀBᵀ.
 """
 
-from collections.abc import Iterator
 from functools import cached_property
-from typing import ClassVar
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from chdp_core import Array, Model, Params, State, Step
+from chdp_core import Array, Params
 from chdp_plugins.likelihoods.normal._compiled import (
     cholesky,
     draw_from_roots,
     normal_log_density,
-    posterior_roots,
 )
 
 
@@ -82,21 +79,3 @@ class ExactPosterior:
             self._root[None], dof, np.zeros((1, len(self._root), responses))
         )
         return normal_log_density(whitened.table.take(rows, axis=0), coef, cov)[:, 0]
-
-
-@attrs.frozen
-class NormalGibbs:
-    """Gibbs: Σ_j ~ InverseWishart(ω_n, Φ_n), then L_j ~ MatrixNormal(L_n, V_n, Σ_j)."""
-
-    name: ClassVar[str] = "normal_gibbs"
-
-    def steps(self, model: Model) -> Iterator[Step]:
-        part = model.likelihood
-
-        def run(rng: Generator, state: State) -> None:
-            whitened = state.data.cached(part.plugin.whiten)
-            roots = posterior_roots(whitened.table, state["z"], part.components, whitened.prior)
-            state.write(part, whitened.draw(rng, *roots))
-
-        if hasattr(part.plugin, "whiten"):
-            yield Step(self.name, run, reads=["z"], writes=["coef", "cov"])

@@ -21,7 +21,7 @@ def least_squares(design: Array, y: Array) -> Array:
 
 
 def residual_covariance(design: Array, y: Array, names: Sequence[str]) -> Array:
-    """The pooled covariance about the least-squares fit. Refuses responses that make it singular."""
+    """The covariance about the least-squares fit. Refuses responses that make it singular."""
     for name, column in zip(names, y.T, strict=True):
         if np.ptp(column) == 0:
             raise ChdpError(

@@ -10,8 +10,9 @@ from scipy.linalg import block_diag
 from chdp_core import Array, ChdpError, Data, Params, Quantity, Update, Variable
 from chdp_plugins.likelihoods.normal import empirical
 from chdp_plugins.likelihoods.normal._compiled import normal_log_density
-from chdp_plugins.likelihoods.normal.conjugate import ExactPosterior, NormalGibbs, Whitened
+from chdp_plugins.likelihoods.normal.conjugate import ExactPosterior, Whitened
 from chdp_plugins.likelihoods.normal.priors import InverseWishart, MatrixNormal
+from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
 
 # J₀, the guess at the number of clusters among which Φ₀ shares the pooled covariance out.
 _CLUSTER_GUESS = 5
@@ -162,7 +163,7 @@ class LinearNormal:
         return ExactPosterior(data.cached(self.whiten), rows)
 
     def updates(self, sweep: str) -> list[Update]:
-        return [NormalGibbs()]
+        return [NormalGibbs()] if sweep == "paper" else [NormalGibbs(), NormalReallocate()]
 
 
 def _side_by_side(data: Data) -> Array:

@@ -48,8 +48,9 @@ def warn_of_disorder(data: Data, previous: Array, time: str | None) -> None:
             continue
         clock = as_numbers(column, name)
         if fault := _fault(clock[after] - clock[before], data.group[after], clock):
+            row = data.row[after[fault[1]]]
             warn(
-                f"{advice}, but {name!r} {fault[0]}, first at input row {data.row[after[fault[1]]]} "
+                f"{advice}, but {name!r} {fault[0]}, first at input row {row} "
                 f"(counting from 0). If it is the time, set likelihood.time = {name!r}."
             )
             return
