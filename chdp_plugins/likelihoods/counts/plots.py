@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 
 from chdp_core import Array, ChdpError, Fit
@@ -105,7 +105,7 @@ def plot_latent_counts(
     clusters, starts, sizes = np.unique(z[cells], return_index=True, return_counts=True)
     for start in starts[1:]:
         ax.axvline(start - 0.5, color="white", linewidth=0.6)
-    wide = sizes >= 0.02 * len(cells)
+    wide = sizes >= 0.04 * len(cells)
     _cluster_ticks(ax, (starts + sizes / 2 - 0.5)[wide], clusters[wide])
     ax.set_xlabel("cells, by cluster and then group")
     return ax
@@ -167,6 +167,7 @@ def plot_capture(fit: Fit, *, ax: Axes | None = None) -> Axes:
     ax.scatter(np.maximum(depth[shown], 0.5), capture[shown], 6, colours[z[shown]], linewidths=0)
     ax.set(xscale="log", yscale="log", xlabel="total count", ylabel="capture efficiency")
     for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axis.set_major_formatter("{x:g}")
         axis.set_minor_formatter(NullFormatter())
     return ax
@@ -205,6 +206,7 @@ def plot_expression(
             ax.plot(at, rows["mean"], "os^D"[place], markersize=4, fillstyle="none", **style)
             labels = [plain(level, 12) for level in levels]
             ax.set_xticks(range(len(levels)), labels, rotation=90 * (len(levels) > 4))
+            ax.set_xlim(-0.5, len(levels) - 0.3)
     ax.set(title=plain(gene), xlabel=plain(along or "group"), ylabel="expected latent count")
     if along and len(fit.model.data.groups) > 1:
         ax.legend(frameon=False, fontsize=7)

@@ -51,7 +51,8 @@ def _markers(fit: Fit, tails: pd.DataFrame, genes: list[str]) -> Section:
     table = pd.DataFrame(lines, columns=["cluster", "of the mean", "of the dispersion", "raised"])
 
     def heatmaps(figure: Figure) -> None:
-        for ax, parameter in zip(figure.subplots(1, 2), ("mean", "dispersion"), strict=True):
+        axes = figure.subplots(1, 2, sharey=True)
+        for ax, parameter in zip(axes, ("mean", "dispersion"), strict=True):
             plots.plot_markers(fit, genes, parameter, ax=ax)
 
     def probabilities(figure: Figure) -> None:
@@ -85,7 +86,7 @@ def _expression(fit: Fit, genes: list[str], few: list[str]) -> Section:
     along = None if along == fit.recipe.data.group else along
 
     def cells(figure: Figure) -> None:
-        axes = figure.subplots(1, 1 + captured, squeeze=False)[0]
+        axes = figure.subplots(1, 1 + captured, squeeze=False, sharey=True)[0]
         for ax, observed in zip(axes, (True, False), strict=False):
             plots.plot_latent_counts(fit, genes, observed=observed, ax=ax)
 
