@@ -1,0 +1,117 @@
+"""What each step really reads, writes and caches, against what it declares."""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array
+from chdp_core.protocols import Step
+from chdp_core.state import State
+from chdp_core.testing.cases import Case, joint_draw, redraw_responses
+from chdp_core.testing.verdicts import Failure, agree, require
+
+_CHAINS, _WARMUP, _SWEEPS = 4, 2, 4
+Values = Mapping[str, Array]
+
+
+def _declared_reads(state: State, step: Step) -> set[str]:
+    return {source for name in step.reads for source in state.model.sources(name)}
+
+
+def _copy(state: State, values: Values) -> State:
+    """A state like this one, with these values and nothing cached."""
+    copy = State(state.model, {key: value.copy() for key, value in values.items()}, state.warmup)
+    copy.data, copy.sweep = state.data, state.sweep
+    copy.tuning = {name: np.array(value) for name, value in state.tuning.items()}
+    return copy
+
+
+def _outcome(step: Step, seed: int, state: State, keys: Iterable[str]) -> dict[str, Array]:
+    """Run the step, and return what it wrote among ``keys`` and its new auxiliary variables."""
+    before = {key: state[key] for key in keys}
+    step.run(np.random.default_rng(seed), state)
+    after = {key: state[key] for key in (*before, *step.writes)}
+    return {key: value for key, value in after.items() if value is not before.get(key)}
+
+
+def _same(first: Values, second: Values) -> bool:
+    return first.keys() == second.keys() and all(agree(first[key], second[key]) for key in first)
+
+
+def _audit_reads(
+    rng: Generator, step: Step, seed: int, start: State, values: Values, expected: Values
+) -> None:
+    """Swap what it does not declare for other values. With the same seed, nothing may change."""
+    allowed = _declared_reads(start, step) - (set(step.integrates_out) - set(step.writes))
+    unrelated = State.from_prior(start.model, rng)
+
+    def depends_on(keys: list[str]) -> bool:
+        swapped = {key: unrelated[key] for key in keys if key in start.model.variables}
+        kept = {key: value for key, value in values.items() if key not in keys} | swapped
+        try:
+            return not _same(_outcome(step, seed, _copy(start, kept), kept), expected)
+        except Exception:  # It ran on the true values.
+            return True
+
+    hidden = [key for key in values if key not in allowed]
+    if hidden and depends_on(hidden):
+        culprits = [key for key in hidden if depends_on([key])] or hidden
+        for key in set(culprits) & set(step.integrates_out):
+            raise Failure(f"{step.name!r} depends on {key!r}, which it claims to integrate out.")
+        names = ", ".join(map(repr, culprits))
+        raise Failure(f"{step.name!r} depends on {names}, which its reads leave out.")
+
+
+def _audit_step(rng: Generator, step: Step, state: State, keys: list[str]) -> None:
+    model, seed = state.model, int(rng.integers(2**63))
+    held = {key: state[key] for key in keys}
+    values = {key: value.copy() for key, value in held.items()}
+    start = _copy(state, values)
+    for name in model.derived:  # Fill the caches, so that they can go stale.
+        state[name]
+    written = _outcome(step, seed, state, keys)
+    for key, value in held.items():
+        require(
+            np.array_equal(value, values[key], equal_nan=True),
+            f"{step.name!r} changes {key!r} in place, which leaves the cached arrays stale. "
+            "Assign a new array to state[key].",
+        )
+    for key, value in written.items():
+        require(key in step.writes, f"{step.name!r} sets {key!r}, which its writes leave out.")
+        require(not np.isnan(value).any(), f"{step.name!r} puts NaN in {key!r}.")
+        require(
+            key not in model.variables or value.shape == values[key].shape,
+            f"{step.name!r} gives {key!r} the wrong shape, {value.shape}.",
+        )
+    fresh = _copy(state, {key: state[key] for key in model.variables})
+    for name in model.derived:
+        require(agree(state[name], fresh[name]), f"After {step.name!r}, {name!r} is stale.")
+    for name, value in start.tuning.items():
+        require(
+            state.adapting or np.array_equal(state.tuning[name], value, equal_nan=True),
+            f"{step.name!r} still adapts {name!r} after warm-up. Test state.adapting first.",
+        )
+    require(
+        _same(_outcome(step, seed, _copy(start, values), keys), written),
+        f"{step.name!r} gives another result from the same values and seed: it keeps a stale "
+        "cache or other memory outside the state, or does not use the generator it is given.",
+    )
+    _audit_reads(rng, step, seed, start, values, written)
+
+
+def check_audit(case: Case, rng: Generator) -> str:
+    """Follow a few short chains step by step, through warm-up and beyond it."""
+    steps = case.scheduler(case.model).steps
+    for _ in range(_CHAINS):
+        state = joint_draw(rng, case.model, _WARMUP)
+        for _ in range(_SWEEPS):
+            keys = list(case.model.variables)
+            state.begin_sweep()
+            for step in steps:
+                if state.adapting or not step.warmup_only:
+                    _audit_step(rng, step, state, keys)
+                    keys += [key for key in step.writes if key not in keys]
+            state.sweep += 1
+            redraw_responses(rng, state)
+    return f"{len(steps)} steps"

@@ -1,0 +1,213 @@
+"""Exact checks of what a kernel, likelihood or weight prior declares and returns."""
+
+from collections.abc import Iterator
+from itertools import product
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array
+from chdp_core.model import Model, Part
+from chdp_core.numerics import LogGamma, features
+from chdp_core.protocols import Params
+from chdp_core.testing.cases import Case, dense, of_rows
+from chdp_core.testing.verdicts import Failure, agree, require
+
+PLATES = ("obs", "group", "component")
+_METHODS = {"kernel": "log_kernel", "likelihood": "log_density", "weights": "log_weights"}
+
+
+def _shaped(label: str, value: Array, *shapes: tuple[int, ...]) -> None:
+    wanted = " or ".join(map(str, shapes))
+    require(np.shape(value) in shapes, f"{label} has shape {np.shape(value)}, not {wanted}.")
+    require(not np.isnan(value).any(), f"{label} holds NaN.")
+
+
+def _direct(part: Part, params: Params) -> dict[str, Array]:
+    return {name: params[name] for name in part.direct}
+
+
+def _output(case: Case, part: Part, params: Params) -> Array:
+    """The plugin's derived array, from only the variables that the engine passes it."""
+    plugin, direct = part.plugin, _direct(part, params)
+    try:
+        if case.kind == "kernel":
+            return plugin.log_kernel(part.x, part.data.group, direct)
+        if case.kind == "likelihood":
+            return plugin.log_density(part.data, direct)
+        return plugin.log_weights(direct)
+    except KeyError as error:
+        if error.args[0] not in params:
+            raise
+        raise Failure(f"{_METHODS[case.kind]} uses {error}, which is declared hyper.") from None
+
+
+def check_declarations(case: Case, rng: Generator) -> str:
+    """Names are distinct, dimensions are in order, and each prior draws what was declared."""
+    part = case.part
+    require(attrs.has(type(part.plugin)), "It must be an attrs class, so that recipes can hold it.")
+    require(isinstance(getattr(type(part.plugin), "name", None), str), "Its class has no name.")
+    names = [item.name for item in part.plugin.variables(part.data)]
+    require(len(set(names)) == len(names), f"It declares a name twice: {', '.join(names)}.")
+    list(case.model.layout())
+    params: dict[str, Array] = {}
+    for name, variable in part.variables.items():
+        ranks = [{"obs": 0, "group": 0, "component": 1}.get(dim, 2) for dim in variable.dims]
+        require(
+            ranks == sorted(ranks) and ranks.count(0) < 2,
+            f"The dims of {name!r} must run group or obs, then component, then the rest.",
+        )
+        try:
+            prior = variable.given(params)
+        except KeyError as error:
+            raise Failure(f"The prior of {name!r} uses {error}, not declared before it.") from None
+        shape = part.shape(name)
+        params[name] = np.asarray(prior.draw(rng, shape), dtype=float)
+        _shaped(f"A prior draw of {name!r}", params[name], shape)
+        density = prior.log_density(params[name])
+        leading = [shape[:axes] for axes in range(len(shape) - prior.domain.event_axes, -1, -1)]
+        _shaped(f"The prior log density of {name!r}", density, *leading)
+        require(np.isfinite(density).all(), f"A prior draw of {name!r} has no finite density.")
+    return f"{len(params)} variables"
+
+
+def layouts(case: Case) -> Iterator[Model]:
+    """The usual model; one group and one component; and more of each, with one group empty."""
+    yield case.model
+    for groups, components in ((1, 1), (3, 5)):
+        weights = attrs.evolve(case.weights, components=components)
+        other = attrs.evolve(case, weights=weights, groups=groups)
+        names = other.data.groups + ("empty",) * (groups > 1)
+        yield other.build(attrs.evolve(other.data, groups=names))
+
+
+def check_shapes(case: Case, rng: Generator) -> str:
+    """Every method returns the promised shape, with no NaN, and leaves its arguments alone."""
+    for model in layouts(case):
+        part = case.part_of(model)
+        params = part.draw(rng)
+        kept = {name: value.copy() for name, value in params.items()}
+        rows = len(part.data.groups) if case.kind == "weights" else len(part.data)
+        output = _output(case, part, params)
+        _shaped(_METHODS[case.kind], output, (rows, part.components))
+        require(np.all(output < np.inf), f"{_METHODS[case.kind]} holds +inf.")
+        for name, quantity in part.quantities.items():
+            shape = tuple(len(part.coords[dim]) for dim in quantity.dims)
+            _shaped(f"The quantity {name!r}", quantity.compute(params), shape)
+        if case.kind == "likelihood":
+            _check_likelihood_shapes(rng, model, params)
+        if hasattr(part.plugin, "global_params"):
+            for name, value in part.plugin.global_params(params).items():
+                shape, grouped = part.shape(name), "group" in part.variables[name].dims
+                _shaped(f"The global {name!r}", value, (1, *shape[1:]) if grouped else shape)
+        if hasattr(part.plugin, "gamma_shape"):
+            _check_gamma_weights(part, params, output)
+        for name, value in kept.items():
+            require(np.array_equal(params[name], value), f"A method changed {name!r} in place.")
+    return "with 1, 3 and 5 components; 1, 2 and 4 groups"
+
+
+def _check_likelihood_shapes(rng: Generator, model: Model, params: Params) -> None:
+    plugin, data = model.likelihood.plugin, model.data
+    rows, size, responses = len(data), model.components, len(data.responses)
+    y = plugin.simulate(rng, data, rng.integers(size, size=rows), params)
+    require(type(y) is type(data.y), f"simulate must return a {type(data.y).__name__}.")
+    _shaped("simulate", dense(y), (rows, responses))
+    if getattr(plugin, "counts", False):
+        require(np.all(dense(y) == np.abs(np.rint(dense(y)))), "simulate gives non-counts.")
+    if hasattr(plugin, "mean"):
+        _shaped("mean", plugin.mean(data, params), (size, responses), (rows, size, responses))
+    points = features(model, data)
+    _shaped("features", points, (rows, points.shape[-1]))
+
+
+def _check_gamma_weights(part: Part, params: Params, log_weights: Array) -> None:
+    require("log_q" in params, "A weight prior with gamma_shape needs a variable 'log_q'.")
+    log_q = params["log_q"]
+    shape = part.plugin.gamma_shape({n: value for n, value in params.items() if n != "log_q"})
+    _shaped("gamma_shape", shape, (part.components,))
+    declared = part.variables["log_q"].given(params).log_density(log_q)
+    require(
+        agree(declared, LogGamma(shape).log_density(log_q)) and agree(log_weights, log_q),
+        "gamma_shape promises that log_weights is log_q, with the prior LogGamma(gamma_shape).",
+    )
+
+
+def _log_prior(part: Part, name: str, params: Params) -> Array:
+    return np.asarray(part.variables[name].given(params).log_density(params[name]))
+
+
+def check_independence(case: Case, rng: Generator) -> str:
+    """Changing one row's, group's or component's slice of a variable changes no other's terms."""
+    part, method = case.part, _METHODS[case.kind]
+    params = part.draw(rng)
+    output, group = _output(case, part, params), part.data.group
+    # The entries of the derived array that the first slice must leave alone.
+    spared = {"obs": np.s_[1:], "group": group != 0, "component": np.s_[:, 1:]}
+    if case.kind == "weights":
+        spared = {"group": np.s_[1:]}
+    for (name, variable), plate in product(part.variables.items(), PLATES):
+        if plate not in variable.dims[: _log_prior(part, name, params).ndim]:
+            continue
+        first = (*[slice(None)] * variable.dims.index(plate), 0)
+        changed = params | {name: params[name].copy()}
+        changed[name][first] = variable.given(params).draw(rng, part.shape(name))[first]
+        blame = f"for one {plate} depends on {name!r} of another."
+        for other, child in part.variables.items():
+            before, after = _log_prior(part, other, params), _log_prior(part, other, changed)
+            if plate in child.dims[: before.ndim]:
+                rest = (*[slice(None)] * child.dims.index(plate), slice(1, None))
+                require(agree(before[rest], after[rest]), f"The prior of {other!r} {blame}")
+        if plate in spared:
+            moved = _output(case, part, changed)
+            require(agree(output[spared[plate]], moved[spared[plate]]), f"{method} {blame}")
+    if case.kind != "weights":
+        rows = rng.permutation(len(part.data))[: len(part.data) // 2]
+        subset = attrs.evolve(part, data=part.data.take(rows))
+        require(
+            agree(_output(case, subset, of_rows(part, params, rows)), output[rows]),
+            f"{method} for one row depends on the other rows, so it cannot predict new ones. "
+            "Take what comes from all the data in resolve or prepare.",
+        )
+    return ""
+
+
+def check_bounded(case: Case, rng: Generator) -> str:
+    """0 ≤ K ≤ 1, within the covariate's range and as far again on either side."""
+    part, draws = case.part, 200
+    column = part.data.columns[part.plugin.covariate]
+    if column.dtype.kind == "f" and not hasattr(part.plugin, "example_data"):
+        reach = np.ptp(column)
+        column = np.linspace(column.min() - reach, column.max() + reach, 600)
+    x = part.plugin.encode(column)
+    for _ in range(draws):
+        group = rng.integers(len(part.data.groups), size=len(x))
+        highest = part.plugin.log_kernel(x, group, _direct(part, part.draw(rng))).max()
+        require(highest <= 1e-12, f"log_kernel reaches {highest:.3g}; K must never exceed 1.")
+    return f"{draws} prior draws"
+
+
+def check_domains(case: Case, rng: Generator) -> str:
+    """Each domain's maps undo each other, and its Jacobian matches finite differences.
+
+    The Jacobian of a domain that mixes entries is checked with the prior's normalisation.
+    """
+    part, step = case.part, 1e-5
+    params = part.draw(rng)
+    for name, variable in part.variables.items():
+        domain = variable.given(params).domain
+        free = rng.standard_normal(np.shape(domain.to_free(params[name])))
+        value = domain.from_free(free)
+        require(agree(domain.to_free(value), free), f"The maps of {name!r}'s domain do not invert.")
+        require(
+            np.all(variable.given(params).log_density(value) < np.inf),
+            f"The domain of {name!r} holds values whose prior density is NaN or infinite.",
+        )
+        if not domain.event_axes:
+            slope = (domain.from_free(free + step) - domain.from_free(free - step)) / (2 * step)
+            require(
+                np.allclose(domain.log_jacobian(value), np.log(np.abs(slope)), atol=1e-4),
+                f"The log_jacobian of {name!r}'s domain is not log |d value / d free|.",
+            )
+    return ""

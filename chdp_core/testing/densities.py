@@ -1,0 +1,192 @@
+"""Each density that a plugin states, against the draws that it makes."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core.data import Array
+from chdp_core.model import Part
+from chdp_core.protocols import Params
+from chdp_core.testing.bridge import compare
+from chdp_core.testing.cases import Case, dense, joint_draw, laid_out, of_rows
+from chdp_core.testing.verdicts import agree, judge, require
+
+Scores = dict[str, float]
+# Tried at this many prior draws of whatever the density is conditional on.
+_SETTINGS = 3
+_MOST_BLOCKS = 4
+
+
+def _judge_all(case: Case, trials: list[Callable[[int], Scores]], size: int, complaint: str) -> str:
+    def measure(times: int) -> Scores:
+        draws = max(200, round(size * times * case.effort))
+        return {name: score for trial in trials for name, score in trial(draws).items()}
+
+    return judge(measure, complaint)
+
+
+def _prior_trial(
+    rng: Generator, part: Part, name: str, params: Params, setting: int, size: int
+) -> Scores:
+    """On the free scale, where the density includes the domain's Jacobian."""
+    prior, shape = part.variables[name].given(params), part.shape(name)
+    domain, blocks = prior.domain, np.size(prior.log_density(params[name]))
+    template = np.array(domain.to_free(params[name]))
+    kept = np.unique(np.linspace(0, blocks - 1, _MOST_BLOCKS).astype(int))
+
+    def draw(count: int) -> Array:
+        draws = [domain.to_free(prior.draw(rng, shape)) for _ in range(count)]
+        return np.reshape(draws, (count, blocks, -1))[:, kept]
+
+    def log_density(point: Array) -> Array:
+        free = template.reshape(blocks, -1).copy()
+        free[kept] = point
+        value = domain.from_free(free.reshape(template.shape))
+        jacobian = np.reshape(domain.log_jacobian(value), (blocks, -1)).sum(axis=1)
+        return (np.ravel(prior.log_density(value)) + jacobian)[kept]
+
+    labels = [f"{name!r} (setting {setting}, block {block + 1})" for block in kept]
+    return compare(rng, draw, _each(log_density), labels, size, continuous=True)
+
+
+def _each(function: Callable[[Array], Any]) -> Callable[[Array], Array]:
+    return lambda points: np.array([function(point) for point in points])
+
+
+def check_prior(case: Case, rng: Generator) -> str:
+    """Each prior's draws follow its density, which integrates to one."""
+    part, settings = case.part, [case.part.draw(rng) for _ in range(_SETTINGS)]
+    trials: list[Callable[[int], Scores]] = [
+        partial(_prior_trial, rng, part, name, params, number)
+        for name, variable in part.variables.items()
+        for number, params in enumerate(settings if callable(variable.prior) else settings[:1], 1)
+    ]
+    return _judge_all(case, trials, 600, "A prior's draws do not follow its density")
+
+
+def _mean_scores(y: Array, mean: Array, label: str) -> Scores:
+    """Leaves out a response whose tails are too heavy for its sample mean to be near normal."""
+    gaps = y - y.mean(axis=0)
+    variance = np.mean(gaps**2, axis=0)
+    tame = np.mean(gaps**4, axis=0) < variance**2 * len(y) / 100
+    scores = (mean - y.mean(axis=0)) / np.sqrt(variance / len(y))
+    return {f"mean in entry {g + 1} of {label}": float(scores[g]) for g in np.flatnonzero(tame)}
+
+
+def _response_trial(
+    rng: Generator, part: Part, params: Params, row: int, j: int, predictive: bool, size: int
+) -> Scores:
+    """Many copies of one row; ``predictive`` draws their "obs" variables afresh."""
+    plugin, rows = part.plugin, np.full(size, row)
+    copies, given = attrs.evolve(part, data=part.data.take(rows)), of_rows(part, params, rows)
+    if predictive:
+        given = {n: value for n, value in given.items() if "obs" not in part.variables[n].dims}
+    method = "log_predictive" if predictive else "log_density"
+
+    def draw(count: int) -> Array:
+        y = plugin.simulate(rng, copies.data, np.full(count, j), copies.draw(rng, given))
+        return dense(y)[:, None]
+
+    def log_density(y: Array) -> Array:
+        data = attrs.evolve(copies.data, y=laid_out(plugin, np.ascontiguousarray(y[:, 0])))
+        return getattr(plugin, method)(data, given)[:, [j]]
+
+    label = f"y ({method}, row {row}, component {j})"
+    scores = compare(rng, draw, log_density, [label], size, continuous=False)
+    if mean := getattr(plugin, "predictive_mean" if predictive else "mean", None):
+        stated = np.reshape(
+            mean(copies.data, given), (-1, part.components, len(part.data.responses))
+        )
+        scores |= _mean_scores(draw(size)[:, 0], stated[0, j], label)
+    return scores
+
+
+def check_density(case: Case, rng: Generator) -> str:
+    """``simulate`` follows ``log_density``, which integrates to one, and has the stated mean."""
+    part = case.part
+    trials: list[Callable[[int], Scores]] = [
+        partial(_response_trial, rng, part, params, row, j, predictive)
+        for row in rng.permutation(len(part.data))[:_SETTINGS]
+        for params in [part.draw(rng)]
+        for j in range(min(part.components, _MOST_BLOCKS))
+        for predictive in (False, True)[: 1 + (j == 0 and hasattr(part.plugin, "log_predictive"))]
+    ]
+    return _judge_all(case, trials, 3000, "The simulator does not follow the density")
+
+
+class _Component:
+    """The first component's variables as one free vector, and their joint density with rows."""
+
+    def __init__(self, part: Part, params: Params) -> None:
+        self.part, self.params = part, params
+        self.index = {
+            name: (*[slice(None)] * variable.dims.index("component"), 0)
+            for name, variable in part.variables.items()
+            if "component" in variable.dims
+        }
+        self.domains = {name: part.variables[name].given(params).domain for name in self.index}
+        self.shapes = {
+            name: np.shape(self.domains[name].to_free(params[name][index]))
+            for name, index in self.index.items()
+        }
+        self.cuts = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])[:-1]
+
+    def to_free(self, theta: Params) -> Array:
+        return np.concatenate([np.ravel(d.to_free(theta[n])) for n, d in self.domains.items()])
+
+    def from_free(self, free: Array) -> Params:
+        pieces = zip(self.shapes.items(), np.split(free, self.cuts), strict=True)
+        return {n: self.domains[n].from_free(piece.reshape(shape)) for (n, shape), piece in pieces}
+
+    def log_joint(self, theta: Params, rows: Array) -> float:
+        params = dict(self.params)
+        for name, index in self.index.items():
+            params[name] = params[name].copy()
+            params[name][index] = theta[name]
+        total = self.part.plugin.log_density(self.part.data, params)[rows, 0].sum()
+        for name, index in self.index.items():
+            total += self.part.variables[name].given(params).log_density(params[name])[index].sum()
+            total += np.sum(self.domains[name].log_jacobian(theta[name]))
+        return total
+
+
+def _posterior_trial(rng: Generator, component: _Component, rows: Array, size: int) -> Scores:
+    part = component.part
+    posterior = part.plugin.component_posterior(part.data, component.params, rows)
+
+    def draw(count: int) -> Array:
+        return np.array([[component.to_free(posterior.draw(rng))] for _ in range(count)])
+
+    def log_density(point: Array) -> list[float]:
+        theta = component.from_free(point[0])
+        return [component.log_joint(theta, rows) - posterior.log_weight(theta)]
+
+    labels = [f"θ given {len(rows)} rows"]
+    return compare(rng, draw, _each(log_density), labels, size, continuous=True)
+
+
+def check_component_posterior(case: Case, rng: Generator) -> str:
+    """Its draws follow the density g that ``log_weight`` implies; with no rows, g is the prior."""
+    state = joint_draw(rng, case.model)
+    part, params = attrs.evolve(case.part, data=state.data), state.params(case.part)
+    component, fit = _Component(part, params), partial(part.plugin.component_posterior, part.data)
+    rows = np.flatnonzero(state["z"] == np.bincount(state["z"]).argmax())
+    empty, posterior = fit(params, rows[:0]), fit(params, rows)
+    require(abs(empty.log_weight(empty.draw(rng))) < 1e-6, "With no rows, log_weight must be 0.")
+    require(np.isfinite(posterior.log_evidence), "log_evidence is not finite.")
+    everyone = np.arange(len(part.data))
+    require(np.shape(posterior.log_fit(everyone)) == everyone.shape, "log_fit is not one a row.")
+    others = part.draw(rng, {n: value for n, value in params.items() if n not in component.index})
+    theta = posterior.draw(rng)
+    require(
+        agree(fit(others, rows).log_weight(theta), posterior.log_weight(theta)),
+        "It depends on the current values of the components' variables.",
+    )
+    trials: list[Callable[[int], Scores]] = [
+        partial(_posterior_trial, rng, component, each) for each in (rows[:0], rows)
+    ]
+    return _judge_all(case, trials, 600, "Its draws do not follow the density that it implies")
