@@ -28,9 +28,9 @@ def obs(counts):
 
 
 @pytest.fixture
-def adata(counts, obs, monkeypatch):
-    monkeypatch.setattr(anndata.settings, "allow_write_nullable_strings", True)  # For pandas 3.
-    return anndata.AnnData(sparse.csr_matrix(counts), obs, pd.DataFrame(index=counts.columns))
+def adata(counts, obs):
+    with anndata.settings.override(allow_write_nullable_strings=True):  # For pandas 3.
+        yield anndata.AnnData(sparse.csr_matrix(counts), obs, pd.DataFrame(index=counts.columns))
 
 
 def assert_holds(data, counts, obs=None):
