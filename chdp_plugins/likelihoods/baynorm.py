@@ -134,7 +134,7 @@ class BayNorm(CountLikelihood):
 
         def integrate(j: int) -> Array:
             genes = log_mean[j], log_dispersion[j]
-            posterior = CapturePosterior(data, np.arange(len(data)), *genes, a, b)
+            posterior = CapturePosterior(data, np.arange(len(data)), genes, (a, b))
             known = posterior.log_target(np.repeat(logit[:, None], WIDTH, axis=1))
             return posterior.log_integral() - known[:, 0]
 

@@ -119,7 +119,7 @@ def test_checks_expose_a_gene_with_extra_zeros():
 
 def test_mistakes_are_named(fit):
     with pytest.raises(chdp.ChdpError, match="Did you mean 'gene7'"):
-        counts.latent_counts(fit, "GENE7")
+        counts.latent_counts(fit, "Gene7")
     with pytest.raises(chdp.ChdpError, match="Did you mean 'local_mean'"):
         counts.markers(fit, local_means=1)
     with pytest.raises(chdp.ChdpError, match=r"analysis\.markers\.fdr must be between 0 and 1"):

@@ -7,10 +7,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from scipy import integrate, sparse, stats
-from scipy.special import expit, gammaln
+from scipy.special import expit, gammaln, log_expit, softmax
 
 from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.counts import cell_loops, density, index, lanes
+from chdp_plugins.likelihoods.counts.capture import CapturePosterior
 from tests.counts.plain import count_data, exact_log_pmf, random_cells, scipy_log_pmf
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)
@@ -79,17 +80,21 @@ def test_interpolated_zeros_keep_relative_accuracy_over_any_range(width, level):
     np.testing.assert_allclose(fast, terms @ np.exp(log_dispersion), rtol=1e-10)
 
 
-def test_count_terms_and_logits():
+def test_the_capture_target_and_its_rough_peak():
     y, theta, _ = random_cells(3, 9, 40)
     logit, rows = np.random.default_rng(3).normal(0, 15, (4, 16)), np.array([8, 0, 3, 4])
-    capture, log_capture, log_rest = cell_loops.from_logit(logit)
-    np.testing.assert_allclose(capture, expit(logit), rtol=1e-14)
-    np.testing.assert_allclose(log_capture, -np.logaddexp(0, -logit), rtol=1e-14)
-    np.testing.assert_allclose(log_rest, -np.logaddexp(0, logit), atol=1e-13)
-    ratio = np.exp(theta[0] - theta[1])
-    fast = cell_loops.count_terms(index.count_index(count_data(y)), rows, capture, ratio)
-    expected = (y[rows, None] * np.log1p(capture[..., None] * ratio)).sum(axis=2)
-    np.testing.assert_allclose(fast, expected, rtol=1e-12, atol=1e-10)
+    a, b = shapes = np.array([[1.5, 1.5, 3, 3], [9, 9, 20, 20]])
+    posterior = CapturePosterior(count_data(y), rows, theta, shapes)
+    growth = np.log1p(expit(logit)[..., None] * np.exp(theta[0] - theta[1]))
+    expected = (a + y[rows].sum(axis=1))[:, None] * log_expit(logit) + b[:, None] * log_expit(
+        -logit
+    )
+    expected -= ((y[rows, None] + np.exp(theta[1])) * growth).sum(axis=2)
+    np.testing.assert_allclose(posterior.log_target(logit), expected, rtol=1e-9)
+    grid = np.tile(np.linspace(-8, 4, 800), (4, 1))
+    weights = softmax(posterior.log_target(grid), axis=1)
+    sd = np.sqrt((weights * grid**2).sum(axis=1) - (weights * grid).sum(axis=1) ** 2)
+    assert (np.abs(np.log(posterior.rough_peak()[1] / sd)) < np.log(2)).all()
 
 
 def test_vector_exp_and_log_are_good_to_rounding():

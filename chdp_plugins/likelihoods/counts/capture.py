@@ -1,14 +1,12 @@
 """A cell's capture efficiency given its component: its exact posterior, on the logit scale."""
 
-from functools import cached_property
-
 import attrs
 import numpy as np
 
 from chdp_core import Array, Data
 from chdp_core.numerics import log_sum_exp
-from chdp_plugins.likelihoods.counts.cell_loops import count_terms, from_logit, zero_terms
-from chdp_plugins.likelihoods.counts.density import bounded, floats
+from chdp_plugins.likelihoods.counts.cell_loops import capture_log_target, capture_peaks
+from chdp_plugins.likelihoods.counts.density import floats
 from chdp_plugins.likelihoods.counts.index import count_index
 from chdp_plugins.likelihoods.counts.lanes import WIDTH
 
@@ -21,55 +19,28 @@ _STEPS, _SPACING = np.linspace(-3.5, 3.5, 4 * WIDTH, retstep=True)
 _NODES, _LOG_WEIGHTS = 2 * np.sinh(_STEPS), np.log(2 * np.cosh(_STEPS) * _SPACING)
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False)
 class CapturePosterior:
     """t = logit β for some cells, supposing them all to be in one component.
 
     Attributes:
-        log_mean, log_dispersion: (G,) the component's parameters.
-        a, b: (rows,) each cell's Beta prior.
+        theta: (2, G) the component's log μ and log φ.
+        shapes: (2, rows) a and b of each cell's Beta prior.
     """
 
     data: Data
     rows: Array
-    log_mean: Array
-    log_dispersion: Array
-    a: Array
-    b: Array
-
-    @cached_property
-    def _genes(self) -> tuple[Array, Array]:
-        return bounded(self.log_mean, self.log_dispersion)
-
-    @cached_property
-    def _ratio(self) -> Array:
-        return np.exp(np.subtract(*self._genes))
+    theta: Array = attrs.field(converter=floats)
+    shapes: Array = attrs.field(converter=floats)
 
     def log_target(self, logit: Array) -> Array:
-        """The log density of t (rows, 8m), but for terms without β:
-
-        (a + Σy) log β + b log(1 − β) − Σ_g (y + φ) log(1 + βr).
-        """
+        """The log density of t (rows, 8m), but for terms without β."""
         index = count_index(self.data)
-        capture, log_capture, log_rest = from_logit(floats(logit))
-        zeros = zero_terms(log_capture.ravel(), *self._genes)
-        return (
-            (self.a + index.depth[self.rows])[:, None] * log_capture
-            + self.b[:, None] * log_rest
-            - count_terms(index, self.rows, capture, self._ratio)
-            - zeros.reshape(logit.shape)
-        )
+        return capture_log_target(index, self.rows, self.theta, self.shapes, floats(logit))
 
-    def rough_peak(self) -> tuple[Array, Array]:
-        """(rows,) a centre and a standard deviation for t. Neither depends on the cell's β."""
-        depth, mean = count_index(self.data).depth[self.rows], np.exp(self._genes[0])
-        total = mean.sum()
-        capture = np.minimum((depth + self.a) / (total + self.a + self.b), 0.9)
-        # Over-dispersion lets the counts say less about β than Poisson counts would.
-        efficiency = np.sum(mean / (1 + capture.mean() * self._ratio)) / total
-        rest = 1 - capture
-        precision = efficiency * depth * rest**2 + (self.a + self.b) * capture * rest
-        return np.log(capture / rest), 1 / np.sqrt(np.maximum(precision, 0.2))
+    def rough_peak(self) -> Array:
+        """(2, rows) a centre and a standard deviation for t. Neither depends on the cell's β."""
+        return capture_peaks(count_index(self.data).depth[self.rows], self.theta, self.shapes)
 
     def log_integral(self) -> Array:
         """(rows,) log ∫ exp(``log_target``) dt, by quadrature about each cell's own peak."""

@@ -28,7 +28,7 @@ def _for_each_component(state: State, task: Callable[[CapturePosterior], None]) 
     def run(j: int) -> None:
         rows = np.flatnonzero(state["z"] == j)
         genes = state["log_mean"][j], state["log_dispersion"][j]
-        task(CapturePosterior(state.data, rows, *genes, *priors[:, rows]))
+        task(CapturePosterior(state.data, rows, genes, priors[:, rows]))
 
     priors = cell_priors(state)
     run_each(state.data, run, np.flatnonzero(occupancy(state)))

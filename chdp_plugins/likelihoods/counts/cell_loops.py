@@ -14,7 +14,16 @@ import numpy as np
 from chdp_core import Array
 from chdp_plugins.likelihoods.counts import lanes
 from chdp_plugins.likelihoods.counts.index import CountIndex
-from chdp_plugins.likelihoods.counts.lanes import WIDTH, Lanes, inline, load, loop, repeat, store
+from chdp_plugins.likelihoods.counts.lanes import (
+    WIDTH,
+    Lanes,
+    helper,
+    inline,
+    load,
+    loop,
+    repeat,
+    store,
+)
 from chdp_plugins.likelihoods.counts.series import (
     SMALL_COUNT,
     chebyshev,
@@ -22,6 +31,12 @@ from chdp_plugins.likelihoods.counts.series import (
     span,
     stirling,
 )
+
+
+@inline
+def _bounded(log_mean: Lanes, log_dispersion: Lanes) -> tuple[Lanes, Lanes]:
+    """The parameters within the range, μ and 1/φ up to 1e34, where no product overflows."""
+    return lanes.clip(log_mean, -300.0, 80.0), lanes.clip(log_dispersion, -80.0, 300.0)
 
 
 @inline
@@ -81,8 +96,9 @@ def nonzero_terms(
     ratio, table = lanes.zeros(genes + 1), lanes.zeros(len(index.pair_count))
     largest = repeat(0.0)
     for g in range(genes):
-        _fill_table(index, g, load(log_mean, g), load(log_dispersion, g), table)
-        store(ratio, g, lanes.exp(load(log_mean, g) - load(log_dispersion, g)))
+        m, s = _bounded(load(log_mean, g), load(log_dispersion, g))
+        _fill_table(index, g, m, s, table)
+        store(ratio, g, lanes.exp(m - s))
         largest = lanes.larger(largest, load(ratio, g))
     # Two passes, so that each has the cache to itself.
     sums = np.empty((len(rows), WIDTH))
@@ -98,18 +114,17 @@ def nonzero_terms(
     return sums
 
 
-@loop
-def count_terms(index: CountIndex, rows: Array, capture: Array, ratio: Array) -> Array:
-    """Σ_g y log(1 + βr) for one component's r (G,), at each β ≤ 1 in ``capture`` (rows, 8m)."""
-    centre, half_width = span(ratio)
-    ratio = lanes.padded(ratio, 0.0)
-    sums = np.empty(capture.shape)
-    width = capture.shape[1] // WIDTH
-    for i in range(len(rows)):
-        for slot in range(i * width, (i + 1) * width):
-            beta = load(capture, slot)
-            store(sums, slot, _log_product(index, rows[i], beta, ratio, centre + half_width))
-    return sums
+@helper
+def _component(log_mean: Array, log_dispersion: Array) -> tuple[Array, Array]:
+    """One component's r and φ, each followed by zeros up to the end of a slot."""
+    ratio, dispersion = lanes.padded(log_mean, 0.0), lanes.padded(log_dispersion, 0.0)
+    for slot in range(len(ratio) // WIDTH):
+        m, s = _bounded(load(ratio, slot), load(dispersion, slot))
+        store(ratio, slot, lanes.exp(m - s))
+        store(dispersion, slot, lanes.exp(s))
+    for spare in range(len(log_mean), len(ratio)):
+        ratio[spare] = dispersion[spare] = 0.0
+    return ratio, dispersion
 
 
 @loop
@@ -118,14 +133,7 @@ def zero_terms(log_capture: Array, log_mean: Array, log_dispersion: Array) -> Ar
 
     log F is interpolated in log β, unless that needs as many nodes as there are points.
     """
-    ratio, dispersion = lanes.padded(log_mean, 0.0), lanes.padded(log_dispersion, 0.0)
-    gene_slots = lanes.slots(len(log_mean))
-    for slot in range(gene_slots):
-        store(ratio, slot, lanes.exp(load(ratio, slot) - load(dispersion, slot)))
-        store(dispersion, slot, lanes.exp(load(dispersion, slot)))
-    for spare in range(len(log_mean), len(dispersion)):
-        dispersion[spare] = 0.0
-
+    ratio, dispersion = _component(log_mean, log_dispersion)
     centre, half_width = span(log_capture)
     count = node_count(half_width, 1e-11)
     direct = count >= len(log_capture)
@@ -134,7 +142,7 @@ def zero_terms(log_capture: Array, log_mean: Array, log_dispersion: Array) -> Ar
     for k in range(len(values)):
         beta = math.exp(log_capture[k] if direct else centre + half_width * nodes[k])
         sums = repeat(0.0)
-        for slot in range(gene_slots):
+        for slot in range(len(ratio) // WIDTH):
             sums += load(dispersion, slot) * lanes.log1p(beta * load(ratio, slot))
         values[k] = lanes.total(sums)
     if direct:
@@ -156,14 +164,45 @@ def zero_terms(log_capture: Array, log_mean: Array, log_dispersion: Array) -> Ar
 
 
 @loop
-def from_logit(logit: Array) -> tuple[Array, Array, Array]:
-    """β, log β and log(1 − β) from logit β (rows, 8m)."""
-    capture = np.empty(logit.shape)
-    log_capture, log_rest = np.empty(logit.shape), np.empty(logit.shape)
-    for slot in range(logit.size // WIDTH):
-        x = load(logit, slot)
-        odds = lanes.exp(0.0 - x)
-        store(capture, slot, 1.0 / (1.0 + odds))
-        store(log_capture, slot, 0.0 - lanes.log1p(odds))
-        store(log_rest, slot, load(log_capture, slot) - x)
-    return capture, log_capture, log_rest
+def capture_log_target(
+    index: CountIndex, rows: Array, theta: Array, shapes: Array, logit: Array
+) -> Array:
+    """(a + Σy) log β + b log(1 − β) − Σ_g (y + φ) log(1 + βr), at each ``logit`` β (rows, 8m).
+
+    θ (2, G) is one component's log μ and log φ; ``shapes`` (2, rows) holds each row's a and b.
+    """
+    ratio, _ = _component(theta[0], theta[1])
+    centre, half_width = span(ratio)
+    values, log_capture = np.empty(logit.shape), np.empty(logit.size)
+    width = logit.shape[1] // WIDTH
+    for i in range(len(rows)):
+        a, b = shapes[0, i] + index.depth[rows[i]], shapes[1, i]
+        for slot in range(i * width, (i + 1) * width):
+            odds = lanes.exp(0.0 - load(logit, slot))
+            log_beta = 0.0 - lanes.log1p(odds)
+            counts = _log_product(index, rows[i], 1.0 / (1.0 + odds), ratio, centre + half_width)
+            store(values, slot, (a + b) * log_beta - b * load(logit, slot) - counts)
+            store(log_capture, slot, log_beta)
+    zeros = zero_terms(log_capture, theta[0], theta[1])
+    for slot in range(len(rows) * width):
+        store(values, slot, load(values, slot) - load(zeros, slot))
+    return values
+
+
+@loop
+def capture_peaks(depth: Array, theta: Array, shapes: Array) -> Array:
+    """(2, rows) a rough centre and standard deviation of logit β, from each row's total count."""
+    ratio, dispersion = _component(theta[0], theta[1])
+    typical = shapes[0, 0] / (shapes[0, 0] + shapes[1, 0])
+    total = informative = 0.0
+    for g in range(len(ratio)):
+        total += ratio[g] * dispersion[g]
+        # Over-dispersion lets the counts say less about β than Poisson counts would.
+        informative += ratio[g] * dispersion[g] / (1 + typical * ratio[g])
+    peaks = np.empty((2, len(depth)))
+    for i in range(len(depth)):
+        size = shapes[0, i] + shapes[1, i]
+        beta = min((depth[i] + shapes[0, i]) / (total + size), 0.9)
+        precision = informative / total * depth[i] * (1 - beta) ** 2 + size * beta * (1 - beta)
+        peaks[0, i], peaks[1, i] = math.log(beta / (1 - beta)), 1 / math.sqrt(max(precision, 0.2))
+    return peaks

@@ -7,7 +7,7 @@ import xarray as xr
 from scipy import sparse
 
 from chdp_core import Array
-from chdp_plugins.likelihoods.counts.density import bounded, draw_dense
+from chdp_plugins.likelihoods.counts.density import draw_dense, from_logs
 from chdp_plugins.likelihoods.counts.fits import Genes, count_likelihood, gene_columns
 from chdp_plugins.likelihoods.counts.laplace import trend_at
 
@@ -58,7 +58,7 @@ def predictive_checks(
         params = state.params(state.model.likelihood)
         prior, log_mean = plugin.gene_prior(params), params["log_mean"][:, columns]
         log_dispersion = rng.normal(trend_at(prior, log_mean), np.sqrt(prior.trend_variance))
-        mean, dispersion = np.exp(bounded(log_mean, log_dispersion))
+        mean, dispersion = from_logs(log_mean, log_dispersion)
         capture, moments, excess = plugin.capture(data, params), np.zeros(()), np.zeros(())
         for rows in chunks:
             expected, phi = mean[z[rows]] * capture[rows, None], dispersion[z[rows]]

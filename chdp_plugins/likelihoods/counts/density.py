@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.random import Generator
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from chdp_core import Array, Data
@@ -18,17 +19,9 @@ _CHUNK = 1 << 19
 _LARGEST_RATE = 2.1e9
 
 
-def floats(values: Array) -> Array:
+def floats(values: ArrayLike) -> Array:
     """The one array type that the loops are compiled for."""
     return np.array(values, dtype=float, order="C")
-
-
-def bounded(log_mean: Array, log_dispersion: Array) -> tuple[Array, Array]:
-    """The parameters within the range, μ and 1/φ up to 1e34, where no product overflows."""
-    log_mean, log_dispersion = floats(log_mean), floats(log_dispersion)
-    np.minimum(np.maximum(log_mean, -300, out=log_mean), 80, out=log_mean)
-    np.minimum(np.maximum(log_dispersion, -80, out=log_dispersion), 300, out=log_dispersion)
-    return log_mean, log_dispersion
 
 
 def log_density(
@@ -37,7 +30,7 @@ def log_density(
     """(rows, J) Σ_g log NB(y_cg | μ_jg β_c, φ_jg), from log μ and log φ (J, G) and β (n,)."""
     index = count_index(data)
     rows = np.arange(len(data)) if rows is None else rows
-    (log_mean, log_dispersion), capture = bounded(log_mean, log_dispersion), floats(capture)
+    log_mean, log_dispersion, capture = floats(log_mean), floats(log_dispersion), floats(capture)
     log_capture = np.log(capture[rows])
     constant = index.depth[rows] * log_capture - index.log_factorial[rows]
     components = len(log_mean)
@@ -56,6 +49,11 @@ def log_density(
     return result
 
 
+def from_logs(log_mean: Array, log_dispersion: Array) -> Array:
+    """μ and φ, kept finite and above zero."""
+    return np.exp(np.clip([log_mean, log_dispersion], -300, 300))
+
+
 def draw_dense(rng: Generator, mean: Array, dispersion: Array) -> Array:
     """Elementwise NB(mean, φ), as a gamma mixture of Poissons."""
     rate = rng.standard_gamma(dispersion) / dispersion * mean
@@ -66,7 +64,7 @@ def draw_counts(
     rng: Generator, log_mean: Array, log_dispersion: Array, capture: Array, z: Array
 ) -> Any:
     """(n, G) CSR counts, y_cg ~ NB(μ_jg β_c, φ_jg) with j = z_c."""
-    mean, dispersion = np.exp(bounded(log_mean, log_dispersion))
+    mean, dispersion = from_logs(log_mean, log_dispersion)
     step = max(1, _CHUNK // mean.shape[1])
     blocks = []
     for first in range(0, max(len(z), 1), step):

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 
 from chdp_core import Array, ChdpError
+from chdp_core.numerics import suggestion
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
-from chdp_plugins.likelihoods.counts.marker_options import nearest
 
 if TYPE_CHECKING:
     from chdp_core import Fit
@@ -37,7 +37,8 @@ def gene_columns(fit: "Fit", genes: Genes) -> tuple[Array, list[str]]:
     column = {name: place for place, name in enumerate(known)}
     for name in names:
         if name not in column:
-            raise ChdpError(f"{name!r} is not among the fitted genes.{nearest(name, known)}")
+            hint = suggestion(str(name), known)
+            raise ChdpError(f"{name!r} is not among the fitted genes. {hint}")
     if not names:
         raise ChdpError("The list of genes is empty. Name at least one.")
     return np.array([column[name] for name in names]), names

@@ -40,7 +40,7 @@ def as_params(theta: Array) -> Params:
 
 
 def as_theta(params: Params) -> Array:
-    return floats(np.array([params["log_mean"], params["log_dispersion"]]))
+    return floats([params["log_mean"], params["log_dispersion"]])
 
 
 @attrs.frozen(eq=False, slots=False)

@@ -1,7 +1,6 @@
 """The recipe's table ``[analysis.markers]``."""
 
-import difflib
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
@@ -9,13 +8,7 @@ import attrs
 import numpy as np
 
 from chdp_core import ChdpError
-
-
-def nearest(word: str, known: Sequence[str]) -> str:
-    """The sentence that follows an unknown name, if a known one is near it."""
-    lowered = {name.lower(): name for name in known}
-    matches = difflib.get_close_matches(str(word).lower(), lowered, n=1)
-    return f" Did you mean {lowered[matches[0]]!r}?" if matches else ""
+from chdp_core.numerics import suggestion
 
 
 @attrs.frozen
@@ -38,8 +31,7 @@ def marker_options(analysis: Mapping[str, Any], **overrides: Any) -> MarkerOptio
     given, known = {**table, **overrides}, list(attrs.fields_dict(MarkerOptions))
     for key, value in given.items():
         if key not in known:
-            hint = nearest(key, known) or f" Choose from: {', '.join(known)}."
-            raise ChdpError(f"Unknown key 'analysis.markers.{key}'.{hint}")
+            raise ChdpError(f"Unknown key 'analysis.markers.{key}'. {suggestion(key, known)}")
         if key == "fdr_formula":
             valid, wanted = value in ("called", "paper"), "'called' or 'paper'"
         else:
