@@ -57,7 +57,7 @@ def dense(y: Any) -> Array:
 
 def laid_out(likelihood: Any, y: Array) -> Any:
     """Dense responses as this likelihood takes them."""
-    return csr_array(y) if getattr(likelihood, "sparse", False) else y
+    return csr_array(y.astype(np.int32)) if getattr(likelihood, "sparse", False) else y
 
 
 def of_rows(part: Part, params: Params, rows: Array) -> dict[str, Array]:

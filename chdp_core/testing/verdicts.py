@@ -36,7 +36,8 @@ def judge(measure: Callable[[int], Mapping[str, float]], complaint: str) -> str:
     ``measure(size)`` gives named scores, standard normal if all is well, from ``size`` times the
     usual number of new draws. A failure needs one of three suspects to pass 4 in the second run,
     in the direction of the first. So however many scores there are and however they depend on
-    one another, a correct plugin fails with probability below 3 Φ(−4) < 1e-4.
+    one another, a correct plugin fails with probability below 3 Φ(−4) ≈ 1e-4. Only one run in
+    ten has suspects at all, which leaves room for tails that are not quite normal.
     """
     first = measure(1)
     for name, score in first.items():

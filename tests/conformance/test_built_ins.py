@@ -1,0 +1,75 @@
+"""Every built-in goes through the checks that third parties get."""
+
+import pytest
+
+from chdp_core.testing import check, run_checks
+from chdp_plugins.updates.augmentation import Weights
+from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.split_merge import SplitMerge
+from tests.conformance import stock
+from tests.conformance.stock import built_in, label
+
+PLUGINS = built_in("kernel", "likelihood", "weights")
+EXACT = ["declarations", "shapes", "independence", "bounded", "domains"]
+OF_CHAINS = ["sweep", "seeding", "saving", "audit"]
+STATISTICAL = ["prior", "density", "component_posterior", "geweke", "geweke_refit"]
+# Updates that need not keep the posterior. Any other must be in a joint-distribution test.
+WARM_UP_ONLY = {"cluster_search"}
+
+
+def test_every_kind_is_found():
+    assert len(PLUGINS) >= 11
+    assert {Metropolis, SplitMerge, Weights} <= set(built_in("update"))
+
+
+@pytest.mark.parametrize("plugin", PLUGINS, ids=label)
+def test_declarations(plugin):
+    check(plugin, only=EXACT)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("plugin", PLUGINS, ids=label)
+def test_plugin_with_its_default_priors(plugin):
+    """Under both sweeps, if it has steps of its own for each."""
+    check(plugin, only=OF_CHAINS + STATISTICAL, effort=0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("update", built_in("update"), ids=label)
+def test_update_alone_keeps_the_posterior(update):
+    (result,) = run_checks(update, only=["geweke"])
+    assert result.passed, result.detail
+    assert ("statistics" in result.detail) != (update.name in WARM_UP_ONLY), result.detail
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sweep", ["default", "paper"])
+@pytest.mark.parametrize(
+    "plugins",
+    [
+        [stock.BELL, stock.CYCLE, stock.CATEGORY, stock.REGRESSION],
+        [stock.DDP, stock.BELL, stock.SECOND_BELL, stock.CATEGORY],
+        [stock.KNOWN_CYCLE, stock.DDP],
+    ],
+    ids=label,
+)
+def test_products_of_kernels_and_a_known_period(plugins, sweep):
+    check(*plugins, sweep=sweep, only=["shapes", "saving", "audit", "geweke"], effort=0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "companions",
+    [[], [stock.DDP, stock.REGRESSION], [stock.COUNTS], [stock.CAPTURED]],
+    ids=label,
+)
+def test_split_merge_in_every_sweep(companions):
+    check(SplitMerge(probability=1.0), *companions, only=["audit", "geweke"], effort=1.5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "companions", [[stock.CAPTURED, stock.CATEGORY], [stock.DDP, stock.CYCLE]], ids=label
+)
+def test_generic_sampler_on_built_in_models(companions):
+    check(Metropolis, *companions, only=["audit", "geweke"], effort=0.6)
