@@ -11,6 +11,7 @@ import typer
 
 import chdp_core as chdp
 from chdp_core.errors import ChdpError, warn
+from chdp_core.runs.interrupts import interruptible
 
 app = typer.Typer(
     help="Cluster grouped data, with cluster weights that vary with covariates.",
@@ -49,7 +50,8 @@ def _command(function: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(function)
     def guarded(**arguments: Any) -> None:
         try:
-            function(**arguments)
+            with interruptible():
+                function(**arguments)
         except KeyboardInterrupt as interruption:
             print(f"\nInterrupted. {interruption}".rstrip(), file=sys.stderr)
             raise typer.Exit(130) from None

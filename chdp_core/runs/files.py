@@ -11,7 +11,10 @@ import numpy as np
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError
 
-PARTIAL = ".partial"
+
+def partial(path: Path) -> Path:
+    """The name that a file has until it is whole."""
+    return path.with_name(f".{path.name}.partial")
 
 
 @contextmanager
@@ -41,7 +44,7 @@ def reading(path: Path) -> Iterator[None]:
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """Yields a temporary name, whose file then reaches the disk and takes the place of ``path``."""
-    temporary = path.with_name(f".{path.name}{PARTIAL}")
+    temporary = partial(path)
     try:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)

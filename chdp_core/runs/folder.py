@@ -11,7 +11,7 @@ import attrs
 import filelock
 
 from chdp_core.errors import ChdpError
-from chdp_core.runs.files import PARTIAL, write_text, writing
+from chdp_core.runs.files import partial, write_text, writing
 from chdp_core.trace import FORMAT_VERSION, check_version
 
 SUMMARIES = ("summary.json", "clusters.csv", "weights.csv", "report.html")
@@ -64,12 +64,16 @@ class RunFolder:
             except filelock.Timeout:
                 raise ChdpError(f"Another run is using {self} right now.") from None
         try:
-            for leftover in self.path.glob(f".trace.nc{PARTIAL}"):
-                leftover.unlink()
+            self._remove_half_written()
             yield
         finally:
             shutil.rmtree(self.scratch, ignore_errors=True)
             lock.release()
+
+    def _remove_half_written(self) -> None:
+        beside = [partial(path) for path in self._own_files()]
+        for path in (*beside, *self.work.rglob(partial(Path("*")).name)):
+            path.unlink(missing_ok=True)
 
     def require_run(self) -> None:
         if not self.path.is_dir():

@@ -15,6 +15,7 @@ from chdp_core.posterior import Fit
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.files import atomically, reading
 from chdp_core.runs.folder import SUMMARIES, Manifest, RunFolder
+from chdp_core.runs.interrupts import interruptible
 from chdp_core.runs.notes import noting
 from chdp_core.runs.provenance import fingerprint, input_files
 from chdp_core.runs.results import add_refit, announce_warnings, open_fit, write_summaries
@@ -124,7 +125,8 @@ class Runner:
         """Tell the user of a run that is cut short how to go on."""
         advice = "" if self.temporary else f"continue with: chdp resume {self.folder}"
         try:
-            yield
+            with interruptible():
+                yield
         except ChdpError as error:
             if advice and str(error).startswith("Cannot write"):
                 error.args = (f"{error} Once there is free disk space, {advice}",)

@@ -60,6 +60,23 @@ def test_threads_do_not_oversubscribe(workers):
         assert results(lone, threads, None, [0])[0][1] == {1}
 
 
+@pytest.mark.parametrize("disguise", [SystemError, None])
+def test_ctrl_c_is_neither_disguised_nor_lost(disguise):
+    def compiled_loop(*_):
+        try:
+            signal.raise_signal(signal.SIGINT)
+        except KeyboardInterrupt as error:
+            if disguise:
+                raise disguise from error
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            results(Workers(threads=1), compiled_loop, None, [0])
+    finally:
+        signal.signal(signal.SIGINT, before)
+
+
 def test_large_tasks_take_turns_unless_jobs_is_given():
     with open_workers(tasks=4, task_bytes=1e9) as modest:
         assert type(modest) is Workers

@@ -6,6 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, wait
 from typing import Any, TypeVar
 
 from chdp_core.errors import ChdpError
+from chdp_core.runs.interrupts import interruptible
 from chdp_core.runs.workers.tasks import limit_threads, pack, unpack_outcome
 
 Task = TypeVar("Task")
@@ -35,7 +36,7 @@ class Workers:
         """
         while queue:
             task = queue.popleft()
-            with limit_threads(self.threads):
+            with interruptible(), limit_threads(self.threads):
                 result = function(shared, task)
             yield task, result
 
