@@ -18,7 +18,7 @@ from chdp_core.inputs import dates, numbers
 from chdp_core.inputs.options import DataOptions
 
 _SAMPLE = 2000  # Rows that suffice to learn a column's or a file's habits.
-_BLANKS = " \t\r\n\x00\xa0\u2009\u200b\u202f\u3000\ufeff"
+_BLANKS = " \t\r\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
 
 
 def cell_text(value: Any) -> str:

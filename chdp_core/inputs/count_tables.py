@@ -122,7 +122,8 @@ def _orient(
         if len(set(down)) == notes.length:
             notes = attrs.evolve(notes, row_names=titles)
         return notes, attrs.evolve(matrix, genes=unique_names(across, notes.name))
-    genes = unique_names(down or (f"gene_{row + 1}" for row in range(notes.length)), notes.name)
+    numbered = enumerate(down or [""] * notes.length, 1)
+    genes = unique_names((name or f"gene_{number}" for number, name in numbered), notes.name)
     cells = Sheet.from_frame(cell_frame(across), notes.name, options)
     return cells, attrs.evolve(matrix, values=values.T.tocsr(), genes=genes)
 

@@ -18,6 +18,7 @@ _REWRITES = (
     (r"^(\d\d?)([a-z]{3})(\d{4})\b", r"\1 \2 \3"),
     (r"^(\d{4}[-/](?:0[1-9]|1[0-2]))$", r"\1-01"),
     (rf"^({_MONTH})[-. ]+(\d{{4}})$", r"1 \1 \2"),
+    (r"^(\d\d?:\d\d)", r"1970-01-01 \1"),
 )
 _DATE = (
     rf"^(?P<first>\d{{4}}|\d\d?|{_MONTH})(?P<mark>[-/. ]) ?(?P<second>\d\d?|{_MONTH})[-/., ]+"
@@ -81,6 +82,7 @@ def readings(text: Any, order: str | None) -> dict[str, Array]:
     first = (number("first") + named_first).astype(np.int64)
     second = (number("second") + named_second).astype(np.int64)
     third = number("third").astype(np.int64)
+    ends_in_year = pc.utf8_length(field("third")).to_numpy() > 1
     hour = number("hour")
     hour = np.where(equals("half", ""), hour, hour % 12 + 12 * equals("half", "pm"))
     zone = np.where(equals("sign", "-"), -1, 1) * (60 * number("zone") + number("zone_minute"))
@@ -94,7 +96,7 @@ def readings(text: Any, order: str | None) -> dict[str, Array]:
         year = np.where(year > 99, year, year + np.where(year < 69, 2000, 1900))
         day = np.where(year_first, third, np.where(month_first, second, first))
         dates = from_parts(year, np.where(month_first, first, second), day)
-        return np.where(hour <= 24, dates + time, NAT)
+        return np.where((hour <= 24) & (year_first | ends_in_year), dates + time, NAT)
 
     if order:
         return {order: read(order)}

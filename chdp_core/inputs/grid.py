@@ -56,8 +56,21 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     return max(wordy, key=lambda index: (filled[index], -index), default=full[0])
 
 
+def _footnotes(texts: Sequence[Any], lines: Array, filled: Array) -> Array:
+    """The last rows, if an empty one sets them off and each is words in the first column alone."""
+    rows = np.flatnonzero(filled)[-20:]
+    gaps = np.flatnonzero(np.diff(lines[rows]) > 1)
+    for notes in (rows[gap + 1 :] for gap in gaps if len(texts) > 1):
+        first, *others = (text.take(notes) for text in texts)
+        if not any(len(text.drop_null()) for text in others) and all(
+            " " in note and not is_number(note) for note in first.to_pylist()
+        ):
+            return notes
+    return rows[:0]
+
+
 def sheet_from_text(names: Sequence[str], texts: list[Any], lines: Array, origin: Origin) -> Sheet:
-    """The sheet of these Arrow columns, less empty rows, empty unnamed columns and a totals row."""
+    """The sheet of these Arrow columns, less what is empty, a totals row and footnotes."""
     for index, text in enumerate(texts):  # In place, so that the file is held only once.
         texts[index] = trimmed(text)
     named = [
@@ -70,10 +83,15 @@ def sheet_from_text(names: Sequence[str], texts: list[Any], lines: Array, origin
         kept |= text.is_valid().to_numpy(zero_copy_only=False)
     if not kept.any():
         raise ChdpError(f"{origin.name} has no rows below its header.")
-    if ends_in_totals([text for _, text in named], lines, kept, origin.name):
+    texts = [text for _, text in named]
+    notes = _footnotes(texts, lines, kept)
+    if len(notes):
+        warn(f"The text from line {lines[notes[0]]} of {origin.name} on is left out as a footnote.")
+        kept[notes] = False
+    if ends_in_totals(texts, lines, kept, origin.name):
         kept[np.flatnonzero(kept)[-1]] = False
     origin.lines = lines[kept]
-    origin.texts = [text if kept.all() else text.filter(kept) for _, text in named]
+    origin.texts = texts if kept.all() else [text.filter(kept) for text in texts]
     columns = [
         Column(name, text, origin) for (name, _), text in zip(named, origin.texts, strict=True)
     ]

@@ -25,9 +25,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 874, 932, 949, 950)] + ["gb18030"]
-# What Western text does not look like: three accented letters in a row, or a sign inside a word.
+# What Western text does not look like: four accented letters in a row, or a sign inside a word.
 _NOT_WESTERN = re.compile(
-    r"[^\x00-\x7f\xa0]{3}|[A-Za-z][£¥¦§¨©ª«¬¯±³¶¸¹»¼½¾¿ƒˆ‰˜]+[a-zß-ÿ]|\ufffd|[£¥][a-zß-ÿ]"
+    r"[^\x00-\x7f\xa0]{4}|[A-Za-z][£¥¦§¨©ª«¬¯±³¶¸¹»¼½¾¿ƒˆ‰˜]+[a-zß-ÿ]|\ufffd|[£¥][a-zß-ÿ]"
 )
 
 

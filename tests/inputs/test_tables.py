@@ -168,6 +168,12 @@ def test_a_totals_row_and_a_short_line_are_announced(write):
     assert_array_equal(table.numbers("y"), [2, np.nan, 4])
 
 
+def test_a_footnote_is_left_out(write):
+    with pytest.warns(ChdpWarning, match="line 6 .* footnote"):
+        table = read_table(write("y,g\n1,a\n\n2,b\n,\nSource: our survey,\nAll in mm,\n"))
+    assert list(table.numbers("y")) == [1, 2]
+
+
 def test_a_line_break_in_a_value_keeps_the_line_numbers_right(write):
     table = read_table(write('note,y\n"two\nlines",1\n\nplain,oops\nlast,2\n'))
     assert table.labels("note")[0] == "two\nlines"

@@ -87,7 +87,8 @@ def test_labels_keep_their_spelling(column):
     table = column("NA|007|7|1.10| None |")
     assert list(table.labels("v")) == ["NA", "007", "7", "1.10", "None", None]
     assert all(
-        column(cells).holds_labels("v") for cells in ("2h|24h", "w1|w2", "May|June", "a|b|1")
+        column(cells).holds_labels("v")
+        for cells in ("2h|24h", "w1|w2", "May|June", "a|b|1", "1.2.3|1.2.4")
     )
 
 
@@ -124,6 +125,7 @@ def test_dates(column, spelling):
         ("March 3rd, 2024", "2024-03-03"),
         ("03.04.2024", "2024-04-03"),
         ("2024-03", "2024-03-01"),
+        ("9:05", "1970-01-01T09:05"),
         ("Mar 2024", "2024-03-01"),
     ],
 )
