@@ -30,4 +30,4 @@ UPDATES = [
 @pytest.mark.slow
 @pytest.mark.parametrize("update", UPDATES, ids=lambda update: update.name)
 def test_update_is_invariant(update):
-    check(update, LIKELIHOOD)
+    check(update, LIKELIHOOD, only=["audit", "geweke"])

@@ -54,10 +54,10 @@ class CountLikelihood:
     sparse: ClassVar[bool] = True
     defaults: ClassVar[dict[str, Any]] = {
         "weights.components": 30,
-        "sampler.chains": 2,
+        "sampler.chains": 4,
         "sampler.warmup": 300,
-        "sampler.draws": 200,
-        "sampler.thin": 3,
+        "sampler.draws": 100,
+        "sampler.thin": 4,
         "sampler.refit_draws": 200,
     }
 
