@@ -1,5 +1,6 @@
 """Figures for any model, and the HTML report."""
 
+from chdp_core.report.consensus import plot_consensus
 from chdp_core.report.page import write_page
 from chdp_core.report.partition_plots import plot_shares, plot_similarity, plot_sizes
 from chdp_core.report.predictive_plots import plot_check, plot_density, plot_mean
@@ -29,6 +30,7 @@ __all__ = [
     "panels",
     "plain",
     "plot_check",
+    "plot_consensus",
     "plot_density",
     "plot_mean",
     "plot_rows",

@@ -21,10 +21,10 @@ from chdp_core.report.selection import (
     leading_responses,
     rows_stand_alone,
 )
-from chdp_core.report.style import cluster_legend, panels, plain
+from chdp_core.report.style import cluster_legend, panels, title_by_group
 from chdp_core.report.trace_plots import MOST_CHAINS, plot_trace
 
-MOST_PANELS, _MOST_SCATTERS = 12, 6
+MOST_PANELS, _MOST_SCATTERS, _MOST_BANDS = 12, 6, 4
 
 
 def _groups_shown(fit: Fit, most: int) -> str:
@@ -82,47 +82,66 @@ def similarity_figure(fit: Fit) -> Plot:
 
 
 def _draw_weights(
-    fit: Fit, along: str | None, tables: Mapping[str, pd.DataFrame], own: bool, figure: Figure
+    fit: Fit,
+    along: str | None,
+    tables: Mapping[str, pd.DataFrame],
+    figure: Figure,
+    *,
+    own: bool,
+    stacked: bool = False,
 ) -> None:
     """A panel for each of the ``tables``, which are those of the fit's ``own`` groups or not."""
     axes, drawn = _grid(figure, len(tables)), []
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
-        drawn += weight_plots.draw_weights(ax, table, along)
+        drawn += weight_plots.draw_weights(ax, table, along, stacked=stacked)
         weight_plots.mark_observed(ax, fit, along, title if own else None)
-        if len(fit.data.groups) > 1:
-            ax.set_title(plain(title, 28))
+        title_by_group(ax, title, fit.data.groups)
     _label_once(figure, axes)
     if along is not None:
         cluster_legend(figure, drawn)
 
 
+def _weight_caption(fit: Fit, along: str | None, groups: Sequence[str], stacked: bool) -> str:
+    if along is None:
+        return "Each cluster's weight, with its 95% interval."
+    caption = (
+        f"The clusters' weights against {along}, stacked: the thickness of a colour is that "
+        "cluster's weight. Their intervals are in weights.csv."
+        if stacked
+        else f"Each cluster's weight against {along}, with its 95% interval. A cluster that stays "
+        f"under {weight_plots.NEGLIGIBLE:.0%} is left out."
+    )
+    if len(covariates(fit)) > 1:
+        caption += " The other covariates are at their median or commonest value."
+    if any(weight_plots.unreached(fit, along, group) for group in groups):
+        caption += " Faded parts lie beyond the values that the group has."
+    column = fit.model.data.columns[along]
+    if column.dtype.kind == "O" and len(pd.unique(column)) > weight_plots.MOST_LEVELS:
+        caption += f" Only the {weight_plots.MOST_LEVELS} commonest categories are shown."
+    return caption
+
+
 def weight_figures(fit: Fit, along: str | None, table: pd.DataFrame, first: bool) -> Iterator[Plot]:
     """By group; and for the ``first`` covariate, global and in a new group too."""
-    caption = "Each cluster's weight, with its 95% interval."
-    if along is not None:
-        column = fit.model.data.columns[along]
-        caption = f"Each cluster's weight against {along}, with its 95% interval. "
-        caption += f"A cluster that stays under {weight_plots.NEGLIGIBLE:.0%} is left out."
-        if len(covariates(fit)) > 1:
-            caption += " The other covariates are at their median or commonest value."
-        if column.dtype.kind != "O" and len(fit.data.groups) > 1:
-            caption += " Any hatching marks values that a group never reaches."
-        elif column.dtype.kind == "O" and len(pd.unique(column)) > weight_plots.MOST_LEVELS:
-            caption += f" Only the {weight_plots.MOST_LEVELS} commonest categories are shown."
-    tables = dict(list(table.groupby("group", sort=False)))
-    draw = partial(_draw_weights, fit, along)
-    yield Plot(caption + _groups_shown(fit, MOST_PANELS), partial(draw, tables, True))
+    tables, stacked = dict(list(table.groupby("group", sort=False))), weight_plots.tangled(table)
+    yield Plot(
+        _weight_caption(fit, along, list(tables), stacked) + _groups_shown(fit, MOST_PANELS),
+        partial(_draw_weights, fit, along, tables, own=True, stacked=stacked),
+    )
     if not first or len(tables) < 2 or getattr(fit.model.weights.plugin, "pooled", False):
         return
+    count = table["cluster"].max()
+    most = count if along is None else _MOST_BANDS
     with suppress(ChdpError):  # With a kernel on the group, there is no population of groups.
-        beyond = {
-            title: weight_plots.weight_table(fit, list(tables)[:1], along, scope)
-            for scope, title in weight_plots.SCOPE_TITLES.items()
-        }
+        beyond = {}
+        for scope, title in weight_plots.SCOPE_TITLES.items():
+            whole = weight_plots.weight_table(fit, list(tables)[:1], along, scope)
+            beyond[title] = whole[whole["cluster"] <= most]
         yield Plot(
             "The global weights, around which the groups vary, and those to expect in a group "
-            "never seen. A new group's intervals are wide when groups differ or are few.",
-            partial(draw, beyond, False),
+            "never seen, with 95% intervals. These are wide when groups differ or are few."
+            + (f" Only the {most} largest clusters are shown." if count > most else ""),
+            partial(_draw_weights, fit, along, beyond, own=False),
         )
 
 
@@ -148,8 +167,9 @@ def row_figures(fit: Fit) -> Iterator[Plot]:
         yield Plot(f"The rows, coloured by cluster.{about}{_rows_shown(fit, most)}", together, 4.2)
     if along is not None:
         yield Plot(
-            f"{names[0]} against {along}, coloured by cluster. Categories and a few tied values "
-            "are spread sideways."
+            f"{names[0]} against {along}, coloured by cluster."
+            + " Points are spread sideways so that they show."
+            * row_plots.is_spread(fit.model.data.columns[along])
             + _rows_shown(fit, most, " a panel")
             + _groups_shown(fit, _MOST_SCATTERS),
             by_group,
@@ -212,9 +232,9 @@ def trace_figure(fit: Fit) -> Plot:
             plot_trace(fit, name, ax=ax)
         _label_once(figure, axes)
 
-    chains, draws = fit.monitored[names[0]].shape
+    chains = len(fit.monitored[names[0]])
     caption = (
         "Each line is a chain after warm-up. Lines should overlap and look like level noise; a "
         "drift, or a line apart from the rest, means that the run has not converged."
     ) + f" Only the first {MOST_CHAINS} chains are shown." * (chains > MOST_CHAINS)
-    return Plot(caption if draws > 1 else "Each point is the one draw kept from a chain.", draw)
+    return Plot(caption, draw)

@@ -1,7 +1,7 @@
 """The opening of the report: what was found, and whether to trust it, in plain words."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,9 +10,11 @@ from chdp_core.posterior import Fit
 from chdp_core.report.sections import Section
 from chdp_core.report.selection import largest_groups
 
-_SURE = 0.9
-# The least change of a weight, or difference of shares, that is worth a sentence.
+_SURE, _PERIOD_DRAWS = 0.9, 50
+# The least difference of shares that is worth a sentence.
 _NOTABLE = 0.05
+# A cluster of at most this many rows, among many, gets a word of caution.
+_STRAYS = 3
 
 
 def listed(names: Sequence[str], most: int = 4) -> str:
@@ -48,11 +50,16 @@ def _clusters(fit: Fit) -> str:
     if 1 < len(sizes) <= 6:
         text += f" They hold {listed([f'{size:,}' for size in sizes], 6)} rows."
     elif len(sizes) > 6:
-        text += f" The largest holds {counted(sizes[0], 'row')} and the smallest {sizes[-1]:,}."
+        text += f" They hold from {sizes[0]:,} rows down to {sizes[-1]:,}."
+    if strays := [str(k) for k in np.flatnonzero(sizes <= min(_STRAYS, len(data) / 50)) + 1]:
+        text += (
+            f" Cluster{'s' * (len(strays) > 1)} {listed(strays)}, with so few rows, may be no more "
+            "than outliers."
+        )
     incomplete = len(fit.data) - int(fit.data.complete().sum())
     reasons = {
-        "for missing values": incomplete,
-        "that only other rows are conditioned on": len(fit.data) - len(data) - incomplete,
+        "with missing values": incomplete,
+        "used only to predict others": len(fit.data) - len(data) - incomplete,
     }
     left = [f"{counted(count, 'row')} {reason}" for reason, count in reasons.items() if count]
     return text + (f" Not clustered: {' and '.join(left)}." if left else "")
@@ -64,9 +71,14 @@ def _groups(fit: Fit) -> str:
     shares = fit.shares().dropna()
     overall = shares.groupby("cluster")["size"].transform("sum") / len(fit.model.data)
     gap = (shares["share"] - overall).abs().where(shares["representation"] != "stable", 0)
+    if gap.max() == 0:
+        return "No group clearly has more or less than its share of any cluster."
     if gap.max() < _NOTABLE:
-        return "The groups hold the clusters in much the same proportions."
-    most = (gap * np.sqrt(shares["expected"])).where(gap >= _NOTABLE, 0).idxmax()
+        return (
+            "The groups differ only a little: a cluster's share of a group is nowhere clearly "
+            f"{100 * _NOTABLE:.0f} points from its share of all rows."
+        )
+    most = (gap * np.sqrt(shares["expected"] / overall)).where(gap >= _NOTABLE, 0).idxmax()
     return (
         f"The groups differ. Most clearly, cluster {shares['cluster'][most]} makes up "
         f"{percent(shares['share'][most])} of {shares['group'][most]}, against "
@@ -89,14 +101,30 @@ def _covariate(fit: Fit, name: str, table: pd.DataFrame) -> str:
     return (
         f"The clusters' weights change with {name}. Most clearly, that of cluster {cluster} ranges "
         f"from {percent(mean.min())} to {percent(mean.max())}"
-        f"{f' in {group}' if len(data.groups) > 1 else ''}."
+        f"{f' in {group}' if len(data.groups) > 1 else ''}.{''.join(_periods(fit, name))}"
     )
+
+
+def _periods(fit: Fit, name: str) -> Iterator[str]:
+    """From each kernel that reports a ``period`` by group and component, and was not given one."""
+    for part in (part for part in fit.model.kernels if part.plugin.covariate == name):
+        if "period" not in part.quantities or getattr(part.plugin, "period", None) is not None:
+            continue
+        states = fit.states(refit=True, limit=_PERIOD_DRAWS)
+        draws = [part.quantities["period"].compute(state.params(part)) for state in states]
+        by_row = np.median(draws, axis=0)[part.data.group, fit.point_partition()]
+        quartiles = np.quantile(by_row, [0.25, 0.5, 0.75], method="nearest")
+        low, middle, high = (f"{float(f'{each:.3g}'):,g}" for each in quartiles)
+        unit = " days" if part.data.columns[name].dtype.kind == "M" else ""
+        size = f"about {middle}" if quartiles[2] < 1.05 * quartiles[0] else f"{low} to {high}"
+        yield f" A cluster typically recurs with a period of {size}{unit}."
 
 
 def found(fit: Fit, curves: Mapping[str, pd.DataFrame]) -> Section:
     """``curves`` holds a ``weight_table`` for each covariate."""
-    several = fit.point_partition().any()
-    effects = [_covariate(fit, name, table) for name, table in curves.items() if several]
+    effects = []
+    if curves and fit.point_partition().any():
+        effects = [_covariate(fit, name, table) for name, table in curves.items()]
     return Section("What was found", "\n\n".join([_clusters(fit), _groups(fit), " ".join(effects)]))
 
 
@@ -105,7 +133,7 @@ def _agreement(figures: Mapping) -> str:
     if figures["max_rhat"] is not None:
         said.append(f"R-hat is at most {figures['max_rhat']:.2f} (1 is ideal)")
     if figures["min_ess"] is not None:
-        said.append(f"the draws are worth at least {figures['min_ess']:,.0f} independent ones")
+        said.append(f"the draws are worth {figures['min_ess']:,.0f} independent ones at worst")
     if figures["agreement"]:
         least = figures["agreement"]["least_ari"]
         said.append(
@@ -139,7 +167,7 @@ def trust(fit: Fit) -> Section:
     noted = json.loads(fit.trace.attrs.get("warnings", "[]"))
     doubts = [each for each in warnings if each not in noted]
     if doubts:
-        verdict = "Treat these results as provisional, for the reasons in the box above."
+        verdict = "Treat these results as provisional, for the reasons above."
     elif fit.recipe.consensus is not None:
         verdict = "The usual checks of convergence do not apply to this run."
     else:

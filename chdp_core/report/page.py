@@ -23,12 +23,13 @@ from chdp_core.report.style import cluster_colour
 
 _WIDTH, _DPI = 9.0, 130
 _MOST_ROWS, _MOST_COLUMNS = 60, 16
-# Marks or vertices above which a collection is stored as pixels.
-_MOST_VECTORS = 400
+# Above this many points (or as many bytes of outlines), a figure's marks are stored as pixels.
+_MOST_VECTORS = 800
 # Text that lines up on the right, as numbers do.
-_FIGURE = re.compile(r"|always|(under |over )?[\d.]+%?")
+_FIGURE = re.compile(r"|always|(under |over |-)?[\d.]+%?")
 _STYLE = {
     "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "sans-serif"],
     "axes.titlesize": 9.5,
     "axes.spines.top": False,
     "axes.spines.right": False,
@@ -52,9 +53,13 @@ def _svg(plot: Plot) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         figure = Figure(figsize=(_WIDTH, plot.height), layout="constrained")
         plot.draw(figure)
-        for each in (each for ax in figure.axes for each in ax.collections):
-            if _vectors(each) > _MOST_VECTORS:
+        marks = [each for ax in figure.axes for each in ax.collections]
+        if sum(map(_vectors, marks)) > _MOST_VECTORS:
+            for each in marks:
                 each.set_rasterized(True)
+        if layout := figure.get_layout_engine():  # Left on, it makes saving draw everything twice.
+            layout.execute(figure)
+            figure.set_layout_engine(None)
         file = io.BytesIO()
         figure.savefig(file, format="svg", dpi=_DPI, metadata={"Date": None, "Creator": None})
     return base64.b64encode(file.getvalue()).decode()
@@ -62,7 +67,7 @@ def _svg(plot: Plot) -> str:
 
 def _vectors(collection: Collection) -> int:
     marks = np.size(collection.get_offsets()) // 2
-    return marks + sum(np.size(path.vertices) // 8 for path in collection.get_paths())
+    return marks + sum(np.size(path.vertices) // 12 for path in collection.get_paths())
 
 
 def _figure(plot: Plot, title: str) -> dict[str, Any]:

@@ -7,12 +7,11 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from chdp_core.posterior import Fit
 from chdp_core.posterior.draws import spread
 from chdp_core.report.selection import largest_groups
-from chdp_core.report.style import axes_or_new, cluster_colours, name_ticks, plain
+from chdp_core.report.style import axes_or_new, cluster_colours, ink_on, name_ticks, plain
 
 MOST_BARS, MOST_BLOCKS, SIMILARITY_ROWS = 30, 12, 600
 # The least share of an axis that has room for a label.
 _ROOM = 0.03
-_LUMINANCE = np.array([0.3, 0.59, 0.11, 0])
 
 
 def plot_sizes(fit: Fit, *, ax: Axes | None = None) -> Axes:
@@ -23,7 +22,7 @@ def plot_sizes(fit: Fit, *, ax: Axes | None = None) -> Axes:
     if len(sizes) <= MOST_BARS:
         ax.set_xticks(clusters + 1)
         ax.bar_label(bars, [f"{size:,}" for size in sizes], fontsize="x-small", padding=1)
-    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    ax.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     margin = max(0.7, (5 - len(sizes)) / 2)
     ax.set(xlabel="cluster", ylabel="rows", xlim=(1 - margin, len(sizes) + margin))
     return ax
@@ -42,8 +41,7 @@ def plot_shares(fit: Fit, *, ax: Axes | None = None) -> Axes:
         spans = list(zip(starts, shares, strict=True))
         ax.broken_barh(spans, (line - 0.4, 0.8), facecolors=colours, edgecolor="white", lw=0.4)
         for k in np.flatnonzero(shares > _ROOM):
-            ink = "white" if colours[k] @ _LUMINANCE < 0.55 else "black"
-            middle = starts[k] + shares[k] / 2
+            middle, ink = starts[k] + shares[k] / 2, ink_on(k + 1)
             ax.text(middle, line, str(k + 1), color=ink, ha="center", va="center", size="small")
     ax.set_yticks(range(len(bars)), [name for name, _ in bars])
     ax.xaxis.set_major_formatter(PercentFormatter(1))

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter1d
 
-from chdp_core.data import Array, Data
+from chdp_core.data import Array, Data, is_missing
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.inputs.assemble import group_column
 from chdp_core.posterior import Fit, hpd, mean_and_hpd
@@ -26,7 +26,7 @@ from chdp_core.report.selection import (
 )
 from chdp_core.report.style import axes_or_new, fit_ticks, name_ticks, plain, title_by_group
 
-_DRAWS, REPLICATES, _ROWS = 100, 60, 2000
+_DRAWS, _BAND_DRAWS, _REPLICATES, _ROWS = 60, 400, 100, 2000
 # The most responses that are simulated for one draw.
 _VALUES = 50_000
 _POINTS, _BINS = 200, 30
@@ -62,6 +62,8 @@ def _rows(fit: Fit, group: str | None, at: Mapping[str, Any], count: int) -> Dat
         value = given[name] if name in given else typical(column)
         try:
             columns[name] = np.resize(np.array(value, dtype=column.dtype), count)
+            if is_missing(columns[name]).any():
+                raise ValueError
         except (TypeError, ValueError):
             raise ChdpError(f"{value!r} is not a possible value of {name!r}.") from None
     return rows_at(fit.model, np.full(count, index), data.groups, columns)
@@ -98,7 +100,7 @@ def plot_density(
     largest, and a covariate left out of ``at`` is at its median or commonest value.
     """
     at, index, whole = at or {}, response_index(fit, response), _takes_counts(fit)
-    rows = _rows(fit, group, at, _row_budget(fit, 500))
+    rows = _rows(fit, group, at, _row_budget(fit, 1000))
     simulated = fit.simulate(rows, limit=_DRAWS).values[..., index]
     edges = _bin_edges(simulated, _BINS if whole else _POINTS, whole=whole)
     middles, ax = (edges[1:] + edges[:-1]) / 2, axes_or_new(ax)
@@ -109,11 +111,12 @@ def plot_density(
         ax.plot(middles, gaussian_filter1d(_density(simulated, edges), 2), c=colour, label=label)
     else:
         grid = attrs.evolve(_rows(fit, group, at, _POINTS), y=middles[:, None])
-        curve = mean_and_hpd(np.exp(fit.log_density(grid, limit=2 * _DRAWS)), probability)
+        curve = mean_and_hpd(np.exp(fit.log_density(grid, limit=_BAND_DRAWS)), probability)
         ax.fill_between(middles, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
         ax.plot(middles, curve["mean"], color=colour, label=label)
     ax.set(xlabel=plain(fit.data.responses[index]), ylabel="density")
     if at:
+        ax.set_ylim(0, 1.3 * ax.dataLim.y1)  # Room for the key.
         ax.legend(frameon=False, fontsize="small")
     title_by_group(ax, fit.data.groups[rows.group[0]], fit.data.groups)
     return ax
@@ -140,7 +143,7 @@ def plot_mean(
         raise ChdpError("This fit has no covariate to plot the mean against.")
     x = covariate_grid(_posterior(fit), 1, None, along)[along].to_numpy()
     rows = _rows(fit, group, {along: x}, len(x))
-    curve = mean_and_hpd(fit.predict_mean(rows, responses=[name], limit=_DRAWS), probability)
+    curve = mean_and_hpd(fit.predict_mean(rows, responses=[name], limit=_BAND_DRAWS), probability)
     mean, lower, upper = (curve[part].values[:, 0] for part in ("mean", "lower", "upper"))
     ax = axes_or_new(ax)
     if x.dtype.kind == "O":
@@ -162,7 +165,7 @@ def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array
     if not len(places):
         raise ChdpError(f"The group {group!r} has no modelled row.")
     at, rng = Predictor.for_fitted(fit.model, 0, places), np.random.default_rng(0)
-    mixtures = at.mixtures(_posterior(fit).thinned(REPLICATES))
+    mixtures = at.mixtures(_posterior(fit).thinned(_REPLICATES))
     simulated = np.array([mixture.simulate(rng)[:, columns] for mixture in mixtures])
     return dense(at.rows.y[:, columns]), simulated
 

@@ -10,6 +10,7 @@ import pandas as pd
 from chdp_core.posterior import Fit
 from chdp_core.registry import installed
 from chdp_core.report import figures, findings, tables
+from chdp_core.report.consensus import consensus_section
 from chdp_core.report.page import failure, write_page
 from chdp_core.report.sections import Section
 from chdp_core.report.selection import covariates, largest_groups
@@ -48,7 +49,9 @@ def _weights(fit: Fit, curves: Callable[[str | None], pd.DataFrame]) -> Section:
 
 
 def _checks(fit: Fit) -> Section:
-    plots = [figures.similarity_figure(fit), figures.check_figure(fit), figures.trace_figure(fit)]
+    plots = [figures.similarity_figure(fit), figures.check_figure(fit)]
+    if fit.recipe.consensus is None:
+        plots.append(figures.trace_figure(fit))
     return Section("Checks", figures=plots)
 
 
@@ -97,14 +100,12 @@ def write_report(fit: Fit, path: str | PathLike[str]) -> None:
     makers: list[tuple[str, Callable]] = [
         ("What was found", lambda: findings.found(fit, {k: curves(k) for k in described})),
         ("Whether to trust it", partial(findings.trust, fit)),
+        ("Consensus", lambda: consensus_section(fit) if fit.recipe.consensus else None),
         ("Clusters", partial(_clusters, fit)),
         ("Weights", partial(_weights, fit, curves)),
         *(
             (f"From {origin}", partial(hook, fit))
-            for origin, hook in [
-                (h.plugin_name, h.function)
-                for h in installed()._manager.hook.chdp_report_sections.get_hookimpls()
-            ]
+            for origin, hook in installed().implementations("chdp_report_sections")
         ),
         ("Checks", partial(_checks, fit)),
         ("Model and sampler", partial(_details, fit)),

@@ -85,6 +85,12 @@ def main_axes(fit: Fit) -> tuple[str, ...]:
     return responses if len(responses) <= 2 else _COMPONENTS[:2]
 
 
+def is_spread(column: Array) -> bool:
+    """Whether a covariate has so few values that its points would hide each other."""
+    few = 1 < len(pd.unique(column)) <= min(MOST_LEVELS, len(column) / 4)
+    return column.dtype.kind == "O" or few
+
+
 def draw_rows(ax: Axes, fit: Fit, x: str, y: str, group: str | None, limit: int) -> Array:
     """Returns the numbers of the clusters that it drew."""
     data, places = fit.model.data, sample_rows(fit, limit, group)
@@ -99,9 +105,8 @@ def draw_rows(ax: Axes, fit: Fit, x: str, y: str, group: str | None, limit: int)
         name_ticks(ax, levels)
     else:
         fit_ticks(ax, across)
-        ties = np.unique(across)
-        if across.dtype.kind != "M" and 1 < len(ties) <= min(MOST_LEVELS, len(across) / 4):
-            across = across + 0.15 * np.diff(ties).min() * jitter
+        if x in data.columns and is_spread(data.columns[x]):
+            across = across + 0.15 * np.diff(np.unique(data.columns[x])).min() * jitter
     size = float(np.clip(400 / np.sqrt(len(places) + 1), 4, 18))
     ax.scatter(across, up, size, cluster_colours(z), alpha=0.8, linewidths=0)
     ax.set(xlabel=plain(x), ylabel=plain(y))
@@ -122,8 +127,8 @@ def plot_rows(
     """A scatter plot of at most ``limit`` rows, of one group or of all, coloured by cluster.
 
     ``x`` and ``y`` each name a response, a covariate, "PC1", "PC2", "PC3" or "row". By default
-    the first response (of more than two, PC1) goes against the first covariate. Categories, and
-    the values of an x that takes only a few, are spread sideways.
+    the first response (of more than two, PC1) goes against the first covariate. Points are spread
+    sideways if that has only a few values.
     """
     ax = axes_or_new(ax)
     x, y = x or covariate_or_first(fit, None) or "row", y or main_axes(fit)[0]

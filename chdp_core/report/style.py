@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import to_hex, to_rgba_array
+from matplotlib.colors import to_hex, to_rgb, to_rgba_array
 from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
@@ -24,6 +24,7 @@ _PALETTE = (
     *("#a2cfb5", "#a21cf0", "#0a1f66", "#00d62b", "#5f9ea0", "#4a2c00"),
 )
 _GOLDEN = (5**0.5 - 1) / 2
+_LUMINANCE = (0.3, 0.59, 0.11)
 _LEGEND_ROWS = 15
 
 
@@ -96,6 +97,11 @@ def cluster_colours(z: Array) -> Array:
     return to_rgba_array([cluster_colour(k + 1) for k in range(z.max(initial=0) + 1)])[z]
 
 
+def ink_on(cluster: int) -> str:
+    """The colour of text that can be read on a cluster's."""
+    return "white" if np.dot(to_rgb(cluster_colour(cluster)), _LUMINANCE) < 0.55 else "black"
+
+
 def name_ticks(ax: Axes, names: Sequence[Any], places: Any = None) -> None:
     """Names along the x axis, slanted if they would crowd each other."""
     labels = [plain(name, 18) for name in names]
@@ -112,7 +118,7 @@ def fit_ticks(ax: Axes, values: Array) -> None:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
     else:
         whole = bool((values[:1000] % 1 == 0).all())
-        ax.xaxis.set_major_locator(MaxNLocator(5, integer=whole, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_major_locator(MaxNLocator("auto", integer=whole, steps=[1, 2, 5, 10]))
         ax.xaxis.set_major_formatter(ScalarFormatter(useOffset=False))
 
 

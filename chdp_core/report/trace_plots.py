@@ -37,6 +37,6 @@ def plot_trace(fit: Fit, name: str = "log_density", *, ax: Axes | None = None) -
         ax.autoscale_view()
     ax.xaxis.set_major_locator(MaxNLocator(4, integer=True))
     ax.yaxis.set_major_locator(MaxNLocator(4, integer=name == "n_clusters", min_n_ticks=1))
-    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-5, 10))
     ax.set(title=plain(name, 36), xlabel="chain" if length == 1 else "draw")
     return ax

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, Fit
-from chdp_core.numerics import as_numbers
+from chdp_core.numerics import as_numbers, suggestion
 from chdp_plugins.likelihoods.var.likelihood import Var
 
 # A column can be continued if this share of its steps is within a tenth of the usual one.
@@ -28,8 +28,7 @@ def places_of(kind: str, names: str | Sequence[str] | None, known: Sequence[str]
     """Where some groups or responses are among the ``known`` ones; None stands for all."""
     wanted = known if names is None else [str(name) for name in np.atleast_1d(names)]
     for name in (name for name in wanted if name not in known):
-        choices = ", ".join(known[:20]) + ", …" * (len(known) > 20)
-        raise ChdpError(f"{name!r} is not a {kind} of this fit. Choose from: {choices}.")
+        raise ChdpError(f"{name!r} is not a {kind} of this fit. {suggestion(name, known)}")
     return pd.Index(known).get_indexer(wanted)
 
 
@@ -107,6 +106,10 @@ class Future:
 def _given(fit: Fit, future: pd.DataFrame) -> dict[int, pd.DataFrame]:
     """By group index. Without the group column, every group gets the same rows."""
     column, known = fit.recipe.data.group or "group", fit.data.groups
+    if not isinstance(future, pd.DataFrame):
+        raise ChdpError(f"future must be a DataFrame; got {type(future).__name__}.")
+    if fit.data.columns and not any(name in future for name in fit.data.columns):
+        raise ChdpError(f"future has none of the columns {', '.join(fit.data.columns)}.")
     if column not in future:
         return dict.fromkeys(range(len(known)), future)
     parts = future.groupby(future[column].astype(str), sort=False)
