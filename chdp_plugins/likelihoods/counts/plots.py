@@ -58,7 +58,9 @@ def _heatmap(ax: Axes, values: Array, names: list[str], label: str, **style: Any
 
 
 def _cluster_ticks(ax: Axes, places: Array, clusters: Array) -> None:
-    ax.set_xticks(places, [str(k + 1) for k in clusters], fontsize=7, fontweight="bold")
+    staggered = len(places) > 14
+    labels = ["\n" * (staggered and place % 2) + str(k + 1) for place, k in enumerate(clusters)]
+    ax.set_xticks(places, labels, fontsize=7, fontweight="bold")
     for label, k in zip(ax.get_xticklabels(), clusters, strict=True):
         label.set_color(cluster_colour(k + 1))
 
@@ -81,7 +83,9 @@ def plot_markers(
     if relative:
         values -= values.mean(axis=1, keepdims=True)
         label = f"log {parameter}, less the gene's average"
-        _heatmap(ax, values, names, label, cmap="RdBu_r", norm=CenteredNorm())
+        # A few poorly known values, from tiny clusters, should not wash out the rest.
+        scale = CenteredNorm(halfrange=max(np.quantile(np.abs(values), 0.98), 0.1))
+        _heatmap(ax, values, names, label, cmap="RdBu_r", norm=scale)
     else:
         _heatmap(ax, values, names, f"log {parameter}")
     _cluster_ticks(ax, np.arange(values.shape[1]), np.arange(values.shape[1]))

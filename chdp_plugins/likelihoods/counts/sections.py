@@ -33,22 +33,18 @@ def _markers(fit: Fit, tails: pd.DataFrame, genes: list[str]) -> Section:
         return Section("Marker genes", "There is one cluster, so no gene sets clusters apart.")
     options, called = marker_options(fit.recipe.analysis), tails[tails["marker"]]
     overall = called.loc[called["scope"] == "global", "parameter"]
+    table, clusters = _local_markers(called), fit.point_partition().max() + 1
     text = (
-        f"Of {len(fit.data.responses):,} genes, {(overall == 'mean').sum():,} are global markers "
-        f"of the mean: it differs more than {np.exp(options.global_mean):.3g}-fold between some "
-        f"two clusters. For the dispersion ({np.exp(options.global_dispersion):.3g}-fold) there "
-        f"are {(overall == 'dispersion').sum():,}. A local marker sets one cluster apart from "
-        f"every other, {np.exp(options.local_mean):.3g}-fold in the mean, so a cluster with a "
-        "close neighbour has few. Each list has an expected false discovery rate of at most "
-        f"{options.fdr:g}, given the clusters. markers.csv holds them all."
+        "A global marker is a gene that differs by more than a threshold between some two "
+        f"clusters. Of {len(fit.data.responses):,} genes, {(overall == 'mean').sum():,} are global "
+        f"markers of the mean (threshold: {np.exp(options.global_mean):.1f}-fold) and "
+        f"{(overall == 'dispersion').sum():,} of the dispersion (threshold: "
+        f"{np.exp(options.global_dispersion):.1f}-fold).\n\n"
+        "A local marker sets one cluster apart from every other (threshold for the mean: "
+        f"{np.exp(options.local_mean):.1f}-fold), so a cluster with a close neighbour has few. "
+        f"Clusters that have any: {len(table)} of {clusters}. Each list has an expected false "
+        f"discovery rate of at most {options.fdr:g}, given the clusters. markers.csv has them."
     )
-    lines = []
-    for cluster in range(1, fit.point_partition().max() + 2):
-        local = called[(called["scope"] == "local") & (called["cluster"] == cluster)]
-        of_mean = local[local["parameter"] == "mean"]
-        raised = of_mean.loc[of_mean["log_fold_change"] > 0, "gene"]
-        lines.append((cluster, len(of_mean), len(local) - len(of_mean), ", ".join(raised[:8])))
-    table = pd.DataFrame(lines, columns=["cluster", "of the mean", "of the dispersion", "raised"])
 
     def heatmaps(figure: Figure) -> None:
         axes = figure.subplots(1, 2, sharey=True)
@@ -73,7 +69,17 @@ def _markers(fit: Fit, tails: pd.DataFrame, genes: list[str]) -> Section:
             3,
         ),
     ]
-    return Section("Marker genes", text, figures, {"Local markers": table})
+    caption = "Each cluster's number of local markers, and the first of those that it raises"
+    return Section("Marker genes", text, figures, {caption: table} if len(table) else {})
+
+
+def _local_markers(called: pd.DataFrame) -> pd.DataFrame:
+    lines = []
+    for cluster, local in called[called["scope"] == "local"].groupby("cluster"):
+        of_mean = local[local["parameter"] == "mean"]
+        raised = of_mean.loc[of_mean["log_fold_change"] > 0, "gene"]
+        lines.append((cluster, len(of_mean), len(local) - len(of_mean), ", ".join(raised.head(8))))
+    return pd.DataFrame(lines, columns=["cluster", "of the mean", "of the dispersion", "raised"])
 
 
 def _height(genes: list[str]) -> float:
@@ -143,7 +149,14 @@ def _checks(fit: Fit) -> Section:
         f"{checks.sizes['replicate']} data sets were simulated from the fit, for {count:,} genes "
         "that span the range of expression, with each dispersion drawn afresh from the trend. "
         f"{extreme:.0%} of the predictive p-values of genes in groups lie outside 0.025 to 0.975. "
-        "Up to about 5% is expected of a model that fits."
+        "Up to about 5% is expected of a model that fits"
     )
+    if extreme > 0.1:
+        text += (
+            ", so this one misses something about those genes, such as extra zeros or a "
+            "dispersion far from the trend. The function predictive_checks names them."
+        )
+    else:
+        text += ", so these checks show no serious fault."
     caption = "The data (red) should look like the simulated data (grey)."
     return Section("Does the model fit the counts?", text, [Plot(caption, densities)])
