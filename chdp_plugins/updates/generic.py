@@ -149,7 +149,10 @@ class _Walk:
         for number in range(min(size, _MOST_PROPOSALS)):
             moved = free + noise * (sets == number)
             proposal = domain.from_free(moved.reshape(layout))
-            target = self._log_target(state, params | {self.name: proposal}, current=False)
+            try:
+                target = self._log_target(state, params | {self.name: proposal}, current=False)
+            except np.linalg.LinAlgError:  # A long step can make a matrix numerically singular.
+                target = np.full(self.shape, np.nan)
             taken, stats = accept(rng, target - current)
             free = np.where(taken[..., None], moved, free)
             value = np.where(taken[spread], proposal, value)

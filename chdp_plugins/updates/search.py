@@ -10,7 +10,7 @@ from numpy.random import Generator
 from scipy.special import betaln
 
 from chdp_core import Array, Model, State, Stats, Step
-from chdp_core.numerics import features, kmeans
+from chdp_core.numerics import features, kmeans, log_sum_exp
 from chdp_plugins.stages import Stage
 from chdp_plugins.updates.plates import component, over, with_components
 from chdp_plugins.updates.split_merge import fitter
@@ -19,25 +19,52 @@ from chdp_plugins.updates.split_merge import fitter
 _SCHEDULE = (0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.27, 0.35, 0.42, 0.5)
 # The log Bayes factor that a new cluster must earn.
 _PRICE = 3.0
+# Merging stops this many nats a row below the best score met.
+_PATIENCE = 0.1
 _NEIGHBOURS = 3
 _REFINEMENTS = 6
 
 
 @attrs.frozen
 class ClusterSearch:
-    """In the first half of warm-up, merge and split clusters whenever the evidence improves."""
+    """In the first half of warm-up, merge and split clusters whenever the evidence improves.
+
+    For a likelihood without ``component_posterior``, it only removes clusters that another's θ
+    explains about as well.
+    """
 
     name: ClassVar[str] = "cluster_search"
     stage: ClassVar[Stage] = Stage.SEARCH
 
     def steps(self, model: Model) -> Iterator[Step]:
+        fits = hasattr(model.likelihood.plugin, "component_posterior")
+
         def run(rng: Generator, state: State) -> Stats | None:
             due = any(state.sweep == int(share * state.warmup) for share in _SCHEDULE)
-            return _Search(rng, state).run() if due else None
+            if not due:
+                return None
+            return _Search(rng, state).run() if fits else _remove_duplicates(state)
 
         writes = ["z", *(p.key(name) for p in model.parts for name in over(p, "component"))]
-        if hasattr(model.likelihood.plugin, "component_posterior"):
-            yield Step(self.name, run, reads=model.variables, writes=writes, warmup_only=True)
+        yield Step(self.name, run, reads=model.variables, writes=writes, warmup_only=True)
+
+
+def _remove_duplicates(state: State) -> Stats:
+    """Hand a cluster's rows and weight to another where less density is lost than BIC charges."""
+    part, z, log_f = state.model.likelihood, state["z"].copy(), state["log_likelihood"]
+    size = sum(value.size for value in component(part, state.params(part), 0).values())
+    log_p, used = state["log_probability"].copy(), np.argsort(np.bincount(z)).tolist()
+    used, moves = [j for j in used if (z == j).any()], 0
+    for k in used[:-1]:
+        others = [j for j in used if j != k]
+        rest = log_sum_exp(log_p[:, others] + log_f[:, others])
+        given_to = {j: np.logaddexp(rest, log_p[:, k] + log_f[:, j]).sum() for j in used}
+        j = max(others, key=given_to.__getitem__)
+        if given_to[k] - given_to[j] < _PRICE + size / 2 * np.log(np.count_nonzero(z == k)):
+            z[z == k], log_p[:, j] = j, np.logaddexp(log_p[:, j], log_p[:, k])
+            used, moves = others, moves + 1
+    state["z"] = z
+    return Stats(moves, moves + len(used))
 
 
 class _Search:
@@ -87,17 +114,19 @@ class _Search:
             options.append((evidence, logs[:, cell], (counts * logs).sum() - evidence))
         return max(options, key=lambda option: option[0])[1:]
 
+    def _weights_charge(self, rows: Array) -> float:
+        """A BIC penalty for one cluster's share of the chain's covariate-dependent weights."""
+        sizes = np.bincount(self.model.weights.data.group[rows])
+        return 0.5 * (1 + len(self.model.kernels)) * np.log1p(sizes).sum()
+
     def _score(self, rows: Array, side: Array, weights: Array | None = None) -> tuple[float, Array]:
         """The log evidence of two clusters with the allocation summed out; each row's log odds."""
         fits, penalty = self._sides(rows, side)
         shares, share_penalty = self._shares(rows, side)
         score = np.logaddexp(*(fits + shares)).sum() - share_penalty
         if weights is not None:
-            # The chain's own covariate-dependent shares, charged for their parameters.
-            sizes = np.bincount(self.model.weights.data.group[rows])
-            charge = 0.5 * (1 + len(self.model.kernels)) * np.log1p(sizes).sum()
-            own = np.logaddexp(*(fits + weights - np.logaddexp(*weights))).sum() - charge
-            score = max(score, own)
+            own = np.logaddexp(*(fits + weights - np.logaddexp(*weights))).sum()
+            score = max(score, own - self._weights_charge(rows))
         return score - penalty - _PRICE, np.diff(fits + shares, axis=0)[0]
 
     def _merge_gain(self, j: int, k: int) -> float:
@@ -115,19 +144,41 @@ class _Search:
         pairs = combinations(range(len(used)), 2)
         return [(used[a], used[b]) for a, b in pairs if near[a, b] or near[b, a]]
 
+    def _summary(self, j: int) -> tuple[Array, float]:
+        """Cluster j's fitted log density at every row, and all that the cluster is charged."""
+        rows = self._rows(j)
+        posterior = self.fit(rows)
+        fitted = posterior.log_fit(np.arange(len(self.z)))
+        occam = fitted[rows].sum() - posterior.log_evidence
+        return fitted, occam + _PRICE + self._weights_charge(rows)
+
     def _merge_all(self) -> None:
+        """Merge best first, on past merges that do not pay, and keep the best partition met.
+
+        A cluster cut into many pieces may be better whole although no two pieces are.
+        """
+        summaries = {j: self._summary(j) for j in np.unique(self.z).tolist()}
         gains: dict[tuple[int, int], float] = {}
+        start, best_score, best = self.z.copy(), -np.inf, self.z.copy()
         while True:
+            fitted, charges = zip(*summaries.values(), strict=True)
+            joint = self.log_weight[:, list(summaries)] + np.transpose(fitted)
+            score = log_sum_exp(joint).sum() - sum(charges)
+            if score > best_score:
+                best_score, best = score, self.z.copy()
+            if len(summaries) == 1 or not score > best_score - _PATIENCE * len(self.z):
+                break
             gains |= {p: self._merge_gain(*p) for p in self._near_pairs() if p not in gains}
-            best = max(gains, key=gains.__getitem__, default=None)
-            if best is None or not gains[best] > 0:
-                return
-            j, k = sorted(best, key=lambda each: -np.count_nonzero(self.z == each))
+            pair = max(gains, key=gains.__getitem__)
+            j, k = sorted(pair, key=lambda each: -np.count_nonzero(self.z == each))
             self.z[self.z == k] = j
             self.log_weight[:, j] = np.logaddexp(self.log_weight[:, j], self.log_weight[:, k])
             gains = {pair: gain for pair, gain in gains.items() if not {j, k} & set(pair)}
-            self.changed |= {j, k}
-            self.moves += 1
+            summaries[j] = self._summary(j)
+            del summaries[k]
+        self.z, moved = best, best != start
+        self.changed.update(np.union1d(start[moved], best[moved]).tolist())
+        self.moves += len(np.unique(start[moved]))
 
     def _divide(self, rows: Array, pieces: int) -> tuple[float, Array]:
         """Cut one k-means piece off the rows and refine the cut by stochastic EM."""
