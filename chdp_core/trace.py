@@ -105,14 +105,15 @@ def _constant(data: Data) -> xr.Dataset:
         key = name if re.fullmatch(r"[A-Za-z]\w{0,99}", name, re.ASCII) else f"column_{number}"
         while key == "id" or key in stored.variables or f"{key}_level" in stored.variables:
             key += "_"
-        values = column
-        if column.dtype.kind == "O":
+        values, about = column, {"column": name, "text": int(column.dtype.kind == "O")}
+        if column.dtype.kind == "M":
+            values = column.astype("M8[ns]").view(np.int64)
+            about["units"] = "nanoseconds since 1970-01-01"
+        elif column.dtype.kind == "O":
             known, values = ~is_missing(column), np.full(len(column), -1)
             levels, values[known] = np.unique(column[known], return_inverse=True)
             stored.coords[f"{key}_level"] = levels
-        stored[key] = ("obs", values, {"column": name, "text": int(column.dtype.kind == "O")})
-        if column.dtype.kind == "M":
-            stored[key].encoding = {"units": "nanoseconds since 1970-01-01", "dtype": "int64"}
+        stored[key] = ("obs", values, about)
     return stored
 
 

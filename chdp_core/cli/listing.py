@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from typing import Any
+from typing import Any, get_args
 
 import attrs
 
@@ -62,18 +62,18 @@ def _wrap(text: str) -> list[str]:
     return textwrap.wrap(text, 100, initial_indent="    ", subsequent_indent="    ")
 
 
-def _options(cls: Any, prefix: str = "") -> list[str]:
+def _options(cls: Any, prefix: str = "", instance: Any = None) -> list[str]:
     """Each recipe key with its default. One that is None is filled in from the data."""
     options = []
     for field in attrs.fields(cls) if attrs.has(cls) else ():
-        default: Any = field.default
-        if isinstance(default, attrs.Factory):  # type: ignore[arg-type]
-            default = None if default.takes_self else default.factory()
-        key = prefix + field.alias
         if not field.init:
             continue
-        if attrs.has(type(default)):
-            options += _options(type(default), f"{key}.")
+        key, default = prefix + field.alias, getattr(instance, field.name, field.default)
+        if isinstance(default, attrs.Factory):  # type: ignore[arg-type]
+            default = None if default.takes_self else default.factory()
+        kinds = (type(default), field.type, *get_args(field.type))
+        if tables := [kind for kind in kinds if isinstance(kind, type) and attrs.has(kind)]:
+            options += _options(tables[0], f"{key}.", default)
         elif default is attrs.NOTHING:
             options.append(f"{key} (required)")
         elif default is None:

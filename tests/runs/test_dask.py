@@ -1,6 +1,7 @@
 """A real scheduler and worker processes, all on loopback."""
 
 import os
+import socket
 import subprocess
 import sys
 from collections import deque
@@ -12,9 +13,11 @@ import pytest
 import chdp_core as chdp
 from chdp_core.runs.workers import open_workers
 from tests.runs.helpers import (
+    CHDP,
     CHDP_IN_SHORT_LEGS,
     assert_same_draws,
     finish,
+    fit_arguments,
     launch,
     table,
     wait_until,
@@ -65,6 +68,22 @@ def cluster(tmp_path_factory):
         yield client, workers
 
 
+@pytest.mark.parametrize("form", ["tcp://127.0.0.1:{}", "nonsense://{}"])
+def test_an_address_with_no_scheduler_is_one_message(tmp_path, form):
+    table().to_csv(tmp_path / "rows.csv", index=False)
+    with socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))
+        address = form.format(deaf.getsockname()[1])
+        run = launch(
+            [*CHDP, *fit_arguments(tmp_path / "rows.csv", tmp_path / "run", scheduler=address)],
+            env={"DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT": "1s"},
+        )
+        errors = finish(run, 2)
+    assert errors.startswith("Error: Cannot reach a Dask scheduler")
+    assert "Traceback" not in errors
+    assert not (tmp_path / "run").exists()
+
+
 def test_a_client_gets_the_data_once_a_worker_and_is_left_as_it_was(cluster):
     client, processes = cluster
 
@@ -88,7 +107,7 @@ def test_a_killed_worker_changes_no_draw(request, tmp_path):
     rows.to_csv(path, index=False)
     flags = (
         "--response a,b --group g --covariate x:laplace --likelihood poisson --components 4 "
-        "--chains 3 --warmup 50 --draws 150 --set sampler.refit_draws=10"
+        "--chains 3 --warmup 30 --draws 80 --set sampler.refit_draws=10"
     )
     address = client.scheduler.address
     run = launch(

@@ -11,6 +11,7 @@ from typing import Any
 
 import dask
 from distributed import Client, KilledWorker, WorkerPlugin, get_worker
+from distributed.comm import get_address_host_port
 
 from chdp_core.errors import ChdpError
 from chdp_core.runs.progress import tell
@@ -41,6 +42,8 @@ class DaskCluster(Workers):
         super().__init__(threads=1)
         self._borrowed = isinstance(scheduler, Client)
         try:
+            if isinstance(scheduler, str):  # A Client with a malformed address hangs on exit.
+                get_address_host_port(scheduler)
             self._client = scheduler if self._borrowed else Client(scheduler, set_as_default=False)
         except (OSError, ValueError, TypeError) as error:
             raise ChdpError(f"Cannot reach a Dask scheduler at {scheduler}: {error}") from error
