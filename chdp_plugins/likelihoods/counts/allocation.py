@@ -38,7 +38,8 @@ def _reallocate(
     """
     z, logits = state["z"].copy(), state["log_probability"][rows][:, components]
     if CAPTURE not in state.model.likelihood.keys:
-        chosen = choose(rng, logits + log_density(state.data, *theta, np.ones(len(z)), rows))
+        logits += log_density(state.data, theta[0], theta[1], np.ones(len(z)), rows)
+        chosen = choose(rng, logits)
     else:
         capture, (a, b) = state[CAPTURE].copy(), cell_priors(state)[:, rows, None]
         log_size = log_sum_exp(theta[0] + np.log(state.data.cached(_gene_weights)))
@@ -61,7 +62,7 @@ class CaptureAllocation(CountUpdate):
 
     With β itself held, a cell cannot move to a component whose total expression differs by more
     than a few percent. This step rescales β as the cell moves. It costs as much as the ordinary
-    allocation, so on large data it runs in every fifth sweep only.
+    allocation, so on large data it runs in every tenth sweep only.
     """
 
     name: ClassVar[str] = "capture_allocation"
@@ -70,7 +71,7 @@ class CaptureAllocation(CountUpdate):
     supplementary: ClassVar[bool] = True
 
     def run(self, rng: Generator, state: State) -> Stats | None:
-        if state.sweep % 5 and is_large(state.data):
+        if state.sweep % 10 and is_large(state.data):
             return None
         theta = np.array([state["log_mean"], state["log_dispersion"]])
         rows, components = np.arange(len(state.data)), np.arange(state.model.components)

@@ -31,7 +31,7 @@ def _for_each_component(state: State, task: Callable[[CapturePosterior], None]) 
         task(CapturePosterior(state.data, rows, genes, priors[:, rows]))
 
     priors = cell_priors(state)
-    run_each(state.data, run, np.flatnonzero(occupancy(state)))
+    run_each(state.data, run, np.flatnonzero(occupancy(state)).tolist())
 
 
 def _from_logit(value: Array) -> Array:
@@ -68,16 +68,16 @@ class CaptureGrid(CountUpdate):
         size = len(current)
         place = rng.integers(WIDTH, size=size)
         offsets = (np.arange(WIDTH) - place[:, None]) * rng.uniform(0.6, 1.6, (size, 1))
-        grid, values = np.empty(offsets.shape), np.empty(offsets.shape)
+        sd, values = np.empty(size), np.empty(offsets.shape)
 
         def evaluate(posterior: CapturePosterior) -> None:
             rows = posterior.rows
-            grid[rows] = current[rows, None] + posterior.rough_peak()[1][:, None] * offsets[rows]
-            values[rows] = posterior.log_target(grid[rows])
+            sd[rows] = own = posterior.rough_peak()[1]
+            values[rows] = posterior.log_target(current[rows, None] + own[:, None] * offsets[rows])
 
         _for_each_component(state, evaluate)
         chosen = choose(rng, values)
-        state[CAPTURE] = _from_logit(grid[np.arange(size), chosen])
+        state[CAPTURE] = _from_logit(current + sd * offsets[np.arange(size), chosen])
         non_finite = np.count_nonzero(np.isnan(values).any(axis=1))
         return Stats(int(np.count_nonzero(chosen != place)), size, int(non_finite))
 

@@ -39,10 +39,10 @@ def log_density(
     def fill(first: int) -> None:
         block = np.minimum(np.arange(first, first + WIDTH), components - 1)
         parameters = floats(log_mean[block].T), floats(log_dispersion[block].T)
-        sums = nonzero_terms(index, rows, capture, *parameters)
-        for lane, j in enumerate(range(first, block[-1] + 1)):
-            sums[:, lane] += constant - zero_terms(log_capture, log_mean[j], log_dispersion[j])
-        result[:, first : first + WIDTH] = sums[:, : components - first]
+        own = slice(first, first + WIDTH)
+        genes = zip(log_mean[own], log_dispersion[own], strict=True)
+        rest = constant - [zero_terms(log_capture, *each) for each in genes]
+        result[:, own] = nonzero_terms(index, rows, capture, *parameters)[:, : len(rest)] + rest.T
 
     if len(rows):
         run_each(data, fill, range(0, components, WIDTH))

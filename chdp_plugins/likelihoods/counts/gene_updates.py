@@ -50,7 +50,7 @@ def _write_genes(rng: Generator, state: State, theta: Array, empty: Array) -> No
     """Write θ (2, J, G), with the components in the mask ``empty`` drawn afresh from the prior."""
     part = state.model.likelihood
     prior = part.plugin.gene_prior(state.params(part))
-    theta[:, empty] = draw_prior(rng, prior, (np.count_nonzero(empty), theta.shape[2]))
+    theta[:, empty] = draw_prior(rng, prior, (int(empty.sum()), theta.shape[2]))
     state["log_mean"], state["log_dispersion"] = theta
 
 
@@ -100,7 +100,7 @@ class ExpressionWalk(CountUpdate):
             posterior = _posterior(state, j)
             return posterior.log_target(proposal[:, j]) - posterior.log_target(theta[:, j])
 
-        taken, stats = accept(rng, run_each(state.data, log_ratio, occupied))
+        taken, stats = accept(rng, run_each(state.data, log_ratio, occupied.tolist()))
         theta[:, occupied] = np.where(taken, proposal[:, occupied], theta[:, occupied])
         _write_genes(rng, state, theta, sizes == 0)
         haario_learn(state, self.name, np.stack([state[name] for name in GENES], axis=-1))

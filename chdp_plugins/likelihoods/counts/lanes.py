@@ -13,8 +13,8 @@ from typing import Any, TypeAlias
 import numba
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from chdp_core import Array
 
@@ -23,9 +23,12 @@ Lanes: TypeAlias = Any
 
 # Decorators: for a loop that Python calls, for a function that loops call, and for one they absorb.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_INNER: dict[str, Any] = {**_OPTIONS, "no_cpython_wrapper": True}
 loop = numba.njit(cache=True, nogil=True, **_OPTIONS)
-helper = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
-inline = numba.njit(no_cpython_wrapper=True, forceinline=True, **_OPTIONS)
+helper = numba.njit(**_INNER)
+inline = numba.njit(forceinline=True, **_INNER)
+# Callers leave out an intrinsic's first argument, which a type checker cannot know.
+intrinsic: Any = extending.intrinsic
 
 _FLOATS = ir.VectorType(ir.DoubleType(), WIDTH)
 _BITS = ir.VectorType(ir.IntType(64), WIDTH)

@@ -89,7 +89,7 @@ class CountLikelihood:
         return np.ones(len(data))
 
     def gene_prior(self, params: Params) -> GenePrior:
-        moments = (self.log_mean_centre, self.log_mean_variance, params["trend_variance"])
+        moments: Any = (self.log_mean_centre, self.log_mean_variance, params["trend_variance"])
         return GenePrior(*map(float, (*moments, *params["trend"])))
 
     def resolve(self, data: Data, priors: str) -> Self:

@@ -57,7 +57,7 @@ def tail_probabilities(fit: "Fit", **options: Any) -> pd.DataFrame:
     """
     columns, names = gene_columns(fit, None)
     chosen = marker_options(fit.recipe.analysis, **options)
-    tables = []
+    tables: list[pd.DataFrame] = []
 
     def add(scope: str, parameter: str, cluster: Any, versus: Array, tails: Array) -> None:
         probability = tails[cluster, versus, columns]

@@ -198,7 +198,8 @@ def plot_expression(
     ax, curves = axes_or_new(ax), curves[curves["gene"] == gene]
     for place, group in enumerate(largest_groups(fit, len(_GROUP_LINES))):
         rows = curves[curves["group"] == group]
-        x, style = rows[heading].to_numpy(), {"color": "black", "label": plain(group, 18)}
+        x = rows[heading].to_numpy()
+        style: dict[str, Any] = {"color": "black", "label": plain(group, 18)}
         if x.dtype.kind in "fM":
             ax.plot(x, rows["mean"], linestyle=_GROUP_LINES[place], linewidth=1.2, **style)
             ax.fill_between(x, rows["lower"], rows["upper"], color="black", alpha=0.13, linewidth=0)
@@ -257,8 +258,9 @@ def plot_gene_relation(
     """Two statistics of ``predictive_checks``, a point a gene: the data, and one replicate."""
     ax, pair = axes_or_new(ax), [_choice("statistic", name, [*_LABELS]) for name in (x, y)]
     chosen = _of_group(checks, group, ax).sel(statistic=pair)
-    ax.scatter(*chosen["replicated"].values[-1], 8, _GREY, linewidths=0, label="replicate")
-    ax.scatter(*chosen["observed"].values, 8, _RED, linewidths=0, label="data")
+    replicate, observed = chosen["replicated"].values[-1], chosen["observed"].values
+    ax.scatter(replicate[0], replicate[1], 8, _GREY, linewidths=0, label="replicate")
+    ax.scatter(observed[0], observed[1], 8, _RED, linewidths=0, label="data")
     ax.set(xlabel=_LABELS[x], ylabel=_LABELS[y])
     ax.legend(frameon=False, fontsize=7)
     return ax

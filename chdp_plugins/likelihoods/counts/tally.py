@@ -75,21 +75,21 @@ def _lagrange(log_capture: Array) -> tuple[Array, Array]:
 
 @helper
 def _scatter(index: CountIndex, rows: Array, basis: Array) -> tuple[Array, Array]:
-    """Σ_c y_cg L_k as (G × slots, 8), and the number of cells with each pair."""
-    width = basis.shape[1] // WIDTH
-    weighted = lanes.zeros(width * len(index.gene_order))
-    histogram = np.zeros(len(index.pair_count))
-    for i in range(len(rows)):
-        for part in range(0, width, 2):
+    """Σ_c y_cg L_k for 16 nodes at a time (·, 8B, 16), and the number of cells with each pair."""
+    width, genes = basis.shape[1] // WIDTH, len(index.gene_order)
+    weighted = lanes.zeros(width * genes)
+    histogram = np.zeros(len(index.pair_count), dtype=np.int32)
+    for part in range(0, width, 2):
+        own, once = weighted[part * genes :], np.int32(part == 0)
+        for i in range(len(rows)):
             left, right = load(basis, i * width + part), load(basis, i * width + part + 1)
-            once = 0.0 if part else 1.0
             for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
                 pair = index.pair[entry]
-                slot, count = index.pair_gene[pair] * width + part, index.pair_count[pair]
+                slot, count = 2 * index.pair_gene[pair], index.pair_count[pair]
+                store(own, slot, load(own, slot) + count * left)
+                store(own, slot + 1, load(own, slot + 1) + count * right)
                 histogram[pair] += once
-                store(weighted, slot, load(weighted, slot) + count * left)
-                store(weighted, slot + 1, load(weighted, slot + 1) + count * right)
-    return weighted, histogram
+    return weighted.reshape(width // 2, genes, 2 * WIDTH), histogram
 
 
 @loop
@@ -98,7 +98,7 @@ def tally(index: CountIndex, rows: Array, log_capture: Array) -> Tally:
     nodes, basis = _lagrange(log_capture)
     weighted, histogram = _scatter(index, rows, basis)
     order, starts = index.gene_order, index.gene_starts
-    width, blocks = basis.shape[1] // WIDTH, len(order) // WIDTH
+    blocks = len(order) // WIDTH
     cells = np.zeros(len(nodes))
     for i in range(len(rows)):
         for k in range(len(nodes)):
@@ -119,7 +119,7 @@ def tally(index: CountIndex, rows: Array, log_capture: Array) -> Tally:
         for lane in range(WIDTH):
             g, slot = order[block * WIDTH + lane], first + 1
             for k in range(len(nodes)):
-                counts[block * len(nodes) + k, lane] = weighted[g * width + k // WIDTH, k % WIDTH]
+                counts[block * len(nodes) + k, lane] = weighted[k >> 4, g, k & 15]
             for place in range(starts[g], starts[g + 1]):
                 pair = index.gene_pairs[place]
                 y, seen = index.pair_count[pair], histogram[pair]
