@@ -6,6 +6,8 @@ Names are imported on first use, so that ``chdp --help`` does not wait for NumPy
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from chdp_core._cache import ensure_compiler_cache
+
 if TYPE_CHECKING:
     from chdp_core.data import Array, Data
     from chdp_core.errors import ChdpError, ChdpWarning
@@ -27,7 +29,7 @@ if TYPE_CHECKING:
     )
     from chdp_core.registry import register
     from chdp_core.runs.api import fit, load, resume, run, summarise
-    from chdp_core.runs.compare import compare
+    from chdp_core.runs.compare import Study, compare
     from chdp_core.state import State
 
 __all__ = [
@@ -47,6 +49,7 @@ __all__ = [
     "State",
     "Stats",
     "Step",
+    "Study",
     "Update",
     "Variable",
     "WeightPrior",
@@ -60,6 +63,8 @@ __all__ = [
     "summarise",
 ]
 
+ensure_compiler_cache()
+
 _HOMES = {
     "data": ("Array", "Data"),
     "errors": ("ChdpError", "ChdpWarning"),
@@ -68,7 +73,7 @@ _HOMES = {
     "posterior.fit": ("Fit",),
     "registry": ("register",),
     "runs.api": ("fit", "load", "resume", "run", "summarise"),
-    "runs.compare": ("compare",),
+    "runs.compare": ("Study", "compare"),
     "state": ("State",),
 }
 

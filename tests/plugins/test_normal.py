@@ -111,7 +111,7 @@ def test_var_conditions_on_the_row_after_an_incomplete_one():
 
 def test_var_orders_by_its_time_column_and_sees_gaps_in_it():
     assert lags(series([2, 0, 1, 7, 6]), time="t") == {1: 0, 2: 1, 7: 6}
-    with pytest.raises(ChdpError, match="rows 1 and 2 .* same 't'"):
+    with pytest.raises(ChdpError, match=r"rows 1 and 2 .* same 't'"):
         lags(series([0, 1, 1]), time="t")
 
 
