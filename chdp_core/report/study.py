@@ -42,11 +42,10 @@ def by_variant(estimates: pd.DataFrame, column: str, order: Iterable[str]) -> pd
     return grid.fillna("").rename_axis(index=None, columns=None)
 
 
-def remarks(table: pd.DataFrame, columns: list[str]) -> pd.DataFrame:
-    """dataset, variant, remark, cells: each distinct text in ``columns``, with its count."""
-    long = table.melt(["dataset", "variant"], columns, value_name="remark")
-    counts = long[long["remark"] != ""].groupby(["dataset", "variant", "remark"], sort=False).size()
-    return counts.rename("cells").reset_index()
+def remarks(table: pd.DataFrame, column: str) -> pd.DataFrame:
+    """dataset, variant, cells, first: how many cells have text in ``column``, and the first's."""
+    texts = table[table[column] != ""].groupby(["dataset", "variant"], sort=False)[column]
+    return texts.agg(cells="size", first="first").reset_index()
 
 
 def _margins(differences: pd.DataFrame) -> pd.Series:
@@ -125,7 +124,8 @@ def _dataset_sections(
 
     def grid(estimates: pd.DataFrame, column: str) -> pd.DataFrame:
         text = by_variant(estimates, column, cells["variant"])
-        return text.rename(columns=lambda name: measures[name].title).T.reset_index(names="")
+        text = text.rename(columns=lambda name: measures[name].title)
+        return (text.T if len(text) < text.shape[1] else text).reset_index(names="")
 
     caption = "Each cell (grey, joined within a replicate and seed) and each variant's mean (blue)."
     figures = [Plot(caption, partial(_draw_cells, cells, means, titles))] if titles else []
@@ -150,12 +150,13 @@ def _sections(study: "Study", measures: Mapping[str, "Measure"]) -> Iterator[Sec
     yield from (findings for findings, _ in pairs)
     yield from (figures for _, figures in pairs)
     kinds = {"Failures.": "error", "Measures left out.": "notes", "Warnings.": "warnings"}
-    found = {caption: remarks(study.table, [column]) for caption, column in kinds.items()}
+    found = {caption: remarks(study.table, column) for caption, column in kinds.items()}
     yield Section(
         "How far to trust it",
         "A difference is clear if its 95% interval leaves out zero, with no allowance for the "
         "number of comparisons. Log densities are in nats a row, over the rows that every variant "
-        "scores. Times depend on what else the machine was doing. Every cell is in results.csv.",
+        "scores. Times depend on what else the machine was doing. Every cell is in results.csv."
+        "\n\nWhere a warning says to run longer, raise sampler.warmup and sampler.draws.",
         tables={caption: frame for caption, frame in found.items() if len(frame)},
     )
 

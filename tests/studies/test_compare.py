@@ -117,6 +117,15 @@ def test_held_out_densities_cover_only_the_rows_that_every_variant_scores():
     assert single.table["ari"][0] == paired.table["ari"][0]
 
 
+def test_a_category_that_only_held_out_rows_have_fails_no_cell():
+    table = rows().assign(site=lambda t: "site " + t["g"])
+    variants = {"plain": {}, "by_site": {"kernels": [{"covariate": "site"}]}}
+    found = compare(recipe(study__variants=variants, study__holdout=["group"]), data=table).table
+    assert found["heldout_group"].notna().tolist() == [True, False]
+    assert "unseen category" in found["notes"][1]
+    assert (found["error"] == "").all()
+
+
 def test_only_new_changed_or_damaged_fits_run_again(tmp_path, ran):
     def fits(spec, data=None):
         ran.clear()

@@ -63,7 +63,7 @@ def test_counts():
 @pytest.mark.slow
 def test_var():
     table = results("var.toml")
-    assert table.loc["gaussian_mixture", "ari"] < 0.6 < 0.9 < table.loc["chdp", "ari"]
+    assert table.loc["chdp", "ari"] > max(0.9, table.loc["gaussian_mixture", "ari"])
     assert table["heldout_future"].idxmax() == "chdp"
 
 

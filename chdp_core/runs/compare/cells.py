@@ -21,6 +21,9 @@ from chdp_core.runs.compare.replicates import Replicate, Truth, read_truth, repl
 from chdp_core.runs.compare.trials import WHOLE, Trial
 from chdp_core.runs.provenance import fingerprint
 
+# A trial gets its rows ready read.
+_NO_FILES = {"data.path": None, "data.metadata": None}
+
 
 @attrs.frozen(eq=False, kw_only=True)
 class Cell:
@@ -73,7 +76,7 @@ class Cells:
             source = self._store(job.data, truth)
             for seed, held in masks.items():
                 barred = {kind: why for kind in held if (why := obstacle(kind, job))}
-                spec = override(specs[variant], {"sampler.seed": seed, "data.path": None})
+                spec = override(specs[variant], {"sampler.seed": seed, **_NO_FILES})
                 trials = {
                     part: _trial(job, spec, source, part, mask)
                     for part, mask in {WHOLE: None, **held}.items()

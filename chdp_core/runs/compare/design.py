@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal, Self
 
 import attrs
+import tomli_w
 
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.inputs import Recipe, Spec, override, read_spec
@@ -115,6 +116,12 @@ class Design:
             baseline=baseline,
             seeds=_seeds(options, base),
         )
+
+    def to_toml(self) -> str:
+        try:
+            return tomli_w.dumps(as_toml_types(self.recipe))
+        except TypeError as error:
+            raise ChdpError(f"The study's recipe cannot be saved: {error}.") from None
 
 
 def _seeds(options: StudyOptions, base: Spec) -> tuple[int, ...]:

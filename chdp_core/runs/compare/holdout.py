@@ -2,6 +2,7 @@
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from chdp_core.data import Array, Data, is_missing
@@ -60,6 +61,15 @@ def split(kind: str, spec: Spec, data: Data, held: Array) -> tuple[Job, Data]:
         data = with_groups(data, np.array([*data.groups, None], object)[data.group], known)
     job = prepare(spec, attrs.evolve(data.take(~held), groups=known))
     return _without_false_neighbours(job, data), data
+
+
+def predictable(data: Data, fitted: Data) -> Array:
+    """(n,) mask of the complete rows with no category that the ``fitted`` rows lack."""
+    mask, seen = data.complete(), fitted.complete()
+    for name, column in data.columns.items():
+        if column.dtype.kind == "O":
+            mask &= pd.Series(column).isin(set(fitted.columns[name][seen])).to_numpy()
+    return mask
 
 
 def _without_false_neighbours(job: Job, whole: Data) -> Job:

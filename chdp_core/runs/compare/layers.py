@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import attrs
+import pandas as pd
 
 from chdp_core.inputs import Spec, override
 from chdp_core.inputs.spec import kernel_tables, with_absolute_paths
@@ -79,11 +80,12 @@ def anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def as_toml_types(value: Any) -> Any:
-    """A spec in TOML's types, with each plugin instance as its table."""
+    """A spec in TOML's types, with each plugin instance as its table and no rows in memory."""
     if hasattr(value, "name") and (isinstance(value, type) or attrs.has(type(value))):
         value = plugin_table(value)
     if isinstance(value, Mapping):
-        return {str(key): as_toml_types(each) for key, each in value.items() if each is not None}
+        kept = {k: v for k, v in value.items() if not isinstance(v, pd.DataFrame | None)}
+        return {str(key): as_toml_types(each) for key, each in kept.items()}
     if isinstance(value, list | tuple):
         return [as_toml_types(each) for each in value]
     return unstructure(value)

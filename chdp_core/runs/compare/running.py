@@ -8,13 +8,10 @@ from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
-import tomli_w
-
 from chdp_core.errors import ChdpError, warn
 from chdp_core.runs.compare.cells import Cells, plan_cells
 from chdp_core.runs.compare.design import Design
 from chdp_core.runs.compare.folder import StudyFolder
-from chdp_core.runs.compare.layers import as_toml_types
 from chdp_core.runs.compare.study import Study
 from chdp_core.runs.compare.trials import Outcome, Trial, attempt
 from chdp_core.runs.notes import noting
@@ -47,7 +44,7 @@ def compare(
     with limit_threads(count_cores(jobs)), noting([]):
         planned = plan_cells(design, data)
     trials = {trial.key: trial for cell in planned.cells for trial in cell.trials.values()}
-    text = tomli_w.dumps(as_toml_types(design.recipe))
+    text = design.to_toml()
     with tempfile.TemporaryDirectory(prefix="chdp-") if out is None else nullcontext(out) as path:
         folder = StudyFolder(Path(path))
         folder.require_own(design.name, trials)

@@ -93,7 +93,10 @@ class Study:
                     grid = by_variant(shown, column, self.table["variant"])
                     blocks.append(f"{title}\n{grid.to_string(line_width=100)}")
         lines = [
-            f"{line.variant} on {line.dataset}, {line.cells} of its cells: {line.remark}"
-            for line in remarks(self.table, ["error", "notes"]).itertuples()
+            f"{line.variant} on {line.dataset}, {line.cells} of its cells: {line.first}"
+            for column in ("error", "notes")
+            for line in remarks(self.table, column).itertuples()
         ]
+        if warned := (self.table["warnings"] != "").sum():
+            lines.append(f"{warned} of {len(self.table)} cells have warnings in the results table.")
         return "\n\n".join([*blocks, "\n".join(lines)]).strip()

@@ -41,7 +41,10 @@ MEASURES = {
 def heldout_scores(
     cells: Sequence[Cell], outcomes: Mapping[str, Outcome]
 ) -> dict[Cell, dict[str, pd.Series]]:
-    """For each cell, by measure, the log density at the input rows that all its rivals score."""
+    """For each cell, by measure, the log density at the input rows that all its rivals score.
+
+    A cell that scores no row at all is no rival.
+    """
     rivals: dict[tuple[Any, ...], dict[Cell, Array]] = defaultdict(dict)
     for cell in cells:
         for part, trial in cell.trials.items():
@@ -49,10 +52,11 @@ def heldout_scores(
                 rivals[cell.dataset, cell.replicate, cell.seed, part][cell] = outcome.log_density
     scores: dict[Cell, dict[str, pd.Series]] = {cell: {} for cell in cells}
     for (*_, part), densities in rivals.items():
-        common = ~np.isnan(list(densities.values())).any(axis=0)
+        unscored = np.isnan(list(densities.values()))
+        common = ~unscored[~unscored.all(axis=1)].any(axis=0)
         for cell, values in densities.items():
             rows = np.flatnonzero(np.asarray(cell.trials[part].held))
-            scores[cell][f"heldout_{part}"] = pd.Series(values[common], rows[common])
+            scores[cell][f"heldout_{part}"] = pd.Series(values, rows)[common].dropna()
     return scores
 
 
@@ -69,7 +73,7 @@ def tidy_table(
         for part, outcome in found.items():
             errors.setdefault(outcome.error, "" if part == WHOLE else f"Holdout {part!r}: ")
         unscored = [
-            f"No row of {name} is scored by every variant."
+            f"No row for {name} can be scored: each has an unseen category or lacks an input."
             for name, values in heldout[cell].items()
             if values.empty
         ]

@@ -15,7 +15,7 @@ from chdp_core.posterior import Fit, adjusted_rand_index, variation_of_informati
 from chdp_core.posterior.draws import Draws
 from chdp_core.posterior.predictive import Predictor
 from chdp_core.runs.chains import Leg, Plan, Segment, advance
-from chdp_core.runs.compare.holdout import split
+from chdp_core.runs.compare.holdout import predictable, split
 from chdp_core.runs.compare.replicates import Truth
 
 # The part of a cell that fits every row. Its other parts are named after their holdouts.
@@ -110,7 +110,8 @@ def _log_predictive(job: Job, trace: xr.DataTree, data: Data, wanted: Array) -> 
     The likelihood prepares all the rows first, so a lagged one finds each row's true predecessor.
     """
     draws = Draws.of(job.model, trace["posterior"].to_dataset()).thinned(_DENSITY_DRAWS)
-    at = Predictor.for_new(job.model, data.take(data.complete()), job.recipe.sampler.seed or 0)
+    rows = data.take(predictable(data, job.data))
+    at = Predictor.for_new(job.model, rows, job.recipe.sampler.seed or 0)
     at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
     total, values = np.full(len(at.rows), -np.inf), np.full(len(data), np.nan)
     for mixture in at.mixtures(draws):
