@@ -183,6 +183,10 @@ class Stats(NamedTuple):
     non_finite: float = 0
 
 
+def _names(names: Iterable[str]) -> tuple[str, ...]:
+    return tuple(names)
+
+
 @attrs.frozen
 class Step:
     """One Markov step on one model. ``run`` returns None for a Gibbs draw.
@@ -199,9 +203,9 @@ class Step:
 
     name: str
     run: Callable[[Generator, "State"], Stats | None]
-    reads: tuple[str, ...] = attrs.field(kw_only=True, converter=tuple)
-    writes: tuple[str, ...] = attrs.field(kw_only=True, converter=tuple)
-    integrates_out: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=tuple)
+    reads: tuple[str, ...] = attrs.field(kw_only=True, converter=_names)
+    writes: tuple[str, ...] = attrs.field(kw_only=True, converter=_names)
+    integrates_out: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_names)
     warmup_only: bool = attrs.field(default=False, kw_only=True)
 
 

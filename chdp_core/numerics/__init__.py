@@ -2,6 +2,7 @@
 
 from chdp_core.errors import suggestion, warn
 from chdp_core.model import log_sum_exp
+from chdp_core.numerics.adaptation import accept, adapted_scale, tune_scale
 from chdp_core.numerics.covariates import ContinuousKernel, as_numbers
 from chdp_core.numerics.distributions import (
     Beta,
@@ -16,8 +17,7 @@ from chdp_core.numerics.distributions import (
 from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, interval
 from chdp_core.numerics.fastmath import fast_exp, fast_log
 from chdp_core.numerics.haario import haario_learn, haario_step
-from chdp_core.numerics.kmeans import features, kmeans
-from chdp_core.numerics.metropolis import accept, adapted_scale, tune_scale
+from chdp_core.numerics.rough_partitions import features, kmeans
 from chdp_core.numerics.updates import gibbs, metropolis
 
 __all__ = [

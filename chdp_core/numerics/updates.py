@@ -9,8 +9,8 @@ from numpy.random import Generator
 
 from chdp_core.data import Array
 from chdp_core.model import Model
+from chdp_core.numerics.adaptation import accept, adapted_scale, tune_scale
 from chdp_core.numerics.domains import REAL, Domain
-from chdp_core.numerics.metropolis import accept, adapted_scale, tune_scale
 from chdp_core.protocols import Stats, Step
 from chdp_core.state import State
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Model, Params, Part, State, Stats, Step
-from chdp_core.numerics import accept, adapted_scale, tune_scale
+from chdp_core.numerics import Domain, accept, adapted_scale, tune_scale
 from chdp_plugins.updates._compiled import sum_own
 from chdp_plugins.updates.augmentation import (
     XI_READS,
@@ -123,6 +123,19 @@ class _Walk:
             total += _sum_to(self.block, self.evidence.dims, terms)
         return total
 
+    def _try(self, state: State, params: Params, proposal: Array, domain: Domain) -> Array:
+        """The target at a proposal; NaN where it has rounded onto the edge of its domain."""
+        dims = self.part.variables[self.name].dims
+        try:
+            inside = np.isfinite(_sum_to(self.block, dims, domain.log_jacobian(proposal)))
+            if not inside.all():  # The plugin never sees such a value.
+                spread = inside.reshape(inside.shape + (1,) * (proposal.ndim - inside.ndim))
+                proposal = np.where(spread, proposal, params[self.name])
+            target = self._log_target(state, {**params, self.name: proposal}, current=False)
+        except np.linalg.LinAlgError:
+            return np.full(self.shape, np.nan)
+        return np.where(inside, target, np.nan)
+
     def _rows(self, state: State) -> Array | float:
         """How many rows inform each block; steps shrink with its root as components fill."""
         if self.evidence is None or "component" not in self.block:
@@ -141,7 +154,8 @@ class _Walk:
         size = free.shape[-1]
         scale = adapted_scale(state, self.label, 1.0, free.shape)
         # Step lengths vary widely, so that a poor scale or a far start still moves.
-        jitter = np.exp(rng.laplace(0, 0.7, self.shape)) / np.sqrt(1 + self._rows(state))
+        jitter = np.exp(np.minimum(rng.laplace(0, 0.7, self.shape), 3.0))
+        jitter = jitter / np.sqrt(1 + self._rows(state))
         noise = scale * jitter[..., None] * rng.standard_normal(free.shape)
         sets = rng.permutation(size) % _MOST_PROPOSALS
         current = self._log_target(state, params, current=True)
@@ -149,10 +163,7 @@ class _Walk:
         for number in range(min(size, _MOST_PROPOSALS)):
             moved = free + noise * (sets == number)
             proposal = domain.from_free(moved.reshape(layout))
-            try:
-                target = self._log_target(state, params | {self.name: proposal}, current=False)
-            except np.linalg.LinAlgError:  # A long step can make a matrix numerically singular.
-                target = np.full(self.shape, np.nan)
+            target = self._try(state, params, proposal, domain)
             taken, stats = accept(rng, target - current)
             free = np.where(taken[..., None], moved, free)
             value = np.where(taken[spread], proposal, value)

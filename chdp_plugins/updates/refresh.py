@@ -10,17 +10,22 @@ from chdp_core import Model, State, Stats, Step
 from chdp_core.numerics import accept
 from chdp_plugins.stages import Stage
 from chdp_plugins.updates.augmentation import KernelTarget, has_gamma_weights
+from chdp_plugins.updates.occasional import Occasional
 from chdp_plugins.updates.plates import choose, over, separable
 
 
 @attrs.frozen
-class KernelRefresh:
+class KernelRefresh(Occasional):
     """Independence Metropolis from the prior, for whole components or for single groups of them.
 
     An empty component nearly always accepts, and so keeps offering rows a new place.
+
+    Attributes:
+        probability: of running in any one sweep. Default: 100 / n, and at least 0.3.
     """
 
     name: ClassVar[str] = "kernel_refresh"
+    least_probability: ClassVar[float] = 0.3
     stage: ClassVar[Stage] = Stage.KERNELS
 
     def steps(self, model: Model) -> Iterator[Step]:
@@ -33,7 +38,9 @@ class KernelRefresh:
         whole, cells = over(part, "component"), over(part, "group")
         by_cell = set(cells) <= set(whole) and separable(part, "group")
 
-        def run(rng: Generator, state: State) -> Stats:
+        def run(rng: Generator, state: State) -> Stats | None:
+            if not self.due(rng, target.model):
+                return None
             single = by_cell and rng.random() < 0.5
             names, params = cells if single else whole, state.params(part)
             drawn = part.draw(rng, {n: value for n, value in params.items() if n not in names})

@@ -26,6 +26,7 @@ from chdp_plugins.updates.augmentation import (
     log_normaliser,
     shape_keys,
 )
+from chdp_plugins.updates.occasional import Occasional
 from chdp_plugins.updates.plates import component, over, with_components
 
 
@@ -156,24 +157,16 @@ def _with_fresh_weights(attempt: _Attempt) -> Stats:
 
 
 @attrs.frozen
-class _ClusterMove:
-    name: ClassVar[str]
-    probability: float | None = attrs.field(
-        default=None,
-        validator=attrs.validators.optional([attrs.validators.ge(0), attrs.validators.le(1)]),
-    )
-
+class _ClusterMove(Occasional):
     def _steps(
         self, model: Model, move: Callable[[_Attempt], Stats], reads: list[str], collapsed: bool
     ) -> Iterator[Step]:
         part, rows = model.likelihood, len(model.data)
         if not (has_gamma_weights(model) and hasattr(part.plugin, "component_posterior")):
             return
-        # The fewer the rows, the less sure the number of clusters, and the more the move pays.
-        chance = max(0.05, 100 / rows) if self.probability is None else self.probability
 
         def run(rng: Generator, state: State) -> Stats | None:
-            if rng.random() >= chance or rows < 2:
+            if not self.due(rng, model) or rows < 2:
                 return None
             first = rng.integers(rows)
             anchors = [int(first), int(first + rng.integers(1, rows)) % rows]

@@ -10,7 +10,7 @@ from chdp_core import Array
 from chdp_plugins.weights.gamma import SMALLEST_SHAPE
 
 _compiled = njit(cache=True, error_model="numpy")
-_ROUNDS = 4
+_ROUNDS = 3
 
 
 @_compiled

@@ -19,6 +19,7 @@ from chdp_plugins.updates.augmentation import (
     log_exposure,
     shape_keys,
 )
+from chdp_plugins.updates.occasional import Occasional
 
 
 @attrs.frozen
@@ -40,14 +41,15 @@ class NormalGibbs:
 
 
 @attrs.frozen
-class NormalReallocate:
+class NormalReallocate(Occasional):
     """Gibbs for a few z_i with both θ and q integrated out, and then ``normal_gibbs``.
 
     P(z_i = j) ∝ (N_jd + a_j) / (1 + S_jd) · K_ij · the Student predictive density. A row can thus
     found a cluster without waiting for a prior draw of θ that happens to fit it.
 
     Attributes:
-        rows: how many rows, picked at random, per sweep.
+        probability: of running in any one sweep. Default: 100 / n, and at least 0.05.
+        rows: how many rows it then picks, at random.
     """
 
     name: ClassVar[str] = "normal_reallocate"
@@ -58,6 +60,8 @@ class NormalReallocate:
         part, group = model.likelihood, model.weights.data.group
 
         def run(rng: Generator, state: State) -> None:
+            if not self.due(rng, model):
+                return
             whitened, z = state.data.cached(part.plugin.whiten), state["z"].copy()
             posterior = posterior_roots(whitened.table, z, part.components, whitened.prior)
             rows = rng.integers(len(z), size=self.rows)
@@ -74,7 +78,7 @@ class NormalReallocate:
             yield Step(
                 self.name,
                 run,
-                reads=[*XI_READS, *shape_keys(model)],
+                reads=[*XI_READS, *shape_keys(model), "coef", "cov"],
                 writes=["z", "coef", "cov"],
                 integrates_out=["log_q"],
             )
