@@ -63,12 +63,26 @@ def _audit_reads(
         raise Failure(f"{step.name!r} depends on {names}, which its reads leave out.")
 
 
+def _audit_omissions(step: Step, before: State, after: State) -> None:
+    """A step that changes P(z | rest) must condition on, or integrate out, what else is in it."""
+    model = before.model
+    named = {*_declared_reads(before, step), *step.writes, *step.integrates_out}
+    factors = [list(part.direct.values()) for part in (model.weights, *model.kernels)]
+    for name, coupled in (("log_likelihood", [["z"]]), ("log_probability", [["z"], *factors])):
+        for keys in coupled:
+            require(
+                not keys or named.intersection(keys) or agree(before[name], after[name]),
+                f"{step.name!r} changes {name!r} without regard to {', '.join(map(repr, keys))}, "
+                "which later steps would then read out of date. Add it to integrates_out.",
+            )
+
+
 def _audit_step(rng: Generator, step: Step, state: State, keys: list[str]) -> None:
     model, seed = state.model, int(rng.integers(2**63))
     held = {key: state[key] for key in keys}
     values = {key: value.copy() for key, value in held.items()}
     start = _copy(state, values)
-    for name in model.derived:  # Fill the caches, so that they can go stale.
+    for name in model.derived:  # Only a full cache can go stale.
         state[name]
     written = _outcome(step, seed, state, keys)
     for key, value in held.items():
@@ -98,6 +112,8 @@ def _audit_step(rng: Generator, step: Step, state: State, keys: list[str]) -> No
         "cache or other memory outside the state, or does not use the generator it is given.",
     )
     _audit_reads(rng, step, seed, start, values, written)
+    if not step.warmup_only:
+        _audit_omissions(step, start, fresh)
 
 
 def check_audit(case: Case, rng: Generator) -> str:

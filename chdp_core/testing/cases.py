@@ -15,7 +15,7 @@ from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, ChdpWarning
 from chdp_core.inputs.structure import build_plugin
 from chdp_core.model import Model, Part
-from chdp_core.protocols import Params, Update
+from chdp_core.protocols import Params, Update, Variable
 from chdp_core.registry import installed, kind_of
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
@@ -33,6 +33,10 @@ _STOCK: dict[str, dict[str, Any]] = {
     },
     "kernel": {"name": "gaussian", "covariate": "x"},
 }
+_NEEDED: dict[str, dict[str, Any]] = {
+    "kernel": {"covariate": "x"},
+    "weights": {"components": _COMPONENTS},
+}
 
 
 def instance(plugin: Any) -> Any:
@@ -41,9 +45,8 @@ def instance(plugin: Any) -> Any:
         return plugin
     if hasattr(plugin, "example"):
         return plugin.example()
-    needed = {"kernel": {"covariate": "x"}, "weights": {"components": _COMPONENTS}}
     try:
-        return plugin(**needed.get(kind_of(plugin), {}))
+        return plugin(**_NEEDED.get(kind_of(plugin), {}))
     except TypeError as error:
         raise ChdpError(
             f"{plugin.__name__} cannot be made from its defaults ({error}). Check an instance, or "
@@ -66,6 +69,11 @@ def of_rows(part: Part, params: Params, rows: Array) -> dict[str, Array]:
         name: value[rows] if "obs" in part.variables[name].dims else value
         for name, value in params.items()
     }
+
+
+def along(variable: Variable, dim: str, index: int | slice) -> tuple[Any, ...]:
+    """The index that applies ``index`` to one of a variable's dimensions."""
+    return (*[slice(None)] * variable.dims.index(dim), index)
 
 
 def redraw_responses(rng: Generator, state: State) -> None:

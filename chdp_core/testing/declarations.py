@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import product
+from typing import Any
 
 import attrs
 import numpy as np
@@ -11,7 +12,7 @@ from chdp_core.data import Array
 from chdp_core.model import Model, Part
 from chdp_core.numerics import LogGamma, features
 from chdp_core.protocols import Params
-from chdp_core.testing.cases import Case, dense, of_rows
+from chdp_core.testing.cases import Case, along, dense, of_rows
 from chdp_core.testing.verdicts import Failure, agree, require
 
 PLATES = ("obs", "group", "component")
@@ -144,20 +145,20 @@ def check_independence(case: Case, rng: Generator) -> str:
     params = part.draw(rng)
     output, group = _output(case, part, params), part.data.group
     # The entries of the derived array that the first slice must leave alone.
-    spared = {"obs": np.s_[1:], "group": group != 0, "component": np.s_[:, 1:]}
+    spared: dict[str, Any] = {"obs": np.s_[1:], "group": group != 0, "component": np.s_[:, 1:]}
     if case.kind == "weights":
         spared = {"group": np.s_[1:]}
     for (name, variable), plate in product(part.variables.items(), PLATES):
         if plate not in variable.dims[: _log_prior(part, name, params).ndim]:
             continue
-        first = (*[slice(None)] * variable.dims.index(plate), 0)
+        first = along(variable, plate, 0)
         changed = params | {name: params[name].copy()}
         changed[name][first] = variable.given(params).draw(rng, part.shape(name))[first]
         blame = f"for one {plate} depends on {name!r} of another."
         for other, child in part.variables.items():
             before, after = _log_prior(part, other, params), _log_prior(part, other, changed)
             if plate in child.dims[: before.ndim]:
-                rest = (*[slice(None)] * child.dims.index(plate), slice(1, None))
+                rest = along(child, plate, slice(1, None))
                 require(agree(before[rest], after[rest]), f"The prior of {other!r} {blame}")
         if plate in spared:
             moved = _output(case, part, changed)

@@ -12,7 +12,7 @@ from chdp_core.data import Array
 from chdp_core.model import Part
 from chdp_core.protocols import Params
 from chdp_core.testing.bridge import compare
-from chdp_core.testing.cases import Case, dense, joint_draw, laid_out, of_rows
+from chdp_core.testing.cases import Case, along, dense, joint_draw, laid_out, of_rows
 from chdp_core.testing.verdicts import agree, judge, require
 
 Scores = dict[str, float]
@@ -124,7 +124,7 @@ class _Component:
     def __init__(self, part: Part, params: Params) -> None:
         self.part, self.params = part, params
         self.index = {
-            name: (*[slice(None)] * variable.dims.index("component"), 0)
+            name: along(variable, "component", 0)
             for name, variable in part.variables.items()
             if "component" in variable.dims
         }

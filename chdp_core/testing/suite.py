@@ -40,6 +40,8 @@ _OF_SWEEPS: dict[str, Check] = {
 }
 # If one of these fails, the later checks would only repeat it.
 _FOUNDATIONS = ("declarations", "shapes", "sweep")
+# A crash is blamed on the last line outside these.
+_LIBRARIES = {"numba", "numpy", "scipy"}
 
 
 @attrs.frozen
@@ -61,7 +63,9 @@ class Result:
 def _explain(error: Exception) -> str:
     if isinstance(error, Failure | ChdpError):
         return str(error)
-    frame = traceback.extract_tb(error.__traceback__)[-1]
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [each for each in frames if _LIBRARIES.isdisjoint(Path(each.filename).parts)]
+    frame = (own or frames)[-1]
     return f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
 
 

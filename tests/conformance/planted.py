@@ -20,6 +20,7 @@ from chdp_core.numerics import (
 )
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.refresh import KernelRefresh
 
 CELL = ("group", "component")
 SHAPE, RATE = 3.0, 2.0
@@ -115,7 +116,10 @@ def exact_draw(rng, state):
     return rng.gamma(shape, 1 / rate)
 
 
-exact_walk = metropolis("speed", reads=["z"], domain=POSITIVE)(log_conditional)
+@metropolis("speed", reads=["z"], domain=POSITIVE)
+def exact_walk(value, state):
+    return log_conditional(value, state)
+
 
 # Mistakes in densities and declarations.
 
@@ -227,7 +231,10 @@ class EvidenceAdrift(Gaussian):
 
 # Mistakes in updates.
 
-walk_without_jacobian = metropolis("speed", reads=["z"], domain=FlatGamma.domain)(log_conditional)
+
+@metropolis("speed", reads=["z"], domain=FlatGamma.domain)
+def walk_without_jacobian(value, state):
+    return log_conditional(value, state)
 
 
 @gibbs("speed", reads=["z"])
@@ -315,6 +322,21 @@ class Remembers:
         yield Step(self.name, run, reads=["z"], writes=["speed"])
 
 
+def summed_out(rng, state):
+    """Independence Metropolis from the prior, a component at a time, with z summed out."""
+    for j in range(state.model.components):
+        before, old = state["log_mixture"].sum(), state["speed"]
+        new = old.copy()
+        new[j] = Waiting.prior.draw(rng, old[j].shape)
+        state["speed"] = new
+        if state["log_mixture"].sum() - before < -rng.standard_exponential():
+            state["speed"] = old
+
+
+# Its declarations are beyond reproach, so only its distribution gives it away.
+claims_to_condition = one_step(summed_out, reads=("z", "log_mixture"))
+
+
 @attrs.frozen
 class ReadsAfterIntegrating:
     """A valid step with z summed out, and then a valid step given z, without a new z between."""
@@ -323,14 +345,19 @@ class ReadsAfterIntegrating:
     declared: bool
 
     def steps(self, model):
-        def summed_out(rng, state):
-            before, old = state["log_mixture"].sum(), state["speed"]
-            state["speed"] = Waiting.prior.draw(rng, old.shape)
-            if state["log_mixture"].sum() - before < -rng.standard_exponential():
-                state["speed"] = old
-
         omits = ["z"] if self.declared else []
         yield Step(
             "summed_out", summed_out, reads=["log_mixture"], writes=["speed"], integrates_out=omits
         )
         yield from Metropolis(("speed",)).steps(model)
+
+
+@attrs.frozen
+class KeepsCollapsedWeights:
+    """Moves the kernels with q integrated out and does not say so: the next ξ reads the old q."""
+
+    name: ClassVar[str] = "keeps_collapsed_weights"
+
+    def steps(self, model):
+        for step in KernelRefresh().steps(model):
+            yield attrs.evolve(step, name=self.name, integrates_out=())

@@ -2,7 +2,7 @@
 
 import pytest
 
-from chdp_core.testing import check, run_checks
+from chdp_core.testing import check, geweke, run_checks
 from tests.conformance import planted
 from tests.conformance.planted import Waiting
 from tests.conformance.stock import label
@@ -51,6 +51,8 @@ def test_mistake_in_a_model(plugin, name, words):
         (planted.keeps_adapting, "audit", "still adapts 'length' after warm-up"),
         (planted.Remembers, "saving", "A resumed chain differs"),
         (planted.ReadsAfterIntegrating(declared=True), "sweep", "reads 'z' after 'summed_out'"),
+        (planted.ReadsAfterIntegrating(declared=False), "audit", "without regard to 'z'"),
+        (planted.KeepsCollapsedWeights, "audit", "without regard to 'log_q'"),
     ],
     ids=label,
 )
@@ -65,7 +67,7 @@ def test_step_that_breaks_its_declarations(update, name, words):
         (planted.walk_without_jacobian, "'speed'"),
         (planted.rate_for_scale, "joint distribution"),
         (planted.old_responses, "joint distribution"),
-        (planted.ReadsAfterIntegrating(declared=False), "joint distribution"),
+        (planted.claims_to_condition, "own log_likelihood"),
         (planted.never_accepts, "accepted none"),
     ],
     ids=label,
@@ -80,8 +82,14 @@ def test_wrong_sampler_in_the_refit():
 
 
 @pytest.mark.slow
-def test_draws_that_are_centred_but_too_narrow():
+def test_draws_that_are_centred_but_too_narrow(monkeypatch):
+    scores, measure = {}, geweke._z_scores
+    monkeypatch.setattr(
+        geweke, "_z_scores", lambda *draws: scores.update(measure(*draws)) or scores
+    )
     assert "joint distribution" in failure(planted.too_narrow, name="geweke")
+    assert abs(scores["first moment of 'coef'"]) < 4
+    assert scores["second moment of 'coef'"] < -4
 
 
 @pytest.mark.parametrize("seed", range(3))
