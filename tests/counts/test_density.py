@@ -1,5 +1,6 @@
 """The sparse log-likelihood, its pieces and the simulator, against the plain formulas."""
 
+import attrs
 import numba
 import numpy as np
 import pytest
@@ -170,3 +171,13 @@ def test_an_unseen_group_gets_the_pooled_capture_prior():
     assert unseen.var() == pytest.approx(known.var().mean() + known.mean().var())
     means = plugin.predictive_mean(data, {"log_mean": np.log([[10.0]])})
     np.testing.assert_allclose(means.ravel(), [1, 3, 2])
+
+
+def test_stored_zeros_and_float_counts_change_nothing():
+    data, theta = count_data([[3, 1], [9, 20]]), np.array([[[1.0, 2.0]], [[0.0, 0.5]]])
+    stored = data.y.astype(float)
+    stored.data[1] = 0
+    values = density.log_density(attrs.evolve(data, y=stored), *theta, np.ones(2))
+    expected = plainly(scipy_log_pmf, stored.toarray(), *theta, np.ones(2))
+    np.testing.assert_allclose(values, expected, rtol=1e-12)
+    assert stored.nnz == 4

@@ -49,6 +49,9 @@ def count_index(data: Data) -> CountIndex:
 
 def _build(data: Data) -> CountIndex:
     y = data.y
+    if y.dtype.kind != "i" or not y.data.all():
+        y = y.astype(np.int64)
+        y.eliminate_zeros()
     cells, genes = y.shape
     chunks = [slice(first, first + _CHUNK) for first in range(0, max(y.nnz, 1), _CHUNK)]
 

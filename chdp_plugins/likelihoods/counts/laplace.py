@@ -43,7 +43,8 @@ def as_theta(params: Params) -> Array:
     return floats([params["log_mean"], params["log_dispersion"]])
 
 
-@attrs.frozen(eq=False, slots=False)
+# With slots, attrs caches without functools' lock, which before Python 3.12 all instances share.
+@attrs.frozen(eq=False)
 class GenePosterior:
     """The ``ComponentPosterior`` of θ = (log μ, log φ) (2, G). Genes are independent in it.
 

@@ -7,6 +7,7 @@ from typing import TypeVar
 import numba
 
 from chdp_core import Data
+from chdp_plugins.likelihoods.counts.index import count_index
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -22,5 +23,6 @@ def run_each(data: Data, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
     threads = numba.get_num_threads() if is_large(data) else 1
     if threads == 1:
         return [task(item) for item in items]
+    count_index(data)  # Once, not in every thread.
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(task, items))
