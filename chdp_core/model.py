@@ -42,16 +42,16 @@ class Part:
         return attrs.asdict(self, recurse=False)
 
     @cached_property
-    def _declared(self) -> Sequence[Variable | Quantity]:
+    def declared(self) -> Sequence[Variable | Quantity]:
         return tuple(self.plugin.variables(self.data))
 
     @cached_property
     def variables(self) -> Mapping[str, Variable]:
-        return {item.name: item for item in self._declared if isinstance(item, Variable)}
+        return {item.name: item for item in self.declared if isinstance(item, Variable)}
 
     @cached_property
     def quantities(self) -> Mapping[str, Quantity]:
-        return {item.name: item for item in self._declared if isinstance(item, Quantity)}
+        return {item.name: item for item in self.declared if isinstance(item, Quantity)}
 
     @cached_property
     def keys(self) -> Mapping[str, str]:
@@ -107,6 +107,8 @@ class Part:
 
 def log_sum_exp(values: Array) -> Array:
     """log Σ exp over the last axis."""
+    if values.size < 200:  # One call, where the calls are what costs.
+        return np.logaddexp.reduce(values, axis=-1)
     top = np.maximum(values.max(axis=-1, keepdims=True), np.finfo(float).min)
     with np.errstate(divide="ignore"):
         return np.log(np.exp(values - top).sum(axis=-1)) + top[..., 0]
@@ -227,9 +229,9 @@ class Model:
         """For each array in the trace: its key, the coordinate of each dimension, its dtype."""
         yield "z", {"obs": self.data.row}, np.min_scalar_type(-self.components).name
         for part in self.parts:
-            for name, item in {**part.variables, **part.quantities}.items():
+            for item in part.declared:
                 coords = {self._dim(part, dim): part.coords[dim] for dim in item.dims}
-                yield part.key(name), coords, getattr(item, "dtype", "float64")
+                yield part.key(item.name), coords, getattr(item, "dtype", "float64")
 
     def _dim(self, part: Part, dim: str) -> str:
         if dim == "group" and part.data is not self.data:

@@ -15,8 +15,7 @@ _ONE, _ROOT_HALF, _TWO_52 = (np.float64(x).view(np.uint64) for x in (1.0, 0.5**0
 _SHIFT, _MANTISSA = np.uint64(52), np.uint64(2**52 - 1)
 
 
-@intrinsic
-def _reinterpret(_: Any, value: Any) -> Any:
+def _swap_type(_: Any, value: Any) -> Any:
     """A float64's bits as a uint64, or the reverse."""
     target = types.uint64 if value == types.float64 else types.float64
 
@@ -24,6 +23,9 @@ def _reinterpret(_: Any, value: Any) -> Any:
         return builder.bitcast(arguments[0], context.get_value_type(target))
 
     return target(value), generate
+
+
+_reinterpret: Any = intrinsic(_swap_type)
 
 
 @_inline

@@ -60,7 +60,7 @@ class CategoricalKernel:
 
     def resolve(self, data: Data, priors: str) -> Self:
         column = data.columns[self.covariate]
-        levels = self.levels or as_levels(sorted(pd.unique(column)))
+        levels = self.levels or as_levels(sorted(pd.unique(column))) or ()
         if self.levels is None and len(levels) == 1:
             warn(f"The covariate {self.covariate!r} has one category, so it changes no weight.")
         if self.levels is None and len(levels) > max(100, len(column) / 2):

@@ -180,7 +180,7 @@ def _redraw_empty(part: Part) -> Step:
     names = over(part, "component")
 
     def run(rng: Generator, state: State) -> None:
-        empty, params = ~state["counts"].any(axis=0), state.params(part)
+        empty, params = np.equal(state["counts"].sum(axis=0), 0), state.params(part)
         if empty.any():
             drawn = part.draw(rng, {n: value for n, value in params.items() if n not in names})
             state.write(

@@ -41,7 +41,7 @@ def _solve_lower(root: Array, right: Array) -> Array:
 
 
 @_compiled
-def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Array, ...]:
+def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Array, Array, Array]:
     """Each component's prior + Σ row rowᵀ (lower triangle), its factor, and its number of rows."""
     width = table.shape[1]
     sums, counts = np.zeros((size, width, width)), np.zeros(size)

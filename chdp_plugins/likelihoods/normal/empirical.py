@@ -38,9 +38,9 @@ def residual_covariance(design: Array, y: Array, names: Sequence[str]) -> Array:
         return np.diag(sd**2)
     residual = y - design @ least_squares(design, y)
     triangle = np.linalg.qr(residual / sd, mode="r") / np.sqrt(rows)
-    for index in np.flatnonzero(np.abs(triangle.diagonal()) < _EXACT):
+    for index in np.flatnonzero(np.abs(triangle.diagonal()) < _EXACT).tolist():
         share = np.linalg.lstsq(triangle[:index, :index], triangle[:index, index])[0]
-        sources = ", ".join(repr(names[k]) for k in np.flatnonzero(np.abs(share) > 1e-3))
+        sources = ", ".join(repr(names[k]) for k in np.flatnonzero(np.abs(share) > 1e-3).tolist())
         raise ChdpError(
             f"The response {names[index]!r} is a duplicate or exact linear function of "
             f"{sources or 'the predictors'}, so the responses have no joint density. Leave it out."
