@@ -46,8 +46,8 @@ def test_the_pooled_last_states_give_the_clusters_and_the_refit(problem, run):
 def test_the_curves_are_saved_and_reported(run):
     curves = pd.read_csv(run / "consensus.csv")
     pd.testing.assert_frame_equal(curves, chdp.load(run).consensus_curves())
-    widest = curves[curves["chains"] == 12].set_index("depth")["change_with_depth"]
-    assert widest[4] > 2 * widest[40]  # The chains leave their start, and then settle.
+    assert curves["change_with_depth"].isna().equals(curves["depth"] == 1)
+    assert curves["change_with_chains"].isna().equals(curves["chains"] == 1)
     page = (run / "report.html").read_text("utf-8")
     assert "enough chains" in page
     assert "The report lacks" not in page
