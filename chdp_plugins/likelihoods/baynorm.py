@@ -44,7 +44,8 @@ class BayNorm(CountLikelihood):
     log μ is normal, and log φ is normal about a trend in log μ.
 
     Attributes:
-        capture_mean: λ, the mean capture efficiency, which the counts cannot reveal. Default: 0.06.
+        capture_mean: λ, every group's mean capture efficiency, which the counts cannot reveal.
+            Default: 0.06 over all cells, and in each group in proportion to its depth.
         capture_prior: [a, b], or a pair for each group. Default: matched to ``capture_mean`` and
             to the spread of the cells' total counts.
     """
@@ -67,7 +68,7 @@ class BayNorm(CountLikelihood):
     def resolve(self, data: Data, priors: str) -> Self:
         shapes = self.capture_prior
         if shapes is None:
-            shapes = rounded(empirical.capture_priors(data, self.capture_mean or 0.06, priors))
+            shapes = rounded(empirical.capture_priors(data, self.capture_mean, priors))
         elif np.ndim(shapes) == 2 and len(shapes) != len(data.groups):
             raise ChdpError(
                 f"capture_prior has {len(shapes)} pairs, but there are {len(data.groups)} groups. "

@@ -27,6 +27,8 @@ def test_default_priors_recover_the_truth(one_cluster):
     plugin = BayNorm().resolve(data, "default")
     a, b = np.transpose(plugin.capture_prior)
     np.testing.assert_allclose(a / (a + b), [0.04, 0.08], rtol=0.04)
+    a, b = np.transpose(BayNorm(capture_mean=0.3).resolve(data, "default").capture_prior)
+    np.testing.assert_allclose(a / (a + b), 0.3, rtol=1e-4)
     assert np.corrcoef(plugin.capture_estimates(data), capture)[0, 1] > 0.97
     assert plugin.log_mean_centre == pytest.approx(log_mean.mean(), abs=0.05)
     assert plugin.trend_mean[1] == pytest.approx(0.5, abs=0.12)

@@ -10,7 +10,7 @@ from chdp_plugins.likelihoods.counts.gene_loops import GenePrior
 from chdp_plugins.likelihoods.counts.index import count_index
 from chdp_plugins.likelihoods.counts.laplace import GenePosterior
 
-_LARGEST_CAPTURE = 0.99
+_USUAL_CAPTURE, _LARGEST_CAPTURE = 0.06, 0.99
 # Nearly flat, yet it keeps the estimate finite for a gene that is no more variable than Poisson.
 _VAGUE = GenePrior(centre=0.0, variance=100.0, trend_variance=9.0, b0=1.0)
 
@@ -22,19 +22,18 @@ def capture_estimates(data: Data, group_means: Array) -> Array:
     return np.minimum(scaled, _LARGEST_CAPTURE)
 
 
-def capture_priors(data: Data, capture_mean: float, priors: str) -> Array:
+def capture_priors(data: Data, capture_mean: float | None, priors: str) -> Array:
     """(D, 2) the Beta prior of each group, matched to a mean and to the variance of β̂.
 
-    The paper gives every group the mean λ and adds 0.01 to the variance. By default λ is the
-    mean over all cells, so that a more deeply sequenced group gets higher efficiencies rather
-    than clusters of its own, and a small group borrows the others' coefficient of variation.
-    Either way the variance is halved until a, b > 1.
+    The paper gives every group the mean λ and adds 0.01 to the variance. By default a small group
+    borrows the others' coefficient of variation and, unless λ is given, a more deeply sequenced
+    group gets higher efficiencies rather than higher expression. Either way the variance is
+    halved until a, b > 1.
     """
     depth = _depth(data)
-    mean = np.full(len(data.groups), capture_mean)
-    if priors != "paper":
-        ceiling = (1 + capture_mean) / 2
-        mean = np.minimum(mean * _group_means(data, depth) / depth.mean(), ceiling)
+    mean = np.full(len(data.groups), capture_mean or _USUAL_CAPTURE)
+    if priors != "paper" and capture_mean is None:
+        mean = np.minimum(mean * _group_means(data, depth) / depth.mean(), 0.5)
     spread = (capture_estimates(data, mean) / mean[data.group] - 1) ** 2
     if priors == "paper":
         variance = mean**2 * _group_means(data, spread) + 0.01
