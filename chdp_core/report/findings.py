@@ -65,10 +65,16 @@ def _clusters(fit: Fit) -> str:
     return text + (f" Not clustered: {' and '.join(left)}." if left else "")
 
 
+def strict_shares(fit: Fit) -> pd.DataFrame:
+    """``Fit.shares``, calling a representation only if chance would not among so many pairs."""
+    pairs = (fit.point_partition().max() + 1) * len(fit.data.groups)
+    return fit.shares(1 - 0.05 / pairs)
+
+
 def _groups(fit: Fit) -> str:
     if len(largest_groups(fit, 2)) < 2 or not fit.point_partition().any():
         return ""
-    shares = fit.shares().dropna()
+    shares = strict_shares(fit).dropna()
     overall = shares.groupby("cluster")["size"].transform("sum") / len(fit.model.data)
     gap = (shares["share"] - overall).abs().where(shares["representation"] != "stable", 0)
     if gap.max() == 0:

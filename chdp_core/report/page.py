@@ -78,13 +78,13 @@ def _figure(plot: Plot, title: str) -> dict[str, Any]:
 
 
 def _cells(column: pd.Series) -> list[str]:
-    """Fractions get as many decimals as show the column's spread to three digits."""
+    """Fractions get as many decimals as show a typical one, and their range, to three digits."""
     present = column.notna().to_numpy()
     form = "{:,}" if column.dtype.kind in "iu" else "{}"
     if column.dtype.kind == "f":
         values = column.to_numpy(float, na_value=np.nan)
         sizes = np.abs(values[np.isfinite(values) & (values != 0)])
-        scale = min(sizes.min(), np.ptp(sizes) or np.inf) if len(sizes) else 1.0
+        scale = min(np.median(sizes), np.ptp(sizes) or np.inf) if len(sizes) else 1.0
         decimals = max(0, 2 - int(np.floor(np.log10(scale))))
         form = f"{{:,.{decimals}f}}" if decimals <= 4 and scale < 1e12 else "{:.4g}"
     elif column.dtype.kind == "b":

@@ -40,7 +40,7 @@ def plot_shares(fit: Fit, *, ax: Axes | None = None) -> Axes:
         starts = np.cumsum(shares) - shares
         spans = list(zip(starts, shares, strict=True))
         ax.broken_barh(spans, (line - 0.4, 0.8), facecolors=colours, edgecolor="white", lw=0.4)
-        for k in np.flatnonzero(shares > _ROOM):
+        for k in np.flatnonzero(shares > _ROOM).tolist():
             middle, ink = starts[k] + shares[k] / 2, ink_on(k + 1)
             ax.text(middle, line, str(k + 1), color=ink, ha="center", va="center", size="small")
     ax.set_yticks(range(len(bars)), [name for name, _ in bars])

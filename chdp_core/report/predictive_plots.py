@@ -56,7 +56,7 @@ def _rows(fit: Fit, group: str | None, at: Mapping[str, Any], count: int) -> Dat
     data, index = fit.model.data, group_index(fit, group)
     for name in set(at) - set(data.columns):
         raise ChdpError(f"{name!r} is not a column of this fit. {suggestion(name, data.columns)}")
-    given = {group_column(fit.recipe, fit.data): data.groups[index], **at}
+    given = {group_column(fit.recipe, fit.data) or "": data.groups[index], **at}
     columns = {}
     for name, column in data.columns.items():
         value = given[name] if name in given else typical(column)
@@ -111,7 +111,7 @@ def plot_density(
         ax.plot(middles, gaussian_filter1d(_density(simulated, edges), 2), c=colour, label=label)
     else:
         grid = attrs.evolve(_rows(fit, group, at, _POINTS), y=middles[:, None])
-        curve = mean_and_hpd(np.exp(fit.log_density(grid, limit=_BAND_DRAWS)), probability)
+        curve = mean_and_hpd(fit.log_density(grid, limit=_BAND_DRAWS).pipe(np.exp), probability)
         ax.fill_between(middles, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
         ax.plot(middles, curve["mean"], color=colour, label=label)
     ax.set(xlabel=plain(fit.data.responses[index]), ylabel="density")
@@ -174,8 +174,7 @@ def draw_check(ax: Axes, fit: Fit, index: int, observed: Array, simulated: Array
     bins = int(np.clip(np.sqrt(len(observed)), 8, _BINS))
     edges = _bin_edges(observed, bins, whole=_takes_counts(fit))
     lower, upper = hpd(np.array([_density(each, edges) for each in simulated]))
-    band = {"color": _MODEL, "alpha": 0.45, "linewidth": 0, "fill": True}
-    ax.stairs(upper, edges, baseline=lower, label="simulated", **band)
+    ax.stairs(upper, edges, baseline=lower, label="simulated", fill=True, color=_MODEL, alpha=0.45)
     ax.stairs(_density(observed, edges), edges, color=_INK, label="observed")
     ax.set(xlabel=plain(fit.data.responses[index]), ylabel="density", ylim=(0, None))
 

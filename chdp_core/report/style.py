@@ -106,8 +106,9 @@ def name_ticks(ax: Axes, names: Sequence[Any], places: Any = None) -> None:
     """Names along the x axis, slanted if they would crowd each other."""
     labels = [plain(name, 18) for name in names]
     crowded = len(labels) * max(map(len, labels), default=0) > 30
-    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-    ax.set_xticks(range(len(labels)) if places is None else places, labels, **slant)
+    ax.set_xticks(range(len(labels)) if places is None else places, labels)
+    for label in ax.get_xticklabels() if crowded else ():
+        label.set(rotation=45, horizontalalignment="right", rotation_mode="anchor")
 
 
 def fit_ticks(ax: Axes, values: Array) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from chdp_core.posterior import Fit
-from chdp_core.report.findings import counted, listed, percent
+from chdp_core.report.findings import counted, listed, percent, strict_shares
 from chdp_core.report.selection import largest_groups
 
 _MOST_MEANS, _LONGEST_SETTING = 4, 60
@@ -26,7 +26,7 @@ def cluster_table(fit: Fit) -> pd.DataFrame:
         for name, column in zip(data.responses, data.y.T, strict=True):
             table[f"mean {name}"] = np.bincount(z, column) / sizes
     if len(largest_groups(fit, 2)) > 1:
-        shares = fit.shares()
+        shares = strict_shares(fit)
         for call in ("over", "under"):
             called = shares[shares["representation"] == call].groupby("cluster")["group"]
             names = {cluster: listed(list(groups), 3) for cluster, groups in called}

@@ -29,8 +29,10 @@ from chdp_core.report.style import (
 MOST_LEVELS = 12
 # A cluster whose weight stays below this is left out, unless it is asked for.
 NEGLIGIBLE = 0.01
-# More curves than this, of those that reach a tenth, are too tangled to follow.
-_FEW, _PROMINENT = 6, 0.1
+# More curves than this are too tangled to follow.
+_FEW = 8
+# The least weight that has room for its number in a stack.
+_THICK = 0.12
 SCOPE_TITLES = {"global": "global", "new": "a new group"}
 
 
@@ -61,8 +63,8 @@ def weight_table(
 
 def tangled(table: pd.DataFrame) -> bool:
     """Whether some group of a ``weight_table`` is better shown stacked."""
-    prominent = table.groupby(["group", "cluster"])["mean"].max() >= _PROMINENT
-    return bool(table["x"].notna().all() and prominent.groupby("group").sum().max() > _FEW)
+    drawn = table.groupby(["group", "cluster"])["mean"].max() >= NEGLIGIBLE
+    return bool(table["x"].notna().all() and drawn.groupby("group").sum().max() > _FEW)
 
 
 def draw_weights(
@@ -124,7 +126,7 @@ def _stack(ax: Axes, table: pd.DataFrame) -> None:
         ax.stackplot(x, means, colors=colours, linewidth=0)
     ax.margins(x=0)
     inner = uniform_filter1d(means, 1 + margin, axis=1)[:, margin : len(x) - margin]
-    for k in np.flatnonzero(inner.max(axis=1) >= 1.5 * _PROMINENT):
+    for k in np.flatnonzero(inner.max(axis=1) >= _THICK):
         at, ink = margin + inner[k].argmax(), ink_on(clusters[k])
         middle = x[at], tops[k, at] - means[k, at] / 2
         ax.text(*middle, str(clusters[k]), color=ink, ha="center", va="center", size="small")

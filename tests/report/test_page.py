@@ -90,6 +90,22 @@ def test_the_findings_are_those_planted(switching):
     assert "No cluster's weight clearly changes with noise" in text
 
 
+def test_chance_differences_among_many_groups_are_no_finding():
+    frame, z = table(900, list("abcdefghijkl")), np.random.default_rng(0).integers(0, 10, 900)
+    fit = fit_with(frame, z)
+    assert (fit.shares()["representation"] != "stable").any()
+    assert "No group clearly has more or less" in findings.found(fit, {}).text
+
+
+@pytest.mark.slow
+def test_a_run_that_is_not_summarised_says_what_it_lacks(tmp_path):
+    with pytest.warns(ChdpWarning, match="lacks the section 'Weights'"):
+        page = Page.of(fit_with(table(), np.arange(40) % 2, refit=False), tmp_path)
+    assert "The 40 rows in 2 groups fall into 2 clusters" in page.text
+    assert page.text.count("The report lacks") == 1
+    assert "chdp summarise" in page.text
+
+
 def test_doubts_are_set_apart_from_notes(switching):
     section = findings.trust(switching)
     assert "convergence cannot be judged" in section.warnings[0]

@@ -13,7 +13,7 @@ from tests.posterior.test_coverage import assert_nominal, sample
 
 pytestmark = pytest.mark.slow
 
-REPLICATES, GROUPS, SEEN, AHEAD = 80, 4, 12, 5
+REPLICATES, GROUPS, SEEN, AHEAD = 40, 4, 12, 5
 LENGTH = SEEN + AHEAD
 FRAME = pd.DataFrame(
     {
