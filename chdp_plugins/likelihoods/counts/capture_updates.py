@@ -17,6 +17,8 @@ from chdp_plugins.likelihoods.counts.laplace import trend_at
 from chdp_plugins.likelihoods.counts.threads import run_each
 
 CAPTURE = "capture_efficiency"
+# In prior deviations. The shorter steps serve components in which some β is near 1.
+_RIDGE_STEPS = (2.4, 0.8, 0.25)
 
 
 def cell_priors(state: State) -> Array:
@@ -136,12 +138,14 @@ class CaptureScale(CountUpdate):
         slope = prior.b1 + 2 * prior.b2 * prior.centre
         precision = genes * (1 / prior.variance + slope**2 / prior.trend_variance)
         precision += np.bincount(z, a * (a + b) / b, components)
-        # Shorter steps serve components in which some β is near 1.
-        length = np.exp(rng.uniform(-1, 1.2, components)) / np.sqrt(precision)
-        proposal = length * rng.standard_normal(components)
         shift = np.zeros(components)
-        taken, stats = accept(rng, log_target(proposal) - log_target(shift))
-        shift[occupied[taken]] = proposal[occupied[taken]]
+        current, tallies = log_target(shift), []
+        for length in _RIDGE_STEPS:
+            proposal = shift + length * rng.standard_normal(components) / np.sqrt(precision)
+            proposed = log_target(proposal)
+            taken, stats = accept(rng, proposed - current)
+            shift[occupied[taken]], current[taken] = proposal[occupied[taken]], proposed[taken]
+            tallies.append(stats)
         state["log_mean"] = state["log_mean"] + shift[:, None]
         state[CAPTURE] = state[CAPTURE] * np.exp(-shift)[z]
-        return stats
+        return Stats(*np.sum(tallies, axis=0))
