@@ -29,7 +29,7 @@ _CHAINS, _LENGTH, _EXACT_DRAWS = 160, 8, 1000
 # Long enough for adaptive steps to leave their starting proposals.
 _WARMUP = 120
 _MOST_ENTRIES = 6
-# A step that never moves keeps every distribution, so it must not pass for that reason.
+# An update that never moves keeps every distribution, so it must not pass for that reason.
 _PROPOSALS_TO_JUDGE = 400
 _LARGEST_SCORE = 2.5
 Record = dict[str, Array]
@@ -187,6 +187,7 @@ def check_geweke(case: Case, rng: Generator, refit: bool = False) -> str:
 
     summary = judge(measure, "The sampler does not keep the model's joint distribution")
     for step, (accepted, proposed, *_) in zip(scheduler.steps, tally, strict=True):
-        stuck = proposed >= _PROPOSALS_TO_JUDGE and not accepted
+        # In a whole sweep, a bold move may rightly fail every time while the others do the work.
+        stuck = case.kind == "update" and proposed >= _PROPOSALS_TO_JUDGE and not accepted
         require(not stuck, f"{step.name!r} accepted none of its {proposed:.0f} proposals.")
     return summary
