@@ -111,7 +111,8 @@ def plot_density(
         ax.plot(middles, gaussian_filter1d(_density(simulated, edges), 2), c=colour, label=label)
     else:
         grid = attrs.evolve(_rows(fit, group, at, _POINTS), y=middles[:, None])
-        curve = mean_and_hpd(fit.log_density(grid, limit=_BAND_DRAWS).pipe(np.exp), probability)
+        logs = fit.log_density(grid, limit=_BAND_DRAWS)
+        curve = mean_and_hpd(logs.copy(data=np.exp(logs.values)), probability)
         ax.fill_between(middles, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
         ax.plot(middles, curve["mean"], color=colour, label=label)
     ax.set(xlabel=plain(fit.data.responses[index]), ylabel="density")
