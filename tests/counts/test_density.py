@@ -181,3 +181,13 @@ def test_stored_zeros_and_float_counts_change_nothing():
     expected = plainly(scipy_log_pmf, stored.toarray(), *theta, np.ones(2))
     np.testing.assert_allclose(values, expected, rtol=1e-12)
     assert stored.nnz == 4
+
+
+def test_a_capture_efficiency_of_zero_spoils_no_other_cell():
+    y, theta, capture = random_cells(8, 50, 5)
+    expected = plainly(scipy_log_pmf, y, *theta[:, None], capture)
+    capture[0] = 0
+    with np.errstate(all="ignore"):
+        values = density.log_density(count_data(y), *theta[:, None], capture)
+    assert not values[0, 0] > -np.inf
+    np.testing.assert_allclose(values[1:], expected[1:], rtol=1e-9)

@@ -8,6 +8,7 @@ import pytest
 import chdp_core as chdp
 from chdp_core.inputs import prepare
 from chdp_core.runs.start import start_state
+from chdp_core.scheduler import Scheduler
 from chdp_plugins.likelihoods import counts
 from chdp_plugins.likelihoods.counts import threads
 from tests.counts.plain import count_data, random_cells
@@ -65,6 +66,29 @@ def test_the_number_of_threads_changes_no_draw(monkeypatch, sweep):
             scheduler.run(rng, state)
         results.append(state.to_arrays())
     np.testing.assert_equal(*results)
+
+
+@pytest.mark.parametrize("likelihood", ["baynorm", "negative_binomial"])
+def test_holding_out_frees_cells_that_their_cluster_has_overfitted(likelihood):
+    """Six cells lie between two clusters, and start in the one that they resemble less."""
+    rng, truth = np.random.default_rng(3), np.arange(60) % 2
+    between = np.arange(60) < 6
+    place = np.where(between, 0.42 + 0.16 * truth, truth)[:, None]
+    first, second = rng.normal(0.5, 0.35, (2, 4000))
+    data = count_data(rng.poisson(np.exp(first + place * (second - first))))
+    job = prepare({"likelihood": likelihood, "weights": {"components": 2}}, data)
+    start = np.where(between, 1 - truth, truth)
+    settled = start_state(attrs.evolve(job.model, fixed={"z": start}), rng, 0)
+    wrong = []
+    for drop in (["holdout_search"], []):
+        state = chdp.State(job.model, {key: settled[key] for key in job.model.variables}, 60)
+        scheduler = Scheduler(
+            job.model, drop=[*drop, "cluster_search", "split_merge", "birth_death"]
+        )
+        for _ in range(45):
+            scheduler.run(rng, state)
+        wrong.append(np.count_nonzero(state["z"] != truth))
+    assert wrong[0] > wrong[1] == 0
 
 
 def test_a_quadratic_trend_is_recovered():

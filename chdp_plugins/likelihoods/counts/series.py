@@ -42,6 +42,8 @@ def node_count(half_width: float, tolerance: float) -> int:
     """
     if half_width == 0:
         return 1
+    if not half_width < math.inf:  # Some β is 0: callers then sum at the points themselves.
+        return 1 << 62
     return math.ceil(-math.log(tolerance) / math.asinh(math.pi / half_width))
 
 
