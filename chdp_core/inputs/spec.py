@@ -100,8 +100,18 @@ def override(spec: Mapping[str, Any], settings: Mapping[str, Any]) -> Spec:
             key += ".name"
         if key.split(".")[0].split("[")[0] == "kernels":
             result.setdefault("kernels", [])
+        if key == "weights.components" and _starts_from_all(result):
+            result = _assign(result, ["sampler", "initial_clusters"], None, "")
         result = _assign(result, re.sub(r"\[([^]]+)\]", r".\1", key).split("."), value, "")
     return result
+
+
+def _starts_from_all(spec: Mapping[str, Any]) -> bool:
+    """Whether ``initial_clusters`` is J, as a saved recipe spells out; it then follows a new J."""
+    try:
+        return spec["sampler"]["initial_clusters"] == spec["weights"]["components"]
+    except (KeyError, TypeError):
+        return False
 
 
 def _assign(node: Any, keys: list[str], value: Any, place: str, *, keep: bool = False) -> Any:

@@ -19,7 +19,9 @@ class Gaussian(LinearNormal):
         coef_mean: L₀, the prior mean of μ. Default: the pooled mean.
         coef_variance: V₀, so that μ_j ~ Normal(L₀, V₀ Σ_j). Default: 100.
         cov_dof: ω₀ in Σ_j ~ InverseWishart(ω₀, Φ₀). Default: G + 2.
-        cov_scale: Φ₀. Default: the pooled covariance over 5^(2/G).
+        cov_scale: Φ₀. Default: the pooled covariance.
+        cov_factor_range: the bounds of a log-uniform factor on Φ₀, which the fit learns.
+            Default: 0.01 to G + 2, or no factor if Φ₀ is given.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
     """
 

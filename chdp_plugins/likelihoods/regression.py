@@ -36,7 +36,9 @@ class Regression(CentredNormal):
         coef_mean: L₀ in L_j ~ MatrixNormal(L₀, V₀, Σ_j). Default: the pooled least-squares fit.
         coef_variance: V₀, or its diagonal. Default: 100 over each predictor's variance.
         cov_dof: ω₀ in Σ_j ~ InverseWishart(ω₀, Φ₀). Default: G + 2.
-        cov_scale: Φ₀. Default: the pooled residual covariance over 5^(2/G).
+        cov_scale: Φ₀. Default: the pooled residual covariance.
+        cov_factor_range: the bounds of a log-uniform factor on Φ₀, which the fit learns.
+            Default: 0.01 to G + 2, or no factor if Φ₀ is given.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
     """
 

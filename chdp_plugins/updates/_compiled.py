@@ -98,6 +98,19 @@ def sum_own(values: Array, z: Array, group: Array, groups: int) -> Array:
 
 
 @_compiled
+def take_side(
+    i: int, log_odds: float, side: Array, group: Array, urns: Array, uniform: Array
+) -> float:
+    """One turn of ``allocate_in_turn``."""
+    d = group[i]
+    odds = math.exp(min(max(log_odds, -30.0), 30.0)) * urns[d, 1] / urns[d, 0]
+    if len(uniform):
+        side[i] = uniform[i] * (1 + odds) < odds
+    urns[d, side[i]] += 1
+    return math.log((odds if side[i] else 1.0) / (1 + odds))
+
+
+@_compiled
 def allocate_in_turn(
     side: Array, log_odds: Array, group: Array, urns: Array, uniform: Array
 ) -> float:
@@ -108,10 +121,5 @@ def allocate_in_turn(
     """
     total = 0.0
     for i in range(len(side)):
-        d = group[i]
-        odds = math.exp(min(max(log_odds[i], -30.0), 30.0)) * urns[d, 1] / urns[d, 0]
-        if len(uniform):
-            side[i] = uniform[i] * (1 + odds) < odds
-        total += math.log((odds if side[i] else 1.0) / (1 + odds))
-        urns[d, side[i]] += 1
+        total += take_side(i, log_odds[i], side, group, urns, uniform)
     return total

@@ -13,6 +13,7 @@ class Occasional:
     """A base for bold moves, which pay less the more rows there are to pin the posterior down."""
 
     name: ClassVar[str]
+    always_below: ClassVar[int] = 100
     least_probability: ClassVar[float] = 0.05
     probability: float | None = attrs.field(
         default=None,
@@ -20,5 +21,5 @@ class Occasional:
     )
 
     def due(self, rng: Generator, model: Model) -> bool:
-        default = max(self.least_probability, 100 / len(model.data))
+        default = max(self.least_probability, self.always_below / len(model.data))
         return rng.random() < (default if self.probability is None else self.probability)

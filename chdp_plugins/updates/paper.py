@@ -48,9 +48,9 @@ def ceiling(state: State, part: Part) -> Array:
 def widest(state: State, part: Part, distance: Array) -> Array:
     """(D, J) σ⁺: the largest σ² that u allows when log K = −distance / σ²."""
     bound = ceiling(state, part)
-    order, starts = part.data.by_group
-    limits = np.where(bound < 0, distance / -bound, np.inf)
-    return np.minimum.reduceat(limits[order], starts[:-1])
+    top = np.full((len(part.data.groups), part.components), np.inf)
+    np.minimum.at(top, part.data.group, np.where(bound < 0, distance / -bound, np.inf))
+    return top
 
 
 def tune_variance(state: State, name: str, log_ratio: Any, target: float = 0.44) -> None:

@@ -76,9 +76,15 @@ class _Attempt:
 
     def choose_sides(self, pull: Array, urns: Array) -> float:
         """Draw the sides in a split, or score them in a merge. Returns log reverse / forward."""
-        odds = pull[:, 1] - pull[:, 0] + self._response_odds()
+        part, odds = self.state.model.likelihood, pull[:, 1] - pull[:, 0]
         uniform = self.rng.random(len(self.rows) - 2 if self.splitting else 0)
-        log_proposal = allocate_in_turn(self.side[2:], odds[2:], self.group[2:], urns, uniform)
+        turns = (self.side[2:], odds[2:], self.group[2:], urns, uniform)
+        if hasattr(part.plugin, "split_in_turn"):  # A conjugate likelihood learns as rows arrive.
+            params = self.state.params(part)
+            log_proposal = part.plugin.split_in_turn(self.state.data, params, self.rows, turns)
+        else:
+            odds += self._response_odds()
+            log_proposal = allocate_in_turn(*turns)
         empty = np.count_nonzero(~self.state["counts"].any(axis=0)) + (not self.splitting)
         return (np.log(empty) - log_proposal) * (1 if self.splitting else -1)
 

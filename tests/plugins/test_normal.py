@@ -8,7 +8,7 @@ from scipy import stats
 from chdp_core import ChdpError, ChdpWarning, Data
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.likelihoods.normal._compiled import posterior_roots
-from chdp_plugins.likelihoods.normal._reallocate import log_student
+from chdp_plugins.likelihoods.normal._reallocate import student_constant, student_kernel
 from chdp_plugins.likelihoods.regression import Regression
 from chdp_plugins.likelihoods.var import Var
 from tests.support import small_data, small_model
@@ -22,7 +22,8 @@ def part():
 def test_density_and_prior_match_scipy(part):
     params, data = part.draw(np.random.default_rng(0)), part.data
     mean, rows, dof, scale = part.plugin.hyperparameters(data)
-    table, prior = part.plugin.log_density(data, params), 0.0
+    table, scale = part.plugin.log_density(data, params), params["cov_factor"] * scale
+    prior = stats.loguniform(*part.plugin.cov_factor_range).logpdf(params["cov_factor"])
     for j, (coef, cov) in enumerate(zip(params["coef"], params["cov"], strict=True)):
         residual = data.y - data.extras["design"] @ coef
         np.testing.assert_allclose(table[:, j], stats.multivariate_normal(cov=cov).logpdf(residual))
@@ -44,11 +45,15 @@ def test_the_evidence_is_the_matrix_t_density_and_the_product_of_predictives(par
     assert part.plugin.component_posterior(data, {}, np.arange(7)).log_evidence == pytest.approx(
         expected
     )
-    whitened, total = part.plugin.whiten(data), -7 * np.log(np.pi)
-    for count in range(7):
-        _, roots, _ = posterior_roots(whitened.table, np.zeros(count, int), 1, whitened.prior)
-        total += log_student(roots[0], whitened.table[count], dof + count, 2)
-    assert total == pytest.approx(expected)
+    whitened = part.plugin.whiten(data)
+    for sign in (1, -1):  # From the factor without each row, and from the one with it.
+        total = -7 * np.log(np.pi)
+        for i in range(7):
+            z = np.zeros(i + (sign < 0), int)
+            _, roots, _ = posterior_roots(whitened.table, z, 1, whitened.prior)
+            total += student_constant(roots[0], dof + i, 2)
+            total += student_kernel(roots, 0, whitened.table, i, dof + i, 2, sign, np.empty(6))
+        assert total == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

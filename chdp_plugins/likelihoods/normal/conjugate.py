@@ -31,6 +31,14 @@ class Whitened:
     prior: Array
     prior_root: Array
 
+    def given(self, params: Params) -> "Whitened":
+        """With Φ₀ multiplied by ``cov_factor``, if that is one of the variables."""
+        if "cov_factor" not in params:
+            return self
+        p, root = len(self.coef_root), self.prior_root.copy()
+        root[p:, p:] *= np.sqrt(params["cov_factor"])
+        return Whitened(self.table, self.coef_mean, self.coef_root, self.dof, root @ root.T, root)
+
     def draw(self, rng: Generator, roots: Array, counts: Array) -> dict[str, Array]:
         responses = self.coef_mean.shape[1]
         chi_squares = 2 * rng.standard_gamma(

@@ -10,12 +10,15 @@ from scipy.linalg import block_diag
 from chdp_core import Array, ChdpError, Data, Params, Quantity, Update, Variable
 from chdp_plugins.likelihoods.normal import empirical
 from chdp_plugins.likelihoods.normal._compiled import normal_log_density
+from chdp_plugins.likelihoods.normal._reallocate import split_in_turn
 from chdp_plugins.likelihoods.normal.conjugate import ExactPosterior, Whitened
-from chdp_plugins.likelihoods.normal.priors import InverseWishart, MatrixNormal
+from chdp_plugins.likelihoods.normal.priors import InverseWishart, LogUniform, MatrixNormal
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
 
-# J₀, the guess at the number of clusters among which Φ₀ shares the pooled covariance out.
+# J₀, the paper's guess at the number of clusters among which Φ₀ shares the pooled covariance out.
 _CLUSTER_GUESS = 5
+# Tied rows would drive the learned factor of Φ₀ to zero.
+_LEAST_FACTOR = 0.01
 
 
 def numbers(value: Any) -> Any:
@@ -59,6 +62,7 @@ class LinearNormal:
     coef_variance: Any = attrs.field(default=None, converter=numbers)
     cov_dof: float | None = None
     cov_scale: Any = attrs.field(default=None, converter=numbers)
+    cov_factor_range: Any = attrs.field(default=None, converter=numbers)
     resolution: Any = attrs.field(default=None, converter=numbers)
 
     def regressors(self, data: Data) -> tuple[Data, Array]:
@@ -86,12 +90,13 @@ class LinearNormal:
             found["coef_mean"] = empirical.least_squares(design, rows.y)
         if self.cov_scale is None:
             pooled = empirical.residual_covariance(design, rows.y, data.responses)
-            whole = self._paper_pools and priors == "paper"
+            whole = self._paper_pools or priors != "paper"
             found["cov_scale"] = pooled if whole else pooled / _CLUSTER_GUESS ** (2 / size)
         if priors != "paper":
             variance = design.var(axis=0)
             found["coef_variance"] = 100.0 / np.where(variance > 0, variance, 1.0)
             if self.cov_scale is None:
+                found["cov_factor_range"] = (_LEAST_FACTOR, size + 2.0)
                 found["resolution"] = [empirical.rounding_step(column) for column in data.y.T]
         resolved = attrs.evolve(
             self, **{k: v for k, v in found.items() if getattr(self, k) is None}
@@ -115,11 +120,17 @@ class LinearNormal:
 
     def variables(self, data: Data) -> list[Variable | Quantity]:
         mean, rows, dof, scale = self.hyperparameters(data)
+        factor = []
+        if (bounds := self.cov_factor_range) is not None:
+            if np.shape(bounds) != (2,) or not 0 < bounds[0] < bounds[1]:
+                raise ChdpError("likelihood.cov_factor_range must be [low, high], both above zero.")
+            factor = [Variable("cov_factor", (), LogUniform(*bounds), hyper=True)]
         return [
+            *factor,
             Variable(
                 "cov",
                 ("component", "response", "response_2"),
-                InverseWishart(dof, scale),
+                lambda p: InverseWishart(dof, p["cov_factor"] * scale if factor else scale),
                 coords={"response_2": data.responses},
             ),
             Variable(
@@ -160,7 +171,13 @@ class LinearNormal:
         return Whitened(table, mean, root, dof, prior, np.linalg.cholesky(prior))
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> ExactPosterior:
-        return ExactPosterior(data.cached(self.whiten), rows)
+        return ExactPosterior(data.cached(self.whiten).given(params), rows)
+
+    def split_in_turn(self, data: Data, params: Params, rows: Array, turns: Any) -> float:
+        whitened = data.cached(self.whiten).given(params)
+        table = whitened.table.take(rows, axis=0)
+        roots = np.array([whitened.prior_root] * 2)
+        return split_in_turn(turns, table, roots, whitened.dof, len(data.responses))
 
     def updates(self, sweep: str) -> list[Update]:
         return [NormalGibbs()] if sweep == "paper" else [NormalGibbs(), NormalReallocate()]

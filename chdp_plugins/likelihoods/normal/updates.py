@@ -1,15 +1,16 @@
 """The conjugate updates of the normal family."""
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Model, State, Step
+from chdp_core import Array, Model, State, Step
 from chdp_plugins.likelihoods.normal._compiled import posterior_roots
 from chdp_plugins.likelihoods.normal._reallocate import reallocate
+from chdp_plugins.likelihoods.normal.conjugate import Whitened
 from chdp_plugins.options import positive
 from chdp_plugins.stages import Stage
 from chdp_plugins.updates.augmentation import (
@@ -21,40 +22,65 @@ from chdp_plugins.updates.augmentation import (
 )
 from chdp_plugins.updates.occasional import Occasional
 
+_LEAST_TURNS = 30
+
 
 @attrs.frozen
 class NormalGibbs:
-    """Gibbs: Σ_j ~ InverseWishart(ω_n, Φ_n), then L_j ~ MatrixNormal(L_n, V_n, Σ_j)."""
+    """Gibbs: Σ_j ~ InverseWishart(ω_n, Φ_n), then L_j ~ MatrixNormal(L_n, V_n, Σ_j).
+
+    If Φ₀ has a factor to learn, that is drawn first, with the empty components integrated out.
+    """
 
     name: ClassVar[str] = "normal_gibbs"
 
     def steps(self, model: Model) -> Iterator[Step]:
         part = model.likelihood
 
+        learned = [key for key in part.keys if key == "cov_factor" and key not in model.fixed]
+
         def run(rng: Generator, state: State) -> None:
-            whitened = state.data.cached(part.plugin.whiten)
+            if learned:
+                state["cov_factor"] = _draw_factor(rng, state)
+            whitened = _whitened(state)
             _, *found = posterior_roots(whitened.table, state["z"], part.components, whitened.prior)
             state.write(part, whitened.draw(rng, *found))
 
         if hasattr(part.plugin, "whiten"):
-            yield Step(self.name, run, reads=["z"], writes=["coef", "cov"])
+            yield Step(self.name, run, reads=["z", *part.keys], writes=["coef", "cov", *learned])
+
+
+def _whitened(state: State) -> Whitened:
+    part = state.model.likelihood
+    return state.data.cached(part.plugin.whiten).given(state.params(part))
+
+
+def _draw_factor(rng: Generator, state: State) -> Array:
+    """Its likelihood is s^(K ω₀ G / 2) exp(−s Σ_j tr(Φ₀ Σ_j⁻¹) / 2) over the K clusters."""
+    part = state.model.likelihood
+    whitened, cov = state.data.cached(part.plugin.whiten), state["cov"][state["counts"].any(axis=0)]
+    size = cov.shape[-1]
+    rate = np.vdot(np.linalg.inv(cov).sum(axis=0), whitened.prior[-size:, -size:]) / 2
+    prior: Any = part.variables["cov_factor"].prior
+    return prior.draw_posterior(rng, len(cov) * whitened.dof * size / 2, rate, state["cov_factor"])
 
 
 @attrs.frozen
 class NormalReallocate(Occasional):
-    """Gibbs for a few z_i with both θ and q integrated out, and then ``normal_gibbs``.
+    """Gibbs for some z_i with both θ and q integrated out, and then ``normal_gibbs``.
 
     P(z_i = j) ∝ (N_jd + a_j) / (1 + S_jd) · K_ij · the Student predictive density. A row can thus
     found a cluster without waiting for a prior draw of θ that happens to fit it.
 
     Attributes:
-        probability: of running in any one sweep. Default: 100 / n, and at least 0.05.
-        rows: how many rows it then picks, at random.
+        probability: of running in any one sweep. Default: 500 / n, and at least 0.05.
+        rows: the most rows that it then picks, at random.
     """
 
     name: ClassVar[str] = "normal_reallocate"
     stage: ClassVar[Stage] = Stage.SPLIT
-    rows: int = attrs.field(default=16, validator=positive)
+    always_below: ClassVar[int] = 500
+    rows: int = attrs.field(default=500, validator=positive)
 
     def steps(self, model: Model) -> Iterator[Step]:
         part, group = model.likelihood, model.weights.data.group
@@ -62,14 +88,18 @@ class NormalReallocate(Occasional):
         def run(rng: Generator, state: State) -> None:
             if not self.due(rng, model):
                 return
-            whitened, z = state.data.cached(part.plugin.whiten), state["z"].copy()
+            whitened, z = _whitened(state), state["z"].copy()
             posterior = posterior_roots(whitened.table, z, part.components, whitened.prior)
-            rows = rng.integers(len(z), size=self.rows)
-            scores = state["log_kernel"][rows] - np.logaddexp(0.0, log_exposure(state))[group[rows]]
-            scores += rng.gumbel(size=scores.shape)
-            weights, responses = (state["counts"].copy(), gamma_shape(state)), state.data.y.shape[1]
+            rows = rng.choice(len(z), min(self.rows, len(z)), replace=False)
+            rows = np.tile(rows, max(1, _LEAST_TURNS // len(rows)))
+            pull = state["log_kernel"][rows] - np.logaddexp(0.0, log_exposure(state))[group[rows]]
             reallocate(
-                z, rows, group, scores, weights, whitened.table, posterior, whitened.dof, responses
+                z,
+                (rows, group[rows], pull, rng.random(len(rows))),
+                (state["counts"].copy(), gamma_shape(state)),
+                whitened.table,
+                posterior,
+                (whitened.prior_root[None], whitened.dof, len(state.data.responses)),
             )
             state["z"] = z
             state.write(part, whitened.draw(rng, *posterior[1:]))
@@ -78,7 +108,7 @@ class NormalReallocate(Occasional):
             yield Step(
                 self.name,
                 run,
-                reads=[*XI_READS, *shape_keys(model), "coef", "cov"],
+                reads=[*XI_READS, *shape_keys(model), *part.keys],
                 writes=["z", "coef", "cov"],
                 integrates_out=["log_q"],
             )
