@@ -2,6 +2,7 @@
 
 import copy
 import io
+import tomllib
 from collections.abc import Mapping
 
 import numpy as np
@@ -84,7 +85,8 @@ def _reloaded(case: Case) -> Model:
     try:
         text = recipe.to_toml()
         loaded = Recipe.from_toml(text)
-        require(loaded.to_toml() == text, "Its options change when saved in a recipe and loaded.")
+        same = tomllib.loads(loaded.to_toml()) == tomllib.loads(text)
+        require(same, "Its options change when saved in a recipe and loaded.")
     finally:
         registry.entries = entries  # Saving a recipe makes its classes known by name.
     rebuilt = case.build(case.data, loaded)

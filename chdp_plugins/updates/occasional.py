@@ -10,16 +10,19 @@ from chdp_core import Model
 
 @attrs.frozen
 class Occasional:
-    """A base for bold moves, which pay less the more rows there are to pin the posterior down."""
+    """A base for bold moves, which pay less the more rows there are to pin the posterior down.
+
+    The default probability is ``rows_per_run`` / n, kept within ``bounds``.
+    """
 
     name: ClassVar[str]
-    always_below: ClassVar[int] = 100
-    least_probability: ClassVar[float] = 0.05
+    rows_per_run: ClassVar[int] = 100
+    bounds: ClassVar[tuple[float, float]] = (0.05, 1.0)
     probability: float | None = attrs.field(
         default=None,
         validator=attrs.validators.optional([attrs.validators.ge(0), attrs.validators.le(1)]),
     )
 
     def due(self, rng: Generator, model: Model) -> bool:
-        default = max(self.least_probability, self.always_below / len(model.data))
+        default = min(max(self.bounds[0], self.rows_per_run / len(model.data)), self.bounds[1])
         return rng.random() < (default if self.probability is None else self.probability)

@@ -25,7 +25,7 @@ class KernelRefresh(Occasional):
     """
 
     name: ClassVar[str] = "kernel_refresh"
-    least_probability: ClassVar[float] = 0.3
+    bounds: ClassVar[tuple[float, float]] = (0.3, 1.0)
     stage: ClassVar[Stage] = Stage.KERNELS
 
     def steps(self, model: Model) -> Iterator[Step]:

@@ -199,11 +199,12 @@ class SplitMerge(_ClusterMove):
     """Splits a cluster or merges two, given ξ and with q integrated out. Suits broad kernels.
 
     Attributes:
-        probability: of an attempt in any one sweep. Default: 100 / n, and at least 0.05.
+        probability: of an attempt in any one sweep. Default: 100 / n, within 0.05 and 0.25.
     """
 
     name: ClassVar[str] = "split_merge"
     stage: ClassVar[Stage] = Stage.SPLIT
+    bounds: ClassVar[tuple[float, float]] = (0.05, 0.25)
 
     def steps(self, model: Model) -> Iterator[Step]:
         return self._steps(model, _with_weights_integrated, list(XI_READS), collapsed=True)

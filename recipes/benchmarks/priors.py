@@ -38,6 +38,8 @@ CASES = {
     "paul15": partial(cases.single_cell, "paul15"),
     "kang_ifnb": partial(cases.single_cell, "kang_ifnb"),
 }
+TABLE_RUN = {"chains": 2, "warmup": 300, "draws": 400}
+COUNT_RUN = {"chains": 2, "warmup": 100, "draws": 20, "thin": 2}
 # The paper's narrow kernels moved to a middling width, but not free to adapt.
 MIDDLING = {"mean": -3.0, "sd": 0.5, "spread_shape": 5.0, "spread_scale": 1.0}
 
@@ -49,14 +51,17 @@ def variants(arguments):
     if arguments.get("likelihood") == "regression":
         plain["likelihood"] = {"name": "regression", "predictors": [covariate]}
     found = {"default": {}, "paper": {"priors": "paper"}, "hdp": plain}
-    if ":" not in covariate and covariate != "donor":
+    if ":" not in covariate and "response" in arguments:
         found["middling"] = {"settings": {"kernels.0.log_bandwidth": MIDDLING}}
+    if arguments.get("components") == 8 and covariate == "x":
+        found["ddp"] = {"weights": "ddp"}
+        found["ddp with group"] = {"weights": "ddp", "covariates": ["x", "group"]}
     return found
 
 
 def held_out(data, arguments):
     """Each held-out row's log predictive density."""
-    short = {"chains": 2, "warmup": 500, "draws": 500} if "response" in arguments else {}
+    short = TABLE_RUN if "response" in arguments else COUNT_RUN
     if arguments.get("likelihood") == "var":
         test = np.arange(len(data)) // 20 % 4 == 2
         train = data.copy()

@@ -17,7 +17,13 @@ CYCLE = PeriodicKernel(covariate="t", log_period=Hierarchy(-1.0, 0.5, 5.0, 1.0))
 KNOWN_CYCLE = PeriodicKernel(covariate="t", period=5.0)
 CATEGORY = CategoricalKernel(covariate="c", concentration=2.0)
 DDP = Ddp(components=3, alpha_0_prior=(6.0, 1.0))
-REGRESSION = Regression(predictors=("x",), coef_variance=(1.0, 0.01), cov_dof=6.0, cov_scale=3.0)
+REGRESSION = Regression(
+    predictors=("x",),
+    coef_variance=(1.0, 0.01),
+    cov_dof=6.0,
+    cov_scale=3.0,
+    cov_factor_range=(0.3, 3.0),
+)
 COUNTS = NegativeBinomial(trend_mean=(0.5, 0.5, -0.1), **GENES)
 CAPTURED = BayNorm(trend_mean=(0.5, 0.5), capture_prior=((3, 2), (4, 6)), **GENES)
 

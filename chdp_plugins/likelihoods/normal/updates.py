@@ -79,7 +79,7 @@ class NormalReallocate(Occasional):
 
     name: ClassVar[str] = "normal_reallocate"
     stage: ClassVar[Stage] = Stage.SPLIT
-    always_below: ClassVar[int] = 500
+    rows_per_run: ClassVar[int] = 500
     rows: int = attrs.field(default=500, validator=positive)
 
     def steps(self, model: Model) -> Iterator[Step]:

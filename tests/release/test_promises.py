@@ -1,0 +1,71 @@
+"""What every later release must keep: the public names, and the run folders of each format.
+
+Add to ``public.json`` and to the stored folders. Never remove from them or write them again.
+"""
+
+import inspect
+import json
+import shutil
+from importlib import import_module
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pandas as pd
+import pytest
+
+import chdp_core as chdp
+
+HERE = Path(__file__).parent
+PUBLIC = json.loads((HERE / "public.json").read_text())
+FOLDERS = sorted(HERE.glob("format_*/*"))
+
+
+def surface(module):
+    """Each public name, and each public method of a public class, with its parameters."""
+    found = {}
+    for name in import_module(module).__all__:
+        item = getattr(import_module(module), name)
+        members = vars(item) if inspect.isclass(item) and name != "Array" else {}
+        methods = {f"{name}.{key}": members[key] for key in members if key[0] != "_"}
+        for label, each in {name: item, **methods}.items():
+            ours = getattr(each, "__module__", "").startswith("chdp_")
+            takes = ours and (
+                inspect.isfunction(each) or (inspect.isclass(each) and attrs.has(each))
+            )
+            found[label] = list(inspect.signature(each).parameters) if takes else []
+    return found
+
+
+@pytest.mark.parametrize("module", PUBLIC)
+def test_no_public_name_or_parameter_is_lost(module):
+    now = surface(module)
+    for name, parameters in PUBLIC[module].items():
+        assert [each for each in now[name] if each in parameters] == parameters
+
+
+@pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: f"{path.parent.name}-{path.name}")
+def test_a_stored_run_opens_whole_and_can_be_extended(folder, tmp_path):
+    copy = shutil.copytree(folder, tmp_path / "run")
+    fit = chdp.load(copy)
+    saved = pd.read_csv(folder / "clusters.csv")
+    np.testing.assert_array_equal(fit.clusters["cluster"].astype(float), saved["cluster"])
+    np.testing.assert_allclose(fit.clusters["probability"], saved["probability"], atol=1e-4)
+    # The stored variables still mean what they meant when the density was recorded.
+    recorded = fit.trace["sample_stats"]["log_density"].values.ravel()
+    densities = [state["log_mixture"].sum() for state in fit.states()]
+    np.testing.assert_allclose(densities, recorded, rtol=1e-5)
+    before = fit.trace["posterior"]["z"].values
+    fit.trace.close()
+    after = chdp.resume(copy, draws=3, jobs=1, progress=False).trace["posterior"]["z"].values
+    np.testing.assert_array_equal(after[:, :-3], before)
+
+
+def test_arviz_opens_and_summarises_a_trace():
+    import arviz
+
+    trace = arviz.from_netcdf(HERE / "format_1" / "table" / "trace.nc")
+    assert np.isfinite(
+        arviz.summary(trace, var_names=["alpha", "coef"])["mean"].astype(float)
+    ).all()
