@@ -17,6 +17,10 @@ from chdp_core.trace import FORMAT_VERSION, check_version
 SUMMARIES = ("summary.json", "clusters.csv", "weights.csv", "report.html")
 
 
+def _texts(texts: Iterable[str]) -> tuple[str, ...]:
+    return tuple(texts)
+
+
 @attrs.frozen(kw_only=True)
 class Manifest:
     """What ``resume`` needs to know.
@@ -32,8 +36,8 @@ class Manifest:
     recipe: str
     fingerprint: str
     trace_only: bool = False
-    notes: tuple[str, ...] = attrs.field(default=(), converter=tuple)
-    tables: tuple[str, ...] = attrs.field(default=(), converter=tuple)
+    notes: tuple[str, ...] = attrs.field(default=(), converter=_texts)
+    tables: tuple[str, ...] = attrs.field(default=(), converter=_texts)
     seconds: float = 0.0
 
 

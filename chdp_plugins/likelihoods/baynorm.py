@@ -19,6 +19,8 @@ from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood, rounded
 from chdp_plugins.likelihoods.counts.threads import run_each
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 
+__all__ = ["BayNorm"]
+
 
 def _as_shapes(value: Any) -> tuple[Any, ...] | None:
     if value is None:

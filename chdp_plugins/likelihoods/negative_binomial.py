@@ -17,6 +17,8 @@ from chdp_plugins.likelihoods.counts.gene_updates import (
 )
 from chdp_plugins.likelihoods.counts.likelihood import CountLikelihood
 
+__all__ = ["NegativeBinomial"]
+
 
 @attrs.frozen(kw_only=True)
 class NegativeBinomial(CountLikelihood):
