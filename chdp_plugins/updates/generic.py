@@ -124,7 +124,7 @@ class _Walk:
         return total
 
     def _try(self, state: State, params: Params, proposal: Array, domain: Domain) -> Array:
-        """The target at a proposal; NaN where it has rounded onto the edge of its domain."""
+        """The target at a proposal; −inf where it has rounded onto the edge of its domain."""
         dims = self.part.variables[self.name].dims
         try:
             inside = np.isfinite(_sum_to(self.block, dims, domain.log_jacobian(proposal)))
@@ -134,7 +134,7 @@ class _Walk:
             target = self._log_target(state, {**params, self.name: proposal}, current=False)
         except np.linalg.LinAlgError:
             return np.full(self.shape, np.nan)
-        return np.where(inside, target, np.nan)
+        return np.where(inside, target, -np.inf)
 
     def _rows(self, state: State) -> Array | float:
         """How many rows inform each block; steps shrink with its root as components fill."""

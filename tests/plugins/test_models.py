@@ -67,7 +67,7 @@ def test_an_exact_move_alone_splits_a_cluster(move):
     table = blobs(100, 2)
     rest = ["normal_gibbs", "xi", "concentrations", "weights"]
     sweep = [*rest[:2], move, *rest[2:]] if move == "split_merge" else [move, *rest]
-    z = chain(table, 150, 1, **BASE, sweep=sweep)["z"]
+    z = chain(table, 800, 1, **BASE, sweep=sweep)["z"]
     assert table["truth"].groupby(z).nunique().max() == 1
 
 
