@@ -3,6 +3,7 @@
 import pytest
 
 from chdp_core.testing import check, geweke, run_checks
+from chdp_plugins.weights.hdp import Hdp
 from tests.conformance import planted
 from tests.conformance.planted import Waiting
 from tests.conformance.stock import label
@@ -67,13 +68,20 @@ def test_step_that_breaks_its_declarations(update, name, words):
         (planted.walk_without_jacobian, "'speed'"),
         (planted.rate_for_scale, "joint distribution"),
         (planted.old_responses, "joint distribution"),
-        (planted.claims_to_condition, "own log_likelihood"),
         (planted.never_accepts, "accepted none"),
     ],
     ids=label,
 )
 def test_sampler_of_the_wrong_distribution(update, words):
     assert words in failure(update, Waiting, name="geweke")
+
+
+@pytest.mark.slow
+def test_stale_allocation_behind_sound_declarations():
+    """The error is small, and arises only where components compete, so the weights are even."""
+    even = Hdp(components=3, alpha_prior=(30, 1), alpha_0_prior=(30, 1))
+    detail = failure(planted.claims_to_condition, Waiting, even, name="geweke", effort=4)
+    assert "own log_likelihood" in detail
 
 
 @pytest.mark.slow
