@@ -17,8 +17,8 @@ def _some(names: list[str], most: int = 6) -> str:
 
 def _convergence(figures: dict[str, Any]) -> str:
     said = []
-    if figures["max_rhat"] is not None:
-        said.append(f"R-hat at most {figures['max_rhat']:.2f}")
+    if (rhat := figures["max_rhat"]) is not None:
+        said.append(f"R-hat at most {rhat:.2f}" if rhat < 100 else "R-hat over 100")
     if figures["min_ess"] is not None:
         said.append(f"ESS at least {figures['min_ess']:,.0f}")
     if figures["agreement"]:

@@ -136,8 +136,9 @@ def found(fit: Fit, curves: Mapping[str, pd.DataFrame]) -> Section:
 
 def _agreement(figures: Mapping) -> str:
     said = []
-    if figures["max_rhat"] is not None:
-        said.append(f"R-hat is at most {figures['max_rhat']:.2f} (1 is ideal)")
+    if (rhat := figures["max_rhat"]) is not None:
+        size = f"at most {rhat:.2f}" if rhat < 100 else "over 100 at worst"
+        said.append(f"R-hat is {size} (1 is ideal)")
     if figures["min_ess"] is not None:
         said.append(f"the draws are worth {figures['min_ess']:,.0f} independent ones at worst")
     if figures["agreement"]:

@@ -39,7 +39,7 @@ def convergence_table(fit: Fit) -> pd.DataFrame:
         (
             name,
             each["mean"],
-            each["rhat"] and f"{each['rhat']:.2f}",
+            each["rhat"] and (f"{each['rhat']:.2f}" if each["rhat"] < 100 else "over 100"),
             each["ess"] and round(each["ess"]),
         )
         for name, each in fit.summary["diagnostics"]["quantities"].items()

@@ -26,6 +26,7 @@ def replicate(number, seed):
         covariates=["t"],
         likelihood={"name": "baynorm", "capture_mean": 0.6},
         components=6 if number == 3 else 4,
+        chains=2,
         seed=seed,
         jobs=1,
         progress=False,
