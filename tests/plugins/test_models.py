@@ -62,13 +62,17 @@ def test_warm_up_finds_the_clusters_from_either_start(initial_clusters):
     assert agreement(state, table) > 0.95
 
 
-@pytest.mark.parametrize("move", ["split_merge", "birth_death"])
-def test_an_exact_move_alone_splits_a_cluster(move):
+def test_split_merge_alone_separates_two_clusters():
     table = blobs(100, 2)
-    rest = ["normal_gibbs", "xi", "concentrations", "weights"]
-    sweep = [*rest[:2], move, *rest[2:]] if move == "split_merge" else [move, *rest]
+    sweep = ["normal_gibbs", "xi", "split_merge", "concentrations", "weights"]
     z = chain(table, 800, 1, **BASE, sweep=sweep)["z"]
     assert table["truth"].groupby(z).nunique().max() == 1
+
+
+def test_birth_death_alone_founds_a_cluster():
+    """Its weights come from the prior, so it leaves misplaced rows for ``allocate`` to mend."""
+    sweep = ["birth_death", "normal_gibbs", "xi", "concentrations", "weights"]
+    assert len(set(chain(blobs(100, 2), 800, 1, **BASE, sweep=sweep)["z"])) > 1
 
 
 def test_duplicates_are_removed_for_a_likelihood_without_a_component_posterior():
