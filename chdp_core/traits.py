@@ -35,6 +35,7 @@ __all__ = [
     "Resolves",
     "SplitsInTurn",
     "Starts",
+    "TakesBatch",
     "Traits",
     "Turns",
 ]
@@ -96,6 +97,14 @@ class HasPredictiveDensity(Protocol):
 class HasFeatures(Protocol):
     def features(self, data: Data) -> Array:
         """(n, r) coordinates in which near rows are alike. Without it, the scaled responses."""
+
+
+class TakesBatch(Protocol):
+    def with_batch(self, column: str | None) -> Self:
+        """A copy whose components share a shift for each label in ``data.columns[column]``.
+
+        It serves the recipe's ``data.batch``. With None, a copy that has no such shift.
+        """
 
 
 class FitsComponents(Protocol):
@@ -170,7 +179,7 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
     "likelihood": (
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
-        *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers),
+        *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers, TakesBatch),
     ),
     "update": (Generic,),
 }

@@ -142,6 +142,9 @@ def fit(
         list[str] | None,
         _option("COLUMN[:KERNEL]", "Repeats. Numbers and dates get gaussian, text categorical."),
     ] = None,
+    batch: Annotated[
+        str | None, _option("COLUMN", "Batches, each with a shift that all clusters share.")
+    ] = None,
     likelihood: Annotated[str | None, _option("NAME", "See 'chdp plugins'.")] = None,
     weights: Annotated[str | None, _option("NAME", "chdp, or hdp with no covariate.")] = None,
     components: Annotated[int | None, _option("J", "The most clusters there can be.")] = None,
@@ -164,6 +167,7 @@ def fit(
         path=[str(path) for path in data] if len(data) > 1 else str(data[0]),
         response=",".join(response) if response else None,
         group=group,
+        batch=batch,
         covariates=covariate or None,
         likelihood=likelihood,
         weights=weights,

@@ -91,7 +91,8 @@ def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], counts: bo
 
 def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     kernels = [as_table(plugin_table(each), "kernels") for each in kernel_tables(spec)]
-    names = [options.group, options.id, *(kernel.get("covariate") for kernel in kernels)]
+    names = [options.group, options.id, options.batch]
+    names += [kernel.get("covariate") for kernel in kernels]
     return [name for name in names if isinstance(name, str)]
 
 
@@ -148,6 +149,8 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
         *Traits.of(recipe.likelihood).columns,
     ):
         is_text(name)
+    if (batch := recipe.data.batch) and not is_text(batch):
+        raise ChdpError(f"The batch column {batch!r} of a Data must hold text.")
     limits.check_recipe(recipe)
     return recipe
 

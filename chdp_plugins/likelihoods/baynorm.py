@@ -111,7 +111,7 @@ class BayNorm(CountLikelihood):
         return [*super().variables(data), capture]
 
     def updates(self, sweep: str) -> Sequence[Update]:
-        genes = NegativeBinomial().updates(sweep)
+        genes = NegativeBinomial(batch_effects=self.batch_effects).updates(sweep)
         if sweep == "paper":
             return [*genes, CaptureWalk()]
         return [*genes, CaptureGrid(), CaptureScale(), CaptureAllocation()]
@@ -121,14 +121,14 @@ class BayNorm(CountLikelihood):
         return super().start(rng, data, z, {**params, **estimates})
 
     def mean(self, data: Data, params: Params) -> Array:
-        return self.capture(data, params)[:, None, None] * np.exp(params["log_mean"])
+        return self.capture(data, params)[:, None, None] * self._means(data, params)
 
     def predictive_mean(self, data: Data, params: Params) -> Array:
         """(n, J, G) μ E[β], or (J, G) if every row has the same prior."""
         a, b = data.cached(self.cell_priors)
         capture = a / (a + b)
         alike = len(capture) > 0 and np.all(capture == capture[0])
-        return (capture[0] if alike else capture[:, None, None]) * np.exp(params["log_mean"])
+        return (capture[0] if alike else capture[:, None, None]) * self._means(data, params)
 
     def log_predictive(self, data: Data, params: Params) -> Array:
         """(n, J) log ∫ f(y | θ_j, β) Beta(β | a, b) dβ, by quadrature."""
@@ -138,14 +138,18 @@ class BayNorm(CountLikelihood):
         a, b = data.cached(self.cell_priors)
         # The density at any one β, here the prior mean, supplies the terms that have no β.
         logit = np.log(a / b)
-        joint = density.log_density(data, log_mean, log_dispersion, expit(logit))
+        factors, rows = self._factors(data, params), np.arange(len(data))
+        joint = density.log_density(data, log_mean, log_dispersion, expit(logit), rows, factors)
         joint += (a * np.log(a / (a + b)) + b * np.log(b / (a + b)) - betaln(a, b))[:, None]
 
         def integrate(j: int) -> Array:
-            genes = log_mean[j], log_dispersion[j]
-            posterior = CapturePosterior(data, np.arange(len(data)), genes, (a, b))
-            known = posterior.log_target(np.repeat(logit[:, None], WIDTH, axis=1))
-            return posterior.log_integral() - known[:, 0]
+            integral = np.empty(len(data))
+            for own, logs in factors.split(rows):
+                genes = log_mean[j] + logs, log_dispersion[j]
+                posterior = CapturePosterior(data, rows[own], genes, (a[own], b[own]))
+                known = posterior.log_target(np.repeat(logit[own, None], WIDTH, axis=1))
+                integral[own] = posterior.log_integral() - known[:, 0]
+            return integral
 
         return joint + np.column_stack(run_each(data, integrate, range(len(log_mean))))
 

@@ -5,8 +5,10 @@ from typing import Any, ClassVar
 import attrs
 
 from chdp_core import Data, Derivation, Quantity, Variable, hookimpl
+from chdp_plugins.likelihoods.batches.prior import BatchShrinkage
 from chdp_plugins.likelihoods.factor import Factor
 from chdp_plugins.likelihoods.normal.linear import LinearNormal
+from chdp_plugins.likelihoods.normal.shifts import NormalShifts
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
 
 __all__ = ["Gaussian"]
@@ -32,6 +34,7 @@ class Gaussian(LinearNormal):
         cov_strength_range: if shared, the bounds of how tied and how diagonal the Σ_j are.
         coef_factor_range: if shared, the bounds of a learned factor on V₀.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
+        batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
     """
 
     name: ClassVar[str] = "gaussian"
@@ -41,9 +44,10 @@ class Gaussian(LinearNormal):
 
     def resolve(self, data: Data, priors: str) -> Any:
         """A wide table whose prior is left open gets the factor likelihood."""
-        plain = self == Gaussian(resolution=self.resolution)
+        kept: dict[str, Any] = {"resolution": self.resolution, "batch_effects": self.batch_effects}
+        plain = self == Gaussian(**kept)
         if plain and priors != "paper" and len(data.responses) > _MOST_RESPONSES:
-            return Factor(resolution=self.resolution).resolve(data, priors)
+            return Factor(**kept).resolve(data, priors)
         return super().resolve(data, priors)
 
     def variables(self, data: Data) -> list[Variable | Quantity]:
@@ -58,4 +62,4 @@ def chdp_likelihoods() -> list[type]:
 
 @hookimpl
 def chdp_updates() -> list[type]:
-    return [NormalGibbs, NormalReallocate]
+    return [BatchShrinkage, NormalGibbs, NormalReallocate, NormalShifts]

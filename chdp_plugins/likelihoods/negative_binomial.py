@@ -9,6 +9,7 @@ from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts import markers
 from chdp_plugins.likelihoods.counts.analyses.fits import is_count_fit
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
+from chdp_plugins.likelihoods.counts.updates.batches import BatchFactors
 from chdp_plugins.likelihoods.counts.updates.genes import (
     ExpressionLaplace,
     ExpressionWalk,
@@ -34,9 +35,10 @@ class NegativeBinomial(CountLikelihood):
     name: ClassVar[str] = "negative_binomial"
 
     def updates(self, sweep: str) -> Sequence[Update]:
+        batches = self._batch_updates(BatchFactors())
         if sweep == "paper":
-            return [TrendGibbs(), ExpressionWalk()]
-        return [HoldoutSearch(), ExpressionLaplace(), TrendCollapsed()]
+            return [TrendGibbs(), ExpressionWalk(), *batches]
+        return [HoldoutSearch(), ExpressionLaplace(), *batches, TrendCollapsed()]
 
 
 @hookimpl
@@ -62,4 +64,11 @@ def chdp_likelihoods() -> Iterable[type]:
 
 @hookimpl
 def chdp_updates() -> Iterable[type]:
-    return [ExpressionLaplace, ExpressionWalk, HoldoutSearch, TrendCollapsed, TrendGibbs]
+    return [
+        BatchFactors,
+        ExpressionLaplace,
+        ExpressionWalk,
+        HoldoutSearch,
+        TrendCollapsed,
+        TrendGibbs,
+    ]

@@ -43,6 +43,7 @@ class Regression(CentredNormal):
         cov_strength_range: if shared, the bounds of how tied and how diagonal the Σ_j are.
         coef_factor_range: if shared, the bounds of a learned factor on V₀.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
+        batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
     """
 
     name: ClassVar[str] = "regression"
@@ -58,7 +59,8 @@ class Regression(CentredNormal):
         return tuple(self.levels or ())
 
     def resolve(self, data: Data, priors: str) -> Self:
-        predictors = self.predictors or tuple(data.columns)
+        batch = self._batches and self._batches.column
+        predictors = self.predictors or tuple(name for name in data.columns if name != batch)
         if not predictors:
             raise ChdpError(
                 "The regression likelihood needs predictors. Give likelihood.predictors, or a "

@@ -1,9 +1,12 @@
 """Built-in plugins with moderate priors, under which a wrong sampler shows soonest."""
 
+import attrs
+
 from chdp_core.registry import installed
 from chdp_plugins.kernels.categorical import CategoricalKernel
 from chdp_plugins.kernels.gaussian import GaussianKernel, Hierarchy
 from chdp_plugins.kernels.periodic import PeriodicKernel
+from chdp_plugins.likelihoods.batches.prior import BatchEffects
 from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.factor import Factor
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
@@ -39,6 +42,11 @@ FACTOR = Factor(
 )
 COUNTS = NegativeBinomial(trend_mean=(0.5, 0.5, -0.1), **GENES)
 CAPTURED = BayNorm(trend_mean=(0.5, 0.5), capture_prior=((3, 2), (4, 6)), **GENES)
+BATCHES = BatchEffects(column="b", dof=8.0, scale=0.5)
+
+
+def in_batches(likelihood):
+    return attrs.evolve(likelihood, batch_effects=BATCHES)
 
 
 def built_in(*kinds):

@@ -58,6 +58,7 @@ class DataOptions:
     response: tuple[str, ...] | None = attrs.field(default=None, converter=_listed)
     group: str | None = None
     id: str | None = None
+    batch: str | None = None
 
     encoding: str | None = attrs.field(default=None, validator=_known_encoding)
     separator: str | None = attrs.field(default=None, converter=_separator)

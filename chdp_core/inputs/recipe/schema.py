@@ -21,6 +21,7 @@ from chdp_core.inputs.recipe.structure import (
 )
 from chdp_core.protocols import ComponentLikelihood, Kernel, WeightPrior
 from chdp_core.registry import BUILT_IN, KINDS, announce, installed
+from chdp_core.traits import TakesBatch, Traits
 
 
 @attrs.frozen(kw_only=True)
@@ -52,13 +53,13 @@ class Recipe:
         if priors not in ("default", "paper"):
             raise ChdpError(f"priors must be 'default' or 'paper', but is {priors!r}.")
         providers = providers_in(spec)
+        data = build(DataOptions, spec.get("data", {}), "data")
+        likelihood = build_plugin("likelihood", spec.get("likelihood", {}), "likelihood", providers)
         return cls(
             providers=providers,
             priors=priors,
-            data=build(DataOptions, spec.get("data", {}), "data"),
-            likelihood=build_plugin(
-                "likelihood", spec.get("likelihood", {}), "likelihood", providers
-            ),
+            data=data,
+            likelihood=_with_batch(likelihood, data.batch) if data.batch else likelihood,
             weights=build_plugin("weights", spec.get("weights", {}), "weights", providers),
             kernels=tuple(
                 build_plugin("kernel", kernel, f"kernels.{index}", providers)
@@ -112,10 +113,12 @@ class Recipe:
             }
             or None,
         )
+        # The batches are named once, under [data].
+        likelihood = _with_batch(self.likelihood, None) if self.data.batch else self.likelihood
         spec = unstructure(
             attrs.evolve(
                 self,
-                likelihood=plugin_table(self.likelihood),
+                likelihood=plugin_table(likelihood),
                 weights=plugin_table(self.weights),
                 kernels=tuple(plugin_table(kernel) for kernel in self.kernels),
                 sampler=sampler,
@@ -144,6 +147,15 @@ def providers_in(spec: Mapping[str, Any]) -> Providers:
     tables = as_table(spec.get("providers", {}), "providers")
     check_keys(tables, list(KINDS), "providers")
     return {kind: as_table(table, f"providers.{kind}") for kind, table in tables.items()}
+
+
+def _with_batch(likelihood: Any, column: str | None) -> Any:
+    if plugin := Traits.of(likelihood).get(TakesBatch):
+        return plugin.with_batch(column)
+    raise ChdpError(
+        f"The likelihood {likelihood.name!r} cannot allow for batches, as it has no with_batch "
+        "that suits its model. Leave out --batch (data.batch), or choose another likelihood."
+    )
 
 
 def _update_table(update: Any) -> Any:

@@ -81,6 +81,11 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
     likelihood = Traits.of(recipe.likelihood)
     for name in likelihood.columns:
         textual.setdefault(name, name in likelihood.text_columns or table.holds_labels(name))
+    if (batch := recipe.data.batch) and not textual.setdefault(batch, True):
+        raise ChdpError(
+            f"The column {batch!r} is both the batch, which is a label, and a number in the model. "
+            "Give it the categorical kernel, or copy the column under another name."
+        )
 
     def read(name: str) -> Array:
         if not textual[name]:
@@ -95,8 +100,9 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
 def _check_roles(recipe: Recipe, responses: Sequence[str]) -> None:
     for name in {name for name in responses if responses.count(name) > 1}:
         raise ChdpError(f"data.response lists {name!r} twice.")
-    if recipe.data.group in responses:
-        raise ChdpError(f"The column {recipe.data.group!r} is both the group and a response.")
+    for role, column in (("group", recipe.data.group), ("batch", recipe.data.batch)):
+        if column in responses:
+            raise ChdpError(f"The column {column!r} is both the {role} and a response.")
     for name in (kernel.covariate for kernel in recipe.kernels if kernel.covariate in responses):
         warn(f"The column {name!r} is both a covariate and a response, so it explains itself.")
 

@@ -2,7 +2,7 @@
 
 from chdp_core import hookimpl
 from chdp_plugins.likelihoods.factor.likelihood import Factor
-from chdp_plugins.likelihoods.factor.updates import FactorGibbs
+from chdp_plugins.likelihoods.factor.updates import FactorGibbs, FactorShifts
 
 __all__ = ["Factor"]
 
@@ -14,4 +14,4 @@ def chdp_likelihoods() -> list[type]:
 
 @hookimpl
 def chdp_updates() -> list[type]:
-    return [FactorGibbs]
+    return [FactorGibbs, FactorShifts]

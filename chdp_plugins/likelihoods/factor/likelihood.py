@@ -9,20 +9,20 @@ from numpy.random import Generator
 
 from chdp_core import Array, Data, Derivation, Params, Update, Variable
 from chdp_core.numerics import InverseGamma, Normal
+from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
 from chdp_plugins.likelihoods.factor.features import leading_coordinates
 from chdp_plugins.likelihoods.factor.posterior import FactorPosterior, Whitened
-from chdp_plugins.likelihoods.factor.updates import FactorGibbs
+from chdp_plugins.likelihoods.factor.updates import FactorGibbs, FactorShifts
 from chdp_plugins.likelihoods.normal import empirical
-from chdp_plugins.likelihoods.normal.options import numbers, sized
 from chdp_plugins.likelihoods.normal.priors import LogUniform
-from chdp_plugins.options import positive
+from chdp_plugins.options import numbers, positive, sized
 
 _MODEL = ("log_density", "variables")
 _MOST_FACTORS = 12
 
 
 @attrs.frozen(kw_only=True)
-class Factor:
+class Factor(Batched):
     """For wide tables: y ~ Normal(μ_j, τ_j (Λ Λᵀ + diag(ψ))), with k factors that clusters share.
 
     ψ_g is ``noise`` times the pooled variance. Λ_gh ~ Normal(0, ψ_g w_h), so that a factor which
@@ -38,11 +38,17 @@ class Factor:
         strength_range: the same for each w_h. Default: 0.01 / G to 1,000.
         separation_range: the same for β. Default: 1 / G to 1,000.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
+        batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
     """
 
     name: ClassVar[str] = "factor"
     derivation: ClassVar[Derivation] = Derivation(
-        "factor", updates=_MODEL, component_posterior=_MODEL, start=_MODEL, mean=("simulate",)
+        "factor",
+        updates=_MODEL,
+        component_posterior=_MODEL,
+        start=_MODEL,
+        mean=("simulate",),
+        with_batch=(*_MODEL, "simulate"),
     )
     factors: int | None = attrs.field(default=None, validator=positive)
     centre: Any = attrs.field(default=None, converter=numbers)
@@ -65,7 +71,8 @@ class Factor:
             "separation_range": (1 / size, 1e3),
             "resolution": [empirical.tie_width(column) for column in data.y.T],
         }
-        return attrs.evolve(self, **{k: v for k, v in found.items() if getattr(self, k) is None})
+        missing = {key: value for key, value in found.items() if getattr(self, key) is None}
+        return attrs.evolve(self._with_levels(data), **missing)
 
     def prepare(self, data: Data, fitting: bool) -> Data:
         return empirical.unrounded(data, self.resolution) if fitting else data
@@ -100,20 +107,24 @@ class Factor:
             ),
             Variable("volume", ("component",), InverseGamma(self.volume_shape, self.volume_shape)),
             Variable("mean", ("component", "response"), mean),
+            *self._batch_variables(),
         ]
 
     def whiten(self, data: Data, params: Params) -> Whitened:
         """The last result is kept, since a search fits hundreds of clusters at the same values."""
         memory = data.cached(self._memory)
         noise, loadings = params["noise"], params["loadings"]
-        if not (memory and all(map(np.array_equal, memory["at"], (noise, loadings)))):
+        at = noise, loadings, params.get(EFFECT, ())
+        if not (memory and all(map(np.array_equal, memory["at"], at))):
             centre, variance = data.cached(self.units)
-            memory["whitened"] = Whitened(data.y, centre, noise * variance, loadings)
-            memory["at"] = noise.copy(), loadings.copy()
+            y = self._unshifted(data, params)
+            memory["whitened"] = Whitened(y, centre, noise * variance, loadings)
+            memory["at"] = [np.array(each) for each in at]
         return memory["whitened"]
 
-    def _memory(self, data: Data) -> dict[str, Any]:
-        return {}
+    def _unshifted(self, data: Data, params: Params) -> Array:
+        """The responses as the average batch would have them."""
+        return data.y - self._row_shifts(data, params) if self._batches else data.y
 
     def log_density(self, data: Data, params: Params) -> Array:
         whitened = self.whiten(data, params)
@@ -124,13 +135,15 @@ class Factor:
         size, factors = params["loadings"].shape
         common = rng.standard_normal((len(z), factors)) @ params["loadings"].T
         own = rng.standard_normal((len(z), size)) * np.sqrt(params["noise"] * self.units(data)[1])
-        return params["mean"][z] + np.sqrt(params["volume"][z, None]) * (common + own)
+        means = params["mean"][z] + self._row_shifts(data, params)
+        return means + np.sqrt(params["volume"][z, None]) * (common + own)
 
     def mean(self, data: Data, params: Params) -> Array:
-        return params["mean"]
+        means = params["mean"]
+        return means + self._row_shifts(data, params)[:, None] if self._batches else means
 
     def features(self, data: Data) -> Array:
-        return leading_coordinates(data.y)
+        return leading_coordinates(self._unshifted(data, self._first_shifts(data)))
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> FactorPosterior:
         return FactorPosterior(self.whiten(data, params), params["spread"], self.volume_shape, rows)
@@ -138,9 +151,10 @@ class Factor:
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
         """Faint factors and free means, so that the clusters get the first claim on any pattern."""
         prior: Any = {each.name: each.prior for each in self.variables(data)}
-        within = empirical.within_variances(data.y, z) / self.units(data)[1]
+        shifts = self._first_shifts(data)
+        within = empirical.within_variances(self._unshifted(data, shifts), z) / self.units(data)[1]
         size = len(within)
-        start = {
+        start = shifts | {
             "noise": prior["noise"].inside(within),
             "strength": np.full(self.factors or 0, prior["strength"].inside(0.1 / size)),
             "loadings": np.zeros_like(params["loadings"]),
@@ -152,4 +166,4 @@ class Factor:
         return start | {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
 
     def updates(self, sweep: str) -> list[Update]:
-        return [FactorGibbs()]
+        return [FactorGibbs(), *self._batch_updates(FactorShifts())]

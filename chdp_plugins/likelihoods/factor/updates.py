@@ -18,6 +18,8 @@ from scipy.linalg import solve_triangular
 
 from chdp_core import Array, Model, Params, Part, State, Step
 from chdp_core.moves import parts_in
+from chdp_plugins.likelihoods.batches.prior import BATCH_VARIABLES, EFFECT, batches_of
+from chdp_plugins.likelihoods.factor.posterior import LowRank
 
 
 @attrs.frozen
@@ -28,7 +30,48 @@ class FactorGibbs:
 
     def steps(self, model: Model) -> Iterator[Step]:
         for part in parts_in(model, "factor"):
-            yield Step(self.name, _run, reads=["z", *part.keys], writes=list(part.keys))
+            writes = [key for key in part.keys if key not in BATCH_VARIABLES]
+            yield Step(self.name, _run, reads=["z", *part.keys], writes=writes)
+
+
+@attrs.frozen
+class FactorShifts:
+    """Gibbs for each batch's shift, with the other batches' means held and the scores summed out.
+
+    It draws t, to add to δ_b while t / B is added to the mean of each occupied component.
+    """
+
+    name: ClassVar[str] = "factor_shifts"
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        for part in parts_in(model, "factor") if batches_of(model) else ():
+            reads, writes = ["z", *part.keys], [EFFECT, "mean"]
+            yield Step(self.name, _shift, reads=reads, writes=writes, in_passing=["mean"])
+
+
+def _shift(rng: Generator, state: State) -> None:
+    part: Part = state.model.likelihood
+    params, z, batches = state.params(part), state["z"], part.plugin._batches
+    effect, mean, occupied = params[EFFECT].copy(), params["mean"].copy(), np.unique(z)
+    centre, variance = state.data.cached(part.plugin.units)
+    noise, loadings, share = params["noise"] * variance, params["loadings"], 1 / len(effect)
+    residuals = part.plugin._unshifted(state.data, params) - mean[z]
+    batch, weights = state.data.cached(batches.codes), 1 / params["volume"]
+    on_means = weights[occupied, None] / (noise * params["spread"])
+    prior_variance = 1 / (1 / batches.variance(params) + share**2 * on_means.sum(axis=0))
+    for b in range(len(effect)):
+        slope = share * (on_means * (centre - mean[occupied])).sum(axis=0)
+        slope -= effect[b] / batches.variance(params)
+        step = rng.normal(prior_variance * slope, np.sqrt(prior_variance))
+        # The prior's draw, moved by the gap between the mean residual and one simulated from it.
+        own = weights[z[batch == b]]
+        error = rng.normal(0.0, np.sqrt(noise)) + loadings @ rng.standard_normal(len(loadings.T))
+        gap = own @ residuals[batch == b] / own.sum() - step - error / np.sqrt(own.sum())
+        total = LowRank(prior_variance + noise / own.sum(), loadings / np.sqrt(own.sum()))
+        step += prior_variance * total.solve(gap)
+        effect[b] += step
+        mean[occupied] += share * step
+    state[EFFECT], state["mean"] = effect, mean
 
 
 def _run(rng: Generator, state: State) -> None:
@@ -62,14 +105,16 @@ def _run(rng: Generator, state: State) -> None:
         part.plugin.component_posterior(state.data, params, np.flatnonzero(z == j)).draw(rng)
         for j in range(part.components)
     ]
-    state.write(part, params | {name: np.array([d[name] for d in draws]) for name in draws[0]})
+    params |= {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
+    state.write(part, {name: params[name] for name in params if name not in BATCH_VARIABLES})
 
 
 def _draw_scores(rng: Generator, state: State, params: Params) -> tuple[Array, Array]:
     """(n, k) η given the residuals, and (n, G) those residuals."""
     part: Part = state.model.likelihood
     z, whitened = state["z"], part.plugin.whiten(state.data, params)
-    residuals = (state.data.y - params["mean"][z]) / np.sqrt(params["volume"][z, None])
+    y = part.plugin._unshifted(state.data, params)
+    residuals = (y - params["mean"][z]) / np.sqrt(params["volume"][z, None])
     along = (whitened.within.reduction / whitened.sd) @ residuals.T
     shifted = along + rng.standard_normal(along.shape)
     return solve_triangular(whitened.within.root.T, shifted, check_finite=False).T, residuals

@@ -7,7 +7,7 @@ import numpy as np
 
 from chdp_core import Array, Data
 from chdp_plugins.likelihoods.normal.linear import LinearNormal
-from chdp_plugins.likelihoods.normal.options import numbers, sized
+from chdp_plugins.options import numbers, sized
 
 
 @attrs.frozen(kw_only=True)

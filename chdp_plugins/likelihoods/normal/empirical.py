@@ -8,7 +8,7 @@ import numpy as np
 
 from chdp_core import Array, ChdpError, Data
 from chdp_core.numerics import warn
-from chdp_plugins.likelihoods.normal.options import sized
+from chdp_plugins.options import sized
 
 # A residual this small, beside its response's spread, is rounding error.
 _EXACT = 1e-6

@@ -10,14 +10,17 @@ from scipy.linalg import block_diag
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Update, Variable
 from chdp_core.numerics import InverseWishart, MatrixNormal
 from chdp_core.traits import Traits, Turns
+from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
 from chdp_plugins.likelihoods.normal import empirical
 from chdp_plugins.likelihoods.normal.collapsed_loops import split_in_turn
 from chdp_plugins.likelihoods.normal.conjugate import ExactPosterior, Whitened
 from chdp_plugins.likelihoods.normal.loops import normal_log_density, posterior_roots
-from chdp_plugins.likelihoods.normal.options import covariance, numbers, sized
+from chdp_plugins.likelihoods.normal.options import covariance
 from chdp_plugins.likelihoods.normal.priors import LogUniform
 from chdp_plugins.likelihoods.normal.sharing import Sharing
+from chdp_plugins.likelihoods.normal.shifts import NormalShifts
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
+from chdp_plugins.options import numbers, sized
 
 # J₀, the paper's guess at the number of clusters among which Φ₀ shares the pooled covariance out.
 _CLUSTER_GUESS = 5
@@ -31,8 +34,11 @@ _MODEL = ("log_density", "variables")
 
 
 @attrs.frozen(kw_only=True)
-class LinearNormal:
-    """y ~ Normal(L_jᵀx, Σ_j), L_j ~ MatrixNormal(L₀, V₀, Σ_j), Σ_j ~ InverseWishart(ω₀, Φ₀)."""
+class LinearNormal(Batched):
+    """y ~ Normal(L_jᵀx, Σ_j), L_j ~ MatrixNormal(L₀, V₀, Σ_j), Σ_j ~ InverseWishart(ω₀, Φ₀).
+
+    With batches, this is the model of the responses less their batch's shift.
+    """
 
     derivation: ClassVar[Derivation] = Derivation(
         "normal",
@@ -41,6 +47,7 @@ class LinearNormal:
         split_in_turn=_MODEL,
         start=_MODEL,
         mean=("simulate",),
+        with_batch=(*_MODEL, "simulate"),
     )
     # Whether the paper's prior for Φ₀ is the whole pooled covariance.
     _paper_pools: ClassVar[bool] = False
@@ -60,6 +67,25 @@ class LinearNormal:
 
     def regressor_names(self, data: Data) -> list[str]:
         return []
+
+    def _lagged(self, data: Data) -> Array:
+        """(P, G) which predictor is which response at an earlier time, and so shifts with it."""
+        return np.zeros((data.extras["design"].shape[1], len(data.responses)))
+
+    def _unshifted(self, data: Data, params: Params) -> Data:
+        """The rows as the average batch would have them. The last result is kept."""
+        if self._batches is None:
+            return data
+        memory = data.cached(self._memory)
+        if not np.array_equal(memory.get("at", ()), params[EFFECT]):
+            shift = self._row_shifts(data, params)
+            design = data.extras["design"] - shift @ self._lagged(data).T
+            memory["rows"] = attrs.evolve(data, y=data.y - shift, extras={"design": design})
+            memory["at"] = params[EFFECT].copy()
+        return memory["rows"]
+
+    def _whitened(self, data: Data, params: Params) -> Whitened:
+        return self._unshifted(data, params).cached(self.whiten)
 
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add the design matrix. When fitting, spread rounded responses over their intervals."""
@@ -84,7 +110,7 @@ class LinearNormal:
         else:
             found |= {"cov_dof": size + 2.0} | self._free_defaults(rows, data, priors)
         resolved = attrs.evolve(
-            self, **{k: v for k, v in found.items() if getattr(self, k) is None}
+            self._with_levels(data), **{k: v for k, v in found.items() if getattr(self, k) is None}
         )
         resolved.hyperparameters(rows)
         return resolved
@@ -173,34 +199,40 @@ class LinearNormal:
             *(attrs.evolve(each, coords={**predictors, **each.coords}) for each in above),
             Variable("cov", square, cov, coords={"response_2": data.responses}),
             Variable("coef", ("component", "predictor", "response"), coef, coords=predictors),
+            *self._batch_variables(),
         ]
 
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
+        shifts = self._first_shifts(data)
         if self.covariance != "shared":
-            return {}
-        whitened = data.cached(self.whiten)
+            return shifts
+        whitened = self._whitened(data, shifts)
         size, predictors = len(params["cov"]), len(whitened.coef_root)
         within = empirical.within_variances(whitened.table[:, predictors:], z)
         above = self.sharing(data).start(within, predictors)
         given = whitened.given(above)
         _, *posterior = posterior_roots(given.table, z, size, given.prior)
-        return above | given.draw(rng, *posterior)
+        return shifts | above | given.draw(rng, *posterior)
 
     def log_density(self, data: Data, params: Params) -> Array:
-        return normal_log_density(data.cached(_side_by_side), params["coef"], params["cov"])
+        table = self._unshifted(data, params).cached(_side_by_side)
+        return normal_log_density(table, params["coef"], params["cov"])
 
     def mean(self, data: Data, params: Params) -> Array:
-        return np.swapaxes(data.extras["design"] @ params["coef"], 0, 1)
+        means = np.swapaxes(self._unshifted(data, params).extras["design"] @ params["coef"], 0, 1)
+        return means + self._row_shifts(data, params)[:, None] if self._batches else means
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
         y = rng.standard_normal((len(data), len(data.responses)))
+        design = self._unshifted(data, params).extras["design"]
         for j, root in enumerate(np.linalg.cholesky(params["cov"])):
             rows = z == j
-            y[rows] = data.extras["design"][rows] @ params["coef"][j] + y[rows] @ root.T
-        return y
+            y[rows] = design[rows] @ params["coef"][j] + y[rows] @ root.T
+        return y + self._row_shifts(data, params)
 
     def features(self, data: Data) -> Array:
         """The residuals of the pooled fit, and more faintly the predictors, in their own sds."""
+        data = self._unshifted(data, self._first_shifts(data))
         design = data.extras["design"]
         residual = data.y - design @ empirical.least_squares(design, data.y)
         points = np.hstack([residual, design[:, 1:] - design[:, 1:].mean(axis=0)])
@@ -216,16 +248,17 @@ class LinearNormal:
         return Whitened(table, mean, root, dof, prior, np.linalg.cholesky(prior))
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> ExactPosterior:
-        return ExactPosterior(data.cached(self.whiten).given(params), rows)
+        return ExactPosterior(self._whitened(data, params).given(params), rows)
 
     def split_in_turn(self, data: Data, params: Params, rows: Array, turns: Turns) -> float:
-        whitened = data.cached(self.whiten).given(params)
+        whitened = self._whitened(data, params).given(params)
         table = whitened.table.take(rows, axis=0)
         roots = np.array([whitened.prior_root] * 2)
         return split_in_turn(tuple(turns), table, roots, whitened.dof, len(data.responses))
 
     def updates(self, sweep: str) -> list[Update]:
-        return [NormalGibbs()] if sweep == "paper" else [NormalGibbs(), NormalReallocate()]
+        updates = [NormalGibbs(), *self._batch_updates(NormalShifts())]
+        return updates if sweep == "paper" else [*updates, NormalReallocate()]
 
 
 def _side_by_side(data: Data) -> Array:

@@ -1,28 +1,11 @@
-"""The normal family's recipe keys as arrays."""
+"""The normal family's covariances, from recipe keys."""
 
 from typing import Any
 
 import numpy as np
 
 from chdp_core import Array, ChdpError
-
-
-def numbers(value: Any) -> Any:
-    """An attrs converter: None, a number, or nested tuples of finite numbers."""
-    if value is None:
-        return None
-    array = np.asarray(value, dtype=float)
-    if not np.isfinite(array).all():
-        raise ValueError(f"expected finite numbers; got {value!r}")
-    return tuple(numbers(each) for each in array) if array.ndim else float(array)
-
-
-def sized(name: str, value: Any, shape: tuple[int, ...]) -> Array:
-    try:
-        return np.broadcast_to(np.asarray(value, dtype=float), shape).copy()
-    except ValueError:
-        size = " × ".join(map(str, shape))
-        raise ChdpError(f"likelihood.{name} must be one number or have size {size}.") from None
+from chdp_plugins.options import sized
 
 
 def covariance(name: str, value: Any, size: int) -> Array:

@@ -56,13 +56,17 @@ class NormalGibbs:
 
 def _whitened(state: State) -> Whitened:
     part: Part = state.model.likelihood
-    return state.data.cached(part.plugin.whiten).given(state.params(part))
+    params = state.params(part)
+    return part.plugin._whitened(state.data, params).given(params)
 
 
 def _learn_sharing(rng: Generator, state: State, learned: list[str]) -> None:
     part: Part = state.model.likelihood
-    prior, whitened = state.data.cached(part.plugin.sharing), state.data.cached(part.plugin.whiten)
     params, occupied = state.params(part), state["counts"].any(axis=0)
+    prior, whitened = (
+        state.data.cached(part.plugin.sharing),
+        part.plugin._whitened(state.data, params),
+    )
     coef = np.linalg.inv(whitened.coef_root) @ (params["coef"][occupied] - whitened.coef_mean)
     params = prior.given_components(rng, params, coef, params["cov"][occupied], learned)
     if "cov_sharing" in learned:

@@ -61,22 +61,23 @@ def _one_step(
     *,
     replicated: bool,
 ) -> xr.Dataset:
-    var_of(fit)
-    data, places = fit.model.data, _places(fit, rows)
+    plugin, data, places = var_of(fit), fit.model.data, _places(fit, rows)
     columns = places_of("response", responses, data.responses)
     rng = np.random.default_rng([fit.recipe.sampler.seed or 0, 5])
     summary = np.empty((3, len(places), len(columns)))
     length = max(1, _BLOCK // max(1, limit * len(columns)))
     for start in range(0, len(places), length):
         block = places[start : start + length]
-        design, draws = data.extras["design"][block], []
+        own, draws = data.take(block), []
         for state in fit.states(refit=replicated, limit=limit):
             z, y = state["z"][block], np.empty((len(block), len(columns)))
+            params = state.params(fit.model.likelihood)
+            design = plugin._unshifted(own, params).extras["design"]
             for j in np.unique(z):
                 y[z == j] = design[z == j] @ state["coef"][j][:, columns]
             if replicated:  # Each response is summarised by itself, so its variance is enough.
                 y += np.sqrt(state["cov"][:, columns, columns])[z] * rng.standard_normal(y.shape)
-            draws.append(y)
+            draws.append(y + plugin._row_shifts(own, params)[:, columns])
         stack = np.array(draws)
         summary[:, start : start + length] = stack.mean(axis=0), *hpd(stack, probability)
     parts = [fit.data.y[data.row[places]][:, columns], *summary]

@@ -46,16 +46,17 @@ def forecast(
     model = fit.model.on(attrs.evolve(ahead.rows, extras=unused))
     centre = np.asarray(var_of(fit).predictor_centre)
     rng = np.random.default_rng([(fit.recipe.sampler.seed or 0) if seed is None else seed, 4])
-    paths = []
+    paths, latest = [], fit.data.take(ahead.last)
     for state in fit.states(limit=limit):
         logits = State(model, {key: state[key] for key in model.variables})["log_probability"]
         z = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1).reshape(-1, ahead.steps)
         coef, roots = state["coef"], np.linalg.cholesky(state["cov"])
-        path, y = rng.standard_normal((*z.shape, size)), fit.data.y[ahead.last]
+        shift = var_of(fit)._row_shifts(latest, state.params(fit.model.likelihood))
+        path, y = rng.standard_normal((*z.shape, size)), latest.y - shift
         for step, now in enumerate(z.T):
             noise = np.einsum("dgh,dh->dg", roots[now], path[:, step])
             y = coef[now, 0] + np.einsum("dh,dhg->dg", y - centre, coef[now, 1:]) + noise
-            path[:, step] = y
+            path[:, step] = y + shift
         paths.append(path)
     values = by_chain(fit, paths, limit, "posterior")
     coords = {

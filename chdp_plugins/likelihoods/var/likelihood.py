@@ -31,6 +31,7 @@ class Var(CentredNormal):
         cov_strength_range: if shared, the bounds of how tied and how diagonal the Σ_j are.
         coef_factor_range: if shared, the bounds of a learned factor on V₀.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
+        batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
     """
 
     name: ClassVar[str] = "var"
@@ -56,6 +57,9 @@ class Var(CentredNormal):
         previous = previous_rows(data, self.time)
         usable = (previous >= 0) & ~np.isnan(data.y[previous]).any(axis=1)
         return data.take(usable), data.y[previous[usable]]
+
+    def _lagged(self, data: Data) -> Array:
+        return np.eye(len(data.responses) + 1)[:, 1:]
 
     def regressor_names(self, data: Data) -> list[str]:
         return [f"previous {name}" for name in data.responses]

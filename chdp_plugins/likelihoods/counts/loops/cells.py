@@ -88,29 +88,47 @@ def _fill_table(
 
 
 @loop
-def nonzero_terms(
-    index: CountIndex, rows: Array, capture: Array, log_mean: Array, log_dispersion: Array
-) -> Array:
-    """(rows, 8) the formula's first line summed over genes, for (G, 8) parameters."""
-    genes = len(log_mean)
-    ratio, table = lanes.zeros(genes + 1), lanes.zeros(len(index.pair_count))
-    largest = repeat(0.0)
-    for g in range(genes):
+def tabled_terms(index: CountIndex, rows: Array, log_mean: Array, log_dispersion: Array) -> Array:
+    """(rows, 8) the formula's bracket summed over genes, for (G, 8) parameters."""
+    table = lanes.zeros(len(index.pair_count))
+    for g in range(len(log_mean)):
         m, s = _bounded(load(log_mean, g), load(log_dispersion, g))
         _fill_table(index, g, m, s, table)
-        store(ratio, g, lanes.exp(m - s))
-        largest = lanes.larger(largest, load(ratio, g))
-    # Two passes, so that each has the cache to itself.
     sums = np.empty((len(rows), WIDTH))
     for i in range(len(rows)):
         tabled = repeat(0.0)
         for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
             tabled += load(table, index.pair[entry])
         store(sums, i, tabled)
+    return sums
+
+
+@loop
+def product_terms(
+    index: CountIndex, rows: Array, capture: Array, log_mean: Array, log_dispersion: Array
+) -> Array:
+    """(rows, 8) Σ_g y log(1 + βr), for (G, 8) parameters."""
+    ratio, largest = lanes.zeros(len(log_mean) + 1), repeat(0.0)
+    for g in range(len(log_mean)):
+        m, s = _bounded(load(log_mean, g), load(log_dispersion, g))
+        store(ratio, g, lanes.exp(m - s))
+        largest = lanes.larger(largest, load(ratio, g))
+    sums = np.empty((len(rows), WIDTH))
     for i in range(len(rows)):
         beta = capture[rows[i]]
         logs = _log_product(index, rows[i], repeat(beta), ratio, beta * lanes.total(largest))
-        store(sums, i, load(sums, i) - logs)
+        store(sums, i, logs)
+    return sums
+
+
+@loop
+def weighted_totals(index: CountIndex, rows: Array, weights: Array) -> Array:
+    """(rows,) Σ_g y w_g."""
+    sums = np.zeros(len(rows))
+    for i in range(len(rows)):
+        for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
+            pair = index.pair[entry]
+            sums[i] += index.pair_count[pair] * weights[index.pair_gene[pair]]
     return sums
 
 

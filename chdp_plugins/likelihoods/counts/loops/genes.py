@@ -3,6 +3,8 @@
 With r = μ/φ and sums over the component's cells, the log-likelihood is, but for a constant,
 
     m Σ y + Σ Σ_{k<y} log(1 + k/φ) − Σ (y + φ) log(1 + βr).
+
+With batches, β stands for βγ.
 """
 
 import math
@@ -23,7 +25,7 @@ from chdp_plugins.likelihoods.counts.loops.lanes import (
     store,
 )
 from chdp_plugins.likelihoods.counts.loops.series import SMALL_COUNT, stirling
-from chdp_plugins.likelihoods.counts.loops.tally import Tally
+from chdp_plugins.likelihoods.counts.loops.tally import Tally, exposure
 
 _MOST_NEWTON_STEPS = 30
 # Newton's method stops after a step shorter than the root of this, in standard deviations.
@@ -68,11 +70,12 @@ def _expand(
     zero = repeat(0.0)
     # Σ_c h and Σ_c y h, for h = log(1 + βr) and its first two derivatives in log r.
     cells, cells_1, cells_2, counts, counts_1, counts_2 = zero, zero, zero, zero, zero, zero
-    for k in range(len(tally.nodes)):
-        x = tally.nodes[k] * ratio
+    nodes = tally.nodes
+    for k in range(len(nodes.cells)):
+        x = exposure(nodes, block, k) * ratio
         rest = 1.0 / (1.0 + x)
         h, h_1, h_2 = lanes.log1p(x), x * rest, x * rest * rest
-        weight, weights = tally.cells[k], load(tally.counts, block * len(tally.nodes) + k)
+        weight, weights = nodes.cells[k], load(nodes.counts, block * len(nodes.cells) + k)
         cells, cells_1, cells_2 = cells + weight * h, cells_1 + weight * h_1, cells_2 + weight * h_2
         counts, counts_1 = counts + weights * h, counts_1 + weights * h_1
         counts_2 += weights * h_2
@@ -120,16 +123,19 @@ def _expand(
 @inline
 def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[Lanes, Lanes]:
     """Moment estimates, each shrunk toward the prior by its rough precision."""
-    size = exposure = exposure_2 = 0.0
-    for k in range(len(tally.nodes)):
-        size += tally.cells[k]
-        exposure += tally.cells[k] * tally.nodes[k]
-        exposure_2 += tally.cells[k] * tally.nodes[k] ** 2
+    size, exposed, exposed_2 = 0.0, repeat(0.0), repeat(0.0)
+    for k, cells in enumerate(tally.nodes.cells):
+        each = exposure(tally.nodes, block, k)
+        size, exposed, exposed_2 = (
+            size + cells,
+            exposed + cells * each,
+            exposed_2 + cells * each * each,
+        )
     total = load(tally.moments, 2 * block) + _HALF_COUNT
-    mean = total / exposure
+    mean = total / exposed
     m = (total * lanes.log(mean) + prior.centre / prior.variance) / (total + 1 / prior.variance)
     trend = prior.b0 + m * (prior.b1 + m * prior.b2)
-    excess = load(tally.moments, 2 * block + 1) / (mean * mean * exposure_2) - 1.0
+    excess = load(tally.moments, 2 * block + 1) / (mean * mean * exposed_2) - 1.0
     excess = lanes.clip(excess, _LEAST_EXCESS_SHARE * lanes.exp(0.0 - trend), _MOST_EXCESS)
     # Each cell tells about share² / 2 of log φ, where share = μβ / (μβ + φ).
     share = total / (total + size * lanes.larger(lanes.exp(trend), 1.0 / excess))

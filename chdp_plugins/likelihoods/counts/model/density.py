@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from chdp_core import Array, Data
-from chdp_plugins.likelihoods.counts.loops.cells import nonzero_terms, zero_terms
+from chdp_plugins.likelihoods.counts.loops.cells import product_terms, tabled_terms, zero_terms
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
+from chdp_plugins.likelihoods.counts.model.factors import Factors
 from chdp_plugins.likelihoods.counts.model.threads import run_each
 
 # Simulated counts are dense for this many entries at a time.
@@ -25,24 +26,34 @@ def floats(values: ArrayLike) -> Array:
 
 
 def log_density(
-    data: Data, log_mean: Array, log_dispersion: Array, capture: Array, rows: Array | None = None
+    data: Data,
+    log_mean: Array,
+    log_dispersion: Array,
+    capture: Array,
+    rows: Array | None = None,
+    factors: Factors | None = None,
 ) -> Array:
-    """(rows, J) Σ_g log NB(y_cg | μ_jg β_c, φ_jg), from log μ and log φ (J, G) and β (n,)."""
-    index = count_index(data)
+    """(rows, J) Σ_g log NB(y_cg | β_c μ_jg γ_bg, φ_jg), from log μ and log φ (J, G) and β (n,)."""
+    index, factors = count_index(data), factors or Factors.none(len(data.responses))
     rows = np.arange(len(data)) if rows is None else rows
     log_mean, log_dispersion, capture = floats(log_mean), floats(log_dispersion), floats(capture)
     log_capture = np.log(capture[rows])
     constant = index.depth[rows] * log_capture - index.log_factorial[rows]
-    components = len(log_mean)
+    constant += factors.log_gain(data, rows)
+    components, batches = len(log_mean), list(factors.split(rows))
     result = np.empty((len(rows), components))
 
     def fill(first: int) -> None:
         block = np.minimum(np.arange(first, first + WIDTH), components - 1)
-        parameters = floats(log_mean[block].T), floats(log_dispersion[block].T)
+        means, dispersions = floats(log_mean[block].T), floats(log_dispersion[block].T)
         own = slice(first, first + WIDTH)
-        genes = zip(log_mean[own], log_dispersion[own], strict=True)
-        rest = constant - [zero_terms(log_capture, *each) for each in genes]
-        result[:, own] = nonzero_terms(index, rows, capture, *parameters)[:, : len(rest)] + rest.T
+        sums = tabled_terms(index, rows, means, dispersions)
+        for places, logs in batches:
+            shifted = means + logs[:, None]
+            sums[places] -= product_terms(index, rows[places], capture, shifted, dispersions)
+            genes = zip(log_mean[own] + logs, log_dispersion[own], strict=True)
+            rest = constant[places] - [zero_terms(log_capture[places], *each) for each in genes]
+            result[places, own] = sums[places, : len(rest)] + rest.T
 
     if len(rows):
         run_each(data, fill, range(0, components, WIDTH))
@@ -61,13 +72,19 @@ def draw_dense(rng: Generator, mean: Array, dispersion: Array) -> Array:
 
 
 def draw_counts(
-    rng: Generator, log_mean: Array, log_dispersion: Array, capture: Array, z: Array
+    rng: Generator,
+    log_mean: Array,
+    log_dispersion: Array,
+    capture: Array,
+    z: Array,
+    factors: Factors | None = None,
 ) -> Any:
-    """(n, G) CSR counts, y_cg ~ NB(μ_jg β_c, φ_jg) with j = z_c."""
+    """(n, G) CSR counts, y_cg ~ NB(β_c μ_jg γ_bg, φ_jg) with j = z_c."""
     mean, dispersion = from_logs(log_mean, log_dispersion)
     step = max(1, _CHUNK // mean.shape[1])
-    blocks = []
+    factors, blocks = factors or Factors.none(mean.shape[1]), []
     for first in range(0, max(len(z), 1), step):
-        own, beta = z[first : first + step], capture[first : first + step, None]
-        blocks.append(sparse.csr_array(draw_dense(rng, mean[own] * beta, dispersion[own])))
+        rows = slice(first, first + step)
+        expected = mean[z[rows]] * capture[rows, None] * np.exp(factors.of(rows))
+        blocks.append(sparse.csr_array(draw_dense(rng, expected, dispersion[z[rows]])))
     return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")

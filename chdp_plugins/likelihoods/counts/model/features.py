@@ -4,13 +4,14 @@ import numpy as np
 from scipy import sparse
 
 from chdp_core import Array, Data
+from chdp_plugins.likelihoods.batches.alignment import offsets
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 
 _COMPONENTS = 20
 _POWER_STEPS = 3
 
 
-def reduced_counts(data: Data) -> Array:
+def reduced_counts(data: Data, batch: Array | None = None) -> Array:
     """(n, r) principal components of log(1 + counts at the median depth), and the log depth."""
     y, depth = data.y, np.maximum(count_index(data).depth, 1)
     factor = (np.median(depth) / depth).astype(np.float32)
@@ -20,7 +21,8 @@ def reduced_counts(data: Data) -> Array:
         values = np.repeat(factor, np.diff(y.indptr))
         np.log1p(np.multiply(values, y.data, out=values, casting="unsafe"), out=values)
         scores = _principal_scores(sparse.csr_array((values, y.indices, y.indptr), y.shape))
-    return np.column_stack([scores, np.log(depth)])
+    points = np.column_stack([scores, np.log(depth)])
+    return points if batch is None else points - offsets(points, batch)[batch]
 
 
 def _principal_scores(matrix: sparse.csr_array) -> Array:

@@ -11,6 +11,7 @@ from chdp_plugins.likelihoods.counts.loops.genes import GenePrior, find_modes, l
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.tally import Tally, tally
 from chdp_plugins.likelihoods.counts.model.density import floats, log_density
+from chdp_plugins.likelihoods.counts.model.factors import Factors
 
 # The approximation is a bivariate Student t. Its tails outweigh the posterior's in every direction.
 _DEGREES = 12.0
@@ -57,14 +58,15 @@ class GenePosterior:
     prior: GenePrior
     capture: Array
     rows: Array
+    factors: Factors = attrs.field()
 
-    @cached_property
-    def _log_capture(self) -> Array:
-        return np.log(self.capture[self.rows])
+    @factors.default
+    def _no_factors(self) -> Factors:
+        return Factors.none(len(self.data.responses))
 
     @cached_property
     def _tally(self) -> Tally:
-        return tally(count_index(self.data), self.rows, self._log_capture)
+        return tally(count_index(self.data), self.factors.cells(self.rows, self.capture))
 
     @cached_property
     def _modes(self) -> Array:
@@ -78,9 +80,12 @@ class GenePosterior:
 
     @cached_property
     def _constant(self) -> float:
-        """Σ y log β − log y!, which ``log_target`` leaves out."""
-        index = count_index(self.data)
-        return index.depth[self.rows] @ self._log_capture - index.log_factorial[self.rows].sum()
+        """Σ y log βγ − log y!, which ``log_target`` leaves out."""
+        index, rows = count_index(self.data), self.rows
+        gain = self.factors.log_gain(self.data, rows).sum()
+        return (
+            index.depth[rows] @ np.log(self.capture[rows]) - index.log_factorial[rows].sum() + gain
+        )
 
     @property
     def mode(self) -> Array:
@@ -126,4 +131,6 @@ class GenePosterior:
             log_mean = np.full((1, len(self.data.responses)), self.prior.centre)
             log_dispersion = trend_at(self.prior, log_mean)
         rows = np.array(rows, dtype=np.int64)
-        return log_density(self.data, log_mean, log_dispersion, self.capture, rows)[:, 0]
+        return log_density(self.data, log_mean, log_dispersion, self.capture, rows, self.factors)[
+            :, 0
+        ]

@@ -10,12 +10,14 @@ from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable
 from chdp_core.numerics import InverseGamma, Normal
+from chdp_plugins.likelihoods.batches.prior import Batched, shifts
 from chdp_plugins.likelihoods.counts.analyses.marker_options import marker_options
 from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model import density
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
+from chdp_plugins.likelihoods.counts.model.factors import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.features import reduced_counts
-from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
+from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior, as_theta
 from chdp_plugins.options import positive
 
 _MODEL = ("log_density", "variables", "capture")
@@ -35,7 +37,7 @@ def _finite(_: Any, field: Any, value: Any) -> None:
 
 
 @attrs.frozen(kw_only=True)
-class CountLikelihood:
+class CountLikelihood(Batched):
     """y_cg | z_c = j ~ NB(mean μ_jg β_c, dispersion φ_jg), of variance μβ + (μβ)²/φ, with
 
         log μ_jg ~ Normal(log_mean_centre, α_μ²),
@@ -50,6 +52,7 @@ class CountLikelihood:
         trend_mean: m_b, the constant first.
         trend_shape, trend_scale: ν₁ and ν₂.
         trend_degree: 1 or 2; by default as ``trend_mean`` implies, or else 1.
+        batch_effects: with ``data.batch``, the prior of log γ_bg, a further factor on the mean.
     """
 
     name: ClassVar[str]
@@ -62,6 +65,7 @@ class CountLikelihood:
         component_posterior=_MODEL,
         start=_MODEL,
         log_predictive=_MODEL,
+        with_batch=(*_MODEL, "simulate"),
         mean=("simulate",),
         predictive_mean=("simulate", "variables", "capture"),
     )
@@ -101,16 +105,31 @@ class CountLikelihood:
         """(n,) β̂, from the cells' total counts."""
         return np.ones(len(data))
 
+    def _factors(self, data: Data, params: Params) -> Factors:
+        if self._batches is None:
+            return Factors.none(len(data.responses))
+        return Factors(data.cached(self._batches.codes), shifts(params))
+
+    def _batch_totals(self, data: Data) -> Array:
+        """(B, G) each gene's total count in each batch."""
+        batches: Any = self._batches
+        return totals_by(data.y, data.cached(batches.codes), len(batches.levels))
+
+    def _means(self, data: Data, params: Params) -> Array:
+        """(J, G) μ; with batches, (n, J, G) μγ."""
+        means, factors = np.exp(params["log_mean"]), self._factors(data, params)
+        return means if factors.batch is None else means * np.exp(factors.of(slice(None)))[:, None]
+
     def gene_prior(self, params: Params) -> GenePrior:
         moments: Any = (self.log_mean_centre, self.log_mean_variance, params["trend_variance"])
         return GenePrior(*map(float, (*moments, *params["trend"])))
 
     def resolve(self, data: Data, priors: str) -> Self:
         degree = self.trend_degree or (len(self.trend_mean) - 1 if self.trend_mean else 1)
-        known = attrs.evolve(self, trend_degree=degree)
+        known = attrs.evolve(self._with_levels(data), trend_degree=degree)
         if self.log_mean_variance is not None and self.log_mean_centre is None:
             known = attrs.evolve(known, log_mean_centre=0.0)
-        fields = attrs.fields_dict(CountLikelihood)
+        fields = [field.name for field in attrs.fields(CountLikelihood) if not field.inherited]
         missing = [name for name in fields if getattr(known, name) is None]
         if not missing:
             return known
@@ -138,30 +157,35 @@ class CountLikelihood:
             Variable("trend", ("power",), trend, hyper=True, coords=powers),
             Variable("log_mean", genes, log_mean, dtype="float32"),
             Variable("log_dispersion", genes, log_dispersion, dtype="float32"),
+            *self._batch_variables(),
         ]
 
     def log_density(self, data: Data, params: Params) -> Array:
-        capture = self.capture(data, params)
-        return density.log_density(data, params["log_mean"], params["log_dispersion"], capture)
+        capture, factors = self.capture(data, params), self._factors(data, params)
+        return density.log_density(data, *as_theta(params), capture, factors=factors)
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Any:
-        capture = self.capture(data, params)
-        return density.draw_counts(rng, params["log_mean"], params["log_dispersion"], capture, z)
+        capture, factors = self.capture(data, params), self._factors(data, params)
+        return density.draw_counts(rng, *as_theta(params), capture, z, factors)
 
     def mean(self, data: Data, params: Params) -> Array:
-        return np.exp(params["log_mean"])
+        return self._means(data, params)
 
     def features(self, data: Data) -> Array:
-        return reduced_counts(data)
+        return reduced_counts(data, self._batches and data.cached(self._batches.codes))
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> GenePosterior:
         prior, capture = self.gene_prior(params), self.capture(data, params)
-        return GenePosterior(data, prior, capture, np.array(rows, dtype=np.int64))
+        rows = np.array(rows, dtype=np.int64)
+        return GenePosterior(data, prior, capture, rows, self._factors(data, params))
 
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
         """The trend at its prior's centre, and each component drawn given its own cells."""
         variance = np.divide(self.trend_scale or 1.0, self.trend_shape or 1.0)
         start = {**params, "trend": np.array(self.trend_mean), "trend_variance": variance}
+        if self._batches:
+            batch, capture = data.cached(self._batches.codes), self.capture(data, params)
+            start |= self._batches.start(estimate_factors(data, batch, z, capture))
         draws = [
             self.component_posterior(data, start, np.flatnonzero(z == j)).draw(rng)
             for j in range(len(params["log_mean"]))

@@ -24,7 +24,7 @@ from chdp_plugins.likelihoods.counts.updates.capture import (
     choose,
     log_capture_prior,
 )
-from chdp_plugins.likelihoods.counts.updates.genes import CountUpdate, count_part
+from chdp_plugins.likelihoods.counts.updates.genes import CountUpdate, count_part, factors_of
 
 # Any gene weights give an exact step. These are φ / (φ + the gene's mean count) at a typical φ.
 _TYPICAL_DISPERSION = 2
@@ -43,11 +43,13 @@ def reallocate(rng: Generator, state: State, rows: Array, components: Array, the
 
     A cell's β, if there is one, changes so that its expected depth does not.
     """
-    z = state["z"].copy()
+    z, factors = state["z"].copy(), factors_of(state)
     log_mean, log_dispersion = theta
     weight = state["log_probability"][rows][:, components]
     if CAPTURE not in count_part(state).keys:
-        likelihood = log_density(state.data, log_mean, log_dispersion, np.ones(len(z)), rows)
+        likelihood = log_density(
+            state.data, log_mean, log_dispersion, np.ones(len(z)), rows, factors
+        )
         chosen = choose(rng, weight + likelihood)
     else:
         log_size = log_sum_exp(log_mean + np.log(state.data.cached(_gene_weights)))
@@ -57,7 +59,7 @@ def reallocate(rng: Generator, state: State, rows: Array, components: Array, the
         a, b = cell_priors(state)[:, rows, None]
         prior = log_capture_prior(np.log(depth[rows, None]) - log_size, a, b)
         per_depth = log_mean - log_size[:, None]
-        likelihood = log_density(state.data, per_depth, log_dispersion, depth, rows)
+        likelihood = log_density(state.data, per_depth, log_dispersion, depth, rows, factors)
         chosen = choose(rng, weight + prior + likelihood)
         capture = state[CAPTURE].copy()
         capture[rows] *= np.exp(own_log_size - log_size[chosen])

@@ -14,7 +14,12 @@ from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
 from chdp_plugins.likelihoods.counts.model.laplace import trend_at
 from chdp_plugins.likelihoods.counts.model.threads import run_each
-from chdp_plugins.likelihoods.counts.updates.genes import CountUpdate, count_part, occupancy
+from chdp_plugins.likelihoods.counts.updates.genes import (
+    CountUpdate,
+    count_part,
+    factors_of,
+    occupancy,
+)
 
 CAPTURE = "capture_efficiency"
 # In prior deviations. The shorter steps serve components in which some β is near 1.
@@ -32,10 +37,11 @@ def cell_priors(state: State) -> Array:
 def _for_each_component(state: State, task: Callable[[CapturePosterior], None]) -> None:
     def run(j: int) -> None:
         rows = np.flatnonzero(state["z"] == j)
-        genes = state["log_mean"][j], state["log_dispersion"][j]
-        task(CapturePosterior(state.data, rows, genes, priors[:, rows]))
+        for own, logs in factors.split(rows):
+            genes = state["log_mean"][j] + logs, state["log_dispersion"][j]
+            task(CapturePosterior(state.data, rows[own], genes, priors[:, rows[own]]))
 
-    priors = cell_priors(state)
+    priors, factors = cell_priors(state), factors_of(state)
     run_each(state.data, run, np.flatnonzero(occupancy(state)).tolist())
 
 

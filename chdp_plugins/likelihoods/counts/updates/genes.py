@@ -11,6 +11,7 @@ from numpy.random import Generator
 from chdp_core import Array, Model, Part, State, Stats, Step
 from chdp_core.moves import parts_in
 from chdp_core.numerics import InverseGamma, accept, haario_learn, haario_step
+from chdp_plugins.likelihoods.counts.model.factors import Factors
 from chdp_plugins.likelihoods.counts.model.laplace import (
     GenePosterior,
     as_theta,
@@ -47,6 +48,11 @@ class CountUpdate:
 
 def count_part(state: State) -> Part[CountLikelihood]:
     return cast(Part[CountLikelihood], state.model.likelihood)
+
+
+def factors_of(state: State) -> Factors:
+    part = count_part(state)
+    return part.plugin._factors(state.data, state.params(part))
 
 
 def occupancy(state: State) -> Array:

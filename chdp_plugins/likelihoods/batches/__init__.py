@@ -1,0 +1,1 @@
+"""What the likelihoods share in allowing for batches."""

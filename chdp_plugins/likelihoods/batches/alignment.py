@@ -1,0 +1,68 @@
+"""A first estimate of the batches' shifts, made before there are any clusters.
+
+The difference of two batches' means is no such estimate: it also holds the difference in their
+make-up, which is what the weights are there to show. So each batch is reduced to a few centres that
+count alike whatever their sizes, and is moved to where its centres best cover the other batches'.
+"""
+
+import numpy as np
+from numpy.random import Generator
+from scipy.spatial.distance import cdist
+
+from chdp_core import Array
+from chdp_core.numerics import kmeans
+
+_MOST_CENTRES = 24
+_ROWS_PER_CENTRE = 8
+# The most centres that the batches placed so far are reduced to.
+_MOST_TARGETS = 72
+_REFINEMENTS = 8
+# How many of the best first guesses are refined.
+_TRIED = 6
+# A shift must cover this many times as well as the smallest one tried, or that one is taken.
+_MARGIN = 1.15
+
+
+def offsets(points: Array, batch: Array) -> Array:
+    """(B, r) the shift of each batch's ``points`` from the average batch's."""
+    rng, sizes = np.random.default_rng(0), np.bincount(batch)
+    found, targets = np.zeros((len(sizes), points.shape[1])), np.empty((0, points.shape[1]))
+    for each in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
+        centres = _centres(rng, points[batch == each])
+        if len(targets):
+            found[each] = _shift(centres, targets[:_MOST_TARGETS])
+        targets = np.vstack([targets, centres - found[each]])
+    return found - found[sizes > 0].mean(axis=0)
+
+
+def _centres(rng: Generator, points: Array) -> Array:
+    labels = kmeans(rng, points, int(np.clip(len(points) // _ROWS_PER_CENTRE, 1, _MOST_CENTRES)))
+    return np.array([points[labels == k].mean(axis=0) for k in np.unique(labels)])
+
+
+def _spacing(centres: Array) -> float:
+    """The usual distance from a centre to the next."""
+    distance = cdist(centres, centres) + np.diag(np.full(len(centres), np.inf))
+    return float(np.median(distance.min(axis=1)))
+
+
+def _shift(centres: Array, targets: Array) -> Array:
+    reach = 2 * min(_spacing(centres), _spacing(targets[:_MOST_CENTRES])) + 1e-12
+
+    def cover(shift: Array) -> float:
+        near = np.exp(-cdist(centres - shift, targets, "sqeuclidean") / reach**2)
+        return near.max(axis=0).mean() + near.max(axis=1).mean()
+
+    def refined(shift: Array) -> Array:
+        """Move so that the centres which are each other's nearest meet."""
+        for _ in range(_REFINEMENTS):
+            distance = cdist(centres - shift, targets)
+            nearest = distance.argmin(axis=1)
+            mutual = distance.argmin(axis=0)[nearest] == np.arange(len(centres))
+            shift = np.median(centres[mutual] - targets[nearest[mutual]], axis=0)
+        return shift
+
+    guesses = (centres[:, None] - targets[:_MOST_CENTRES]).reshape(-1, centres.shape[1])
+    guesses = sorted([centres.mean(axis=0) - targets.mean(axis=0), *guesses], key=cover)[-_TRIED:]
+    least, best = refined(np.zeros(centres.shape[1])), max(map(refined, guesses), key=cover)
+    return best if cover(best) > _MARGIN * cover(least) else least

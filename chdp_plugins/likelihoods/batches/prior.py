@@ -1,0 +1,175 @@
+"""A shift for each batch and response, which all components share, and its shrinkage prior.
+
+    δ_bg ~ Normal(0, u_g² v_g),    v_g ~ InverseGamma(ν / 2, ν s / 2),    √s ~ HalfNormal(scale).
+
+So δ is Student's t: most responses shift by little, and a few may shift by much. Batch b is shifted
+by δ_b − mean(δ), so that a component's own variables describe the average batch. A batch that the
+fit has not seen is taken to be that one.
+"""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, Self
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
+from chdp_core.numerics import Gamma, InverseGamma, Normal, warn
+from chdp_plugins.levels import as_levels
+from chdp_plugins.likelihoods.batches.alignment import offsets
+from chdp_plugins.options import numbers, positive, sized
+
+BATCH_VARIABLES = EFFECT, VARIANCE, SPREAD = "batch_effect", "batch_variance", "batch_spread"
+
+
+@attrs.frozen(kw_only=True)
+class BatchEffects:
+    """The table ``[likelihood.batch_effects]``.
+
+    Attributes:
+        dof: ν.
+        scale: of the typical shift, in units.
+        unit: u. Default: each response's pooled deviation; for counts, one natural log.
+        column, levels: filled in from ``data.batch`` and the rows.
+    """
+
+    dof: float = attrs.field(default=3.0, validator=positive)
+    scale: float = attrs.field(default=1.0, validator=positive)
+    unit: Any = attrs.field(default=None, converter=numbers, validator=positive)
+    column: str | None = None
+    levels: Any = attrs.field(default=None, converter=as_levels, eq=False)
+
+    def resolve(self, data: Data) -> Self:
+        if self.column not in data.columns:
+            raise ChdpError(f"To use the column {self.column!r} as the batch, set data.batch.")
+        levels = sorted(pd.unique(data.columns[self.column]))
+        if len(levels) == 1:
+            warn(f"Every row is in the batch {levels[0]!r}, so --batch changes nothing.")
+        unit = self.unit or (data.y.std(axis=0) if isinstance(data.y, np.ndarray) else 1.0)
+        sized("batch_effects.unit", unit, (len(data.responses),))
+        return attrs.evolve(self, levels=levels, unit=np.where(unit, unit, 1.0))
+
+    def codes(self, data: Data) -> Array:
+        """(n,) each row's place in ``levels``; B for a batch that is not among them."""
+        places = pd.Index(self.levels).get_indexer(data.columns[self.column or ""])
+        return np.where(places < 0, len(self.levels), places)
+
+    def variance(self, params: Params) -> Array:
+        """(G,) of δ_bg."""
+        return np.square(self.unit) * params[VARIANCE]
+
+    def offsets(self, data: Data) -> Array:
+        """(B, G) a first estimate of δ, for responses that it is added to."""
+        return offsets(data.y / self.unit, data.cached(self.codes)) * self.unit
+
+    def variables(self) -> list[Variable]:
+        def variance(params: Params) -> InverseGamma:
+            return InverseGamma(self.dof / 2, self.dof * params[SPREAD] / 2)
+
+        def effect(params: Params) -> Normal:
+            return Normal(0.0, np.sqrt(self.variance(params)))
+
+        return [
+            Variable(SPREAD, (), Gamma(0.5, 0.5 / self.scale**2), hyper=True),
+            Variable(VARIANCE, ("response",), variance, hyper=True, dtype="float32"),
+            Variable(EFFECT, ("batch", "response"), effect, coords={"batch": self.levels}),
+        ]
+
+    def start(self, effect: Array) -> dict[str, Array]:
+        """The variables, at an estimate of δ (B, G)."""
+        squares = np.square(effect / self.unit).mean(axis=0)
+        spread = np.median(squares) + (self.scale / 100) ** 2
+        return {EFFECT: effect, VARIANCE: squares + spread, SPREAD: np.array(spread)}
+
+
+def shifts(params: Params) -> Array:
+    """(B + 1, G) δ − mean(δ), and last the zeros of a batch never seen."""
+    effect = params[EFFECT]
+    return np.vstack([effect - effect.mean(axis=0), np.zeros(effect.shape[1])])
+
+
+@attrs.frozen(kw_only=True)
+class Batched:
+    """The base of a likelihood that takes ``data.batch``."""
+
+    batch_effects: BatchEffects | None = None
+
+    @property
+    def _batches(self) -> BatchEffects | None:
+        """The table, if it is in force."""
+        return self.batch_effects if self.batch_effects and self.batch_effects.column else None
+
+    def with_batch(self, column: str | None) -> Self:
+        table = attrs.evolve(self.batch_effects or BatchEffects(), column=column, levels=None)
+        return attrs.evolve(self, batch_effects=table)
+
+    def _with_levels(self, data: Data) -> Self:
+        if self._batches is None:
+            return self
+        return attrs.evolve(self, batch_effects=self._batches.resolve(data))
+
+    def _row_shifts(self, data: Data, params: Params) -> Array:
+        """(n, G) each row's shift; without batches, (1, G) zeros."""
+        if self._batches is None:
+            return np.zeros((1, len(data.responses)))
+        return shifts(params)[data.cached(self._batches.codes)]
+
+    def _first_shifts(self, data: Data) -> dict[str, Array]:
+        """The variables at ``offsets``, if there are batches."""
+        return self._batches.start(data.cached(self._batches.offsets)) if self._batches else {}
+
+    def _memory(self, data: Data) -> dict[str, Any]:
+        """For ``data.cached``: a place to keep what depends on the variables too."""
+        return {}
+
+    def _batch_variables(self) -> list[Variable]:
+        return self._batches.variables() if self._batches else []
+
+    def _batch_updates(self, shift: Update) -> list[Update]:
+        """``shift`` is the likelihood's own update of δ."""
+        return [shift, BatchShrinkage()] if self._batches else []
+
+    def example_data(self, data: Data) -> Data:
+        if self._batches is None:
+            return data
+        labels = np.array(["a", "b", "c"], dtype=object)[np.arange(len(data)) % 5 % 3]
+        return attrs.evolve(data, columns={**data.columns, self._batches.column or "": labels})
+
+
+def batches_of(model: Model) -> BatchEffects | None:
+    plugin = model.likelihood.plugin
+    return plugin._batches if isinstance(plugin, Batched) else None
+
+
+@attrs.frozen
+class BatchShrinkage:
+    """Gibbs for how far the batches differ, in each response and overall.
+
+    The mean of δ is in no row's likelihood. It is integrated out for v, and then drawn.
+    """
+
+    name: ClassVar[str] = "batch_shrinkage"
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        if (prior := batches_of(model)) is None:
+            return
+        learned = [key for key in (VARIANCE, SPREAD) if key not in model.fixed]
+
+        def run(rng: Generator, state: State) -> None:
+            centred = shifts({EFFECT: state[EFFECT]})[:-1]
+            count, size = centred.shape
+            if VARIANCE in learned:
+                scale = prior.dof * state[SPREAD] + np.square(centred / prior.unit).sum(axis=0)
+                shape = prior.dof + count - 1
+                state[VARIANCE] = InverseGamma(shape / 2, scale / 2).draw(rng, (size,))
+            if SPREAD in learned:
+                rate = prior.scale**-2 + prior.dof * np.sum(1 / state[VARIANCE])
+                state[SPREAD] = Gamma((1 + prior.dof * size) / 2, rate / 2).draw(rng, ())
+            variance = prior.variance({VARIANCE: state[VARIANCE]})
+            state[EFFECT] = centred + rng.normal(0.0, np.sqrt(variance / count))
+
+        if model.likelihood.traits.family is not None:
+            reads, writes = [EFFECT, VARIANCE, SPREAD], [EFFECT, *learned]
+            yield Step(self.name, run, reads=reads, writes=writes, in_passing=[EFFECT])
