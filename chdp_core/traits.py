@@ -23,6 +23,7 @@ __all__ = [
     "Generic",
     "HasExampleData",
     "HasFeatures",
+    "HasFeaturesGiven",
     "HasFinding",
     "HasGammaWeights",
     "HasGlobalLevel",
@@ -97,6 +98,11 @@ class HasPredictiveDensity(Protocol):
 class HasFeatures(Protocol):
     def features(self, data: Data) -> Array:
         """(n, r) coordinates in which near rows are alike. Without it, the scaled responses."""
+
+
+class HasFeaturesGiven(Protocol):
+    def features_given(self, data: Data, z: Array) -> Array:
+        """``features`` for the metaclusters, which may use the point partition ``z``."""
 
 
 class TakesBatch(Protocol):
@@ -180,13 +186,14 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
         *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers, TakesBatch),
+        HasFeaturesGiven,
     ),
     "update": (Generic,),
 }
 _FLAGS = {
     "kernel": ("categorical",),
     "weights": ("pooled", "covariates"),
-    "likelihood": ("counts", "sparse", "columns", "text_columns", "defaults", "nouns"),
+    "likelihood": ("counts", "sparse", "columns", "text_columns", "defaults", "nouns", "least_contrast"),
     "update": ("stage", "supplementary"),
 }
 # The members that each kind must have. The first tells the kinds apart.
@@ -248,6 +255,8 @@ class Traits:
         text_columns: those of them to read as text, whatever they look like.
         defaults: recipe defaults that suit the likelihood, such as ``{"sampler.draws": 300}``.
         nouns: what the likelihood's users call a row and a response.
+        least_contrast: two metaclusters lie at least this many deviations apart, by the longest
+            axis within their clusters. For features that all have one unit.
         pooled: the weight prior and the kernels see all rows as one group.
         covariates: false if the weight prior takes no kernels.
         stage: the update's place in a sweep.
@@ -264,6 +273,7 @@ class Traits:
     text_columns: Sequence[str] = ()
     defaults: Mapping[str, Any] = attrs.field(factory=dict)
     nouns: tuple[str, str] = ("row", "response")
+    least_contrast: float = 0.0
     pooled: bool = False
     covariates: bool = True
     stage: Stage = Stage.COMPONENTS

@@ -6,7 +6,7 @@ from numpy.random import Generator
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError
 from chdp_core.model import Model
-from chdp_core.traits import HasFeatures
+from chdp_core.traits import HasFeatures, HasFeaturesGiven
 
 # Centres are fitted to at most this many rows.
 _SAMPLE = 20_000
@@ -18,10 +18,17 @@ def _standardised(data: Data) -> Array:
     return (y - y.mean(axis=0)) / np.where(sd > 0, sd, 1.0)
 
 
-def features(model: Model, data: Data) -> Array:
-    """(n, r) coordinates in which near rows are alike: the likelihood's own, or scaled y."""
-    plugin = model.likelihood.traits.get(HasFeatures)
-    points = data.cached(plugin.features if plugin else _standardised)
+def features(model: Model, data: Data, z: Array | None = None) -> Array:
+    """(n, r) coordinates in which near rows are alike: the likelihood's own, or scaled y.
+
+    With a partition ``z``, they are those on which its metaclusters are found.
+    """
+    traits = model.likelihood.traits
+    if z is not None and (informed := traits.get(HasFeaturesGiven)):
+        points = informed.features_given(data, z)
+    else:
+        plugin = traits.get(HasFeatures)
+        points = data.cached(plugin.features if plugin else _standardised)
     if np.ndim(points) != 2 or np.shape(points)[0] != len(data):
         raise ChdpError(
             f"In {model.likelihood}, features returns shape {np.shape(points)}. It must have shape "

@@ -90,6 +90,21 @@ def side_by_side(means: tuple[Array, Array], side: Array) -> Array:
     return (ends[:, 0].max() <= place) & (place <= ends[:, 1].min())
 
 
+def contrast(points: Array, pair: Pair) -> float:
+    """The distance between the sets' centres, in deviations along the longest axis of a cluster.
+
+    The variance along a middling axis is noise, which blurs two kinds and does not make them one.
+    It is taken off.
+    """
+    side, cluster, weight = pair
+    first, second = (np.average(points[own], 0, weight[own]) for own in (~side, side))
+    residuals = points.copy()
+    for own in (cluster == each for each in np.unique(cluster)):
+        residuals[own] -= points[own].mean(axis=0)
+    variances = np.linalg.eigvalsh((residuals.T * weight) @ residuals / weight.sum())
+    return np.linalg.norm(first - second) / np.sqrt(variances[-1] - np.median(variances) + 1e-12)
+
+
 def gap(scores: Array, pair: Pair) -> float:
     first, second = scores[~pair.side], scores[pair.side]
     low, high = np.median(first), np.median(second)

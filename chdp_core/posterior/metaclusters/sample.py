@@ -34,6 +34,8 @@ class Sample:
         sizes: (K,) the clusters' full numbers of rows.
         conditional: the (m, G) responses and their (m, K, G) means, if those vary by row.
         together: (K, K) how often the draws put a row of one cluster with a row of another.
+        units: (r,) the deviation of each coordinate before it was scaled.
+        least_contrast: the likelihood's.
     """
 
     points: Array
@@ -41,6 +43,8 @@ class Sample:
     sizes: Array
     conditional: tuple[Array, Array] | None = None
     together: Array | None = None
+    units: Array | float = 1.0
+    least_contrast: float = 0.0
 
     def pair(self, first: Union, second: Union) -> tuple[Array, gaps.Pair]:
         rows = np.flatnonzero(np.isin(self.z, first + second))
@@ -52,9 +56,10 @@ def sample_of(model: Model, z: Array, allocations: Array, refit: Iterable[State]
     sizes = np.bincount(z)
     members = (np.flatnonzero(z == cluster) for cluster in range(len(sizes)))
     rows = np.concatenate([own[spread(len(own), _MOST_ROWS)] for own in members])
-    points = features(model, model.data)[rows]
+    points, units = _leading(features(model, model.data, z)[rows])
     together = _together(z[rows], allocations[..., rows].reshape(-1, len(rows)))
-    return Sample(_leading(points), z[rows], sizes, _conditional(model, rows, refit), together)
+    conditional, contrast = _conditional(model, rows, refit), model.likelihood.traits.least_contrast
+    return Sample(points, z[rows], sizes, conditional, together, units, contrast)
 
 
 def _together(z: Array, allocations: Array) -> Array:
@@ -67,12 +72,14 @@ def _together(z: Array, allocations: Array) -> Array:
     return total / len(allocations)
 
 
-def _leading(points: Array) -> Array:
+def _leading(points: Array) -> tuple[Array, Array]:
+    """The points in their leading coordinates, scaled; and the scales."""
     points = points - points.mean(axis=0)
     if points.shape[1] > _MOST_COORDINATES:
         points = points @ np.linalg.eigh(points.T @ points)[1][:, -_MOST_COORDINATES:]
     sd = points.std(axis=0)
-    return points / np.where(sd > 1e-12 * sd.max(), sd, 1.0)
+    units = np.where(sd > 1e-12 * sd.max(), sd, 1.0)
+    return points / units, units
 
 
 def _conditional(model: Model, rows: Array, refit: Iterable[State]) -> tuple[Array, Array] | None:
@@ -87,10 +94,10 @@ def _conditional(model: Model, rows: Array, refit: Iterable[State]) -> tuple[Arr
     ):
         return None
     data = data.take(rows)
-    total, draws = np.zeros(()), 0
+    total, draws, sd = np.zeros(()), 0, data.y.std(axis=0) + 1e-300
     for state in refit:
         total, draws = total + plugin.mean(data, state.params(part)), draws + 1
-        if total.ndim < 3 or not np.ptp(total, axis=0).any():
+        # A shift that all clusters share, such as a batch's, is no predictor.
+        if total.ndim < 3 or (np.ptp(total - total[:, :1], axis=0) < 1e-9 * sd).all():
             return None
-    sd = data.y.std(axis=0) + 1e-300
     return (data.y / sd, total / draws / sd) if draws else None

@@ -5,6 +5,7 @@ from itertools import product
 
 from chdp_core.posterior.metaclusters import gaps
 from chdp_core.posterior.metaclusters.sample import Sample, Union
+from chdp_core.posterior.metaclusters.tree import GAP
 
 # A cluster with fewer rows than this is small: a valley beside it may not show.
 ENOUGH_ROWS = 200
@@ -18,6 +19,8 @@ _LINK_SHARE = 0.3
 # Among many responses, a few rows picked for being alike show a valley by chance. The draws then
 # put them with a larger cluster's rows at least this often, as a share of how often those meet.
 _ABSORBED = 0.25
+# A gap is at most the default cut's times (contrast / least contrast) to this power.
+_CONTRAST_POWER = 4
 
 
 class Separations:
@@ -27,6 +30,7 @@ class Separations:
         self._sample = sample
         self.sizes = sample.sizes
         self._along_discriminant = cache(self._find_along_discriminant)
+        self._deepest = cache(self._find_deepest)
         self._in_residuals = cache(self._find_in_residuals)
 
     def __call__(self, *unions: Union) -> tuple[float, float]:
@@ -36,6 +40,7 @@ class Separations:
         for one, other in map(sorted, product(self._sturdy(first), self._sturdy(second))):
             link = max(self._along_discriminant((one,), (other,))[0], 0.0) + _LINK_MARGIN
             depth = min(depth, link)
+        depth = min(depth, self._deepest(first, second))
         if self._absorbs(first, second) or self._absorbs(second, first):
             depth = min(depth, 0.0)
         residual = min(self._in_residuals(*sorted(each)) for each in product(first, second))
@@ -45,6 +50,15 @@ class Separations:
         rows, pair = self._sample.pair(first, second)
         scores = gaps.discriminant_scores(self._sample.points[rows], pair)
         return gaps.gap(scores, pair), scores[pair.side].mean() - scores[~pair.side].mean()
+
+    def _find_deepest(self, first: Union, second: Union) -> float:
+        """Thousands of genes show a valley between any two states of one type of cell."""
+        sample = self._sample
+        if not sample.least_contrast:
+            return 1.0
+        rows, pair = sample.pair(first, second)
+        contrast = gaps.contrast(sample.points[rows] * sample.units, pair)
+        return GAP * (contrast / sample.least_contrast) ** _CONTRAST_POWER
 
     def _find_in_residuals(self, first: int, second: int) -> float:
         if self._sample.conditional is None:

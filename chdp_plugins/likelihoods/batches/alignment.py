@@ -35,6 +35,16 @@ def offsets(points: Array, batch: Array) -> Array:
     return found - found[sizes > 0].mean(axis=0)
 
 
+def recentred(points: Array, batch: Array, z: Array) -> Array:
+    """The points less what still sets their batches apart within the clusters ``z``."""
+    batches, clusters = np.eye(batch.max() + 1)[batch], np.eye(z.max() + 1)[z]
+    shares = clusters.T @ batches / np.maximum(clusters.sum(axis=0), 1)[:, None]
+    within = batches - shares[z]
+    # The ridge leaves a batch that shares no cluster where it is.
+    found = np.linalg.solve(within.T @ within + np.eye(len(shares.T)), within.T @ points)
+    return points - found[batch]
+
+
 def _centres(rng: Generator, points: Array) -> Array:
     labels = kmeans(rng, points, int(np.clip(len(points) // _ROWS_PER_CENTRE, 1, _MOST_CENTRES)))
     return np.array([points[labels == k].mean(axis=0) for k in np.unique(labels)])

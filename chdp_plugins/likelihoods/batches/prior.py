@@ -18,7 +18,7 @@ from numpy.random import Generator
 from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
 from chdp_core.numerics import Gamma, InverseGamma, Normal, warn
 from chdp_plugins.levels import as_levels
-from chdp_plugins.likelihoods.batches.alignment import offsets
+from chdp_plugins.likelihoods.batches.alignment import offsets, recentred
 from chdp_plugins.options import numbers, positive, sized
 
 BATCH_VARIABLES = EFFECT, VARIANCE, SPREAD = "batch_effect", "batch_variance", "batch_spread"
@@ -130,6 +130,13 @@ class Batched:
     def _batch_updates(self, shift: Update) -> list[Update]:
         """``shift`` is the likelihood's own update of δ."""
         return [shift, BatchShrinkage()] if self._batches else []
+
+    def features_given(self, data: Data, z: Array) -> Array:
+        points = data.cached(self.features)
+        return recentred(points, data.cached(self._batches.codes), z) if self._batches else points
+
+    def features(self, data: Data) -> Array:
+        raise NotImplementedError
 
     def example_data(self, data: Data) -> Data:
         if self._batches is None:

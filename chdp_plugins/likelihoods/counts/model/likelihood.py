@@ -16,7 +16,7 @@ from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model import density
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
 from chdp_plugins.likelihoods.counts.model.factors import Factors, estimate_factors, totals_by
-from chdp_plugins.likelihoods.counts.model.features import reduced_counts
+from chdp_plugins.likelihoods.counts.model.features import corrected_counts, reduced_counts
 from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior, as_theta
 from chdp_plugins.options import positive
 
@@ -59,6 +59,7 @@ class CountLikelihood(Batched):
     counts: ClassVar[bool] = True
     sparse: ClassVar[bool] = True
     nouns: ClassVar[tuple[str, str]] = ("cell", "gene")
+    least_contrast: ClassVar[float] = 3.2
     derivation: ClassVar[Derivation] = Derivation(
         "counts",
         updates=_MODEL,
@@ -66,6 +67,7 @@ class CountLikelihood(Batched):
         start=_MODEL,
         log_predictive=_MODEL,
         with_batch=(*_MODEL, "simulate"),
+        features_given=("features",),
         mean=("simulate",),
         predictive_mean=("simulate", "variables", "capture"),
     )
@@ -173,6 +175,9 @@ class CountLikelihood(Batched):
 
     def features(self, data: Data) -> Array:
         return reduced_counts(data, self._batches and data.cached(self._batches.codes))
+
+    def features_given(self, data: Data, z: Array) -> Array:
+        return corrected_counts(data, self._batches and data.cached(self._batches.codes), z)
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> GenePosterior:
         prior, capture = self.gene_prior(params), self.capture(data, params)
