@@ -35,6 +35,7 @@ class Data:
         position: (n,) the row's place among its group's input rows; a jump marks a gap.
         ids: (n,) the row's name in the input, if it has one.
         labels: (n,) text or None, from the column that chains start from. No model sees them.
+        embedding: the two (n,) coordinates of the input's own UMAP or t-SNE, by name, for figures.
     """
 
     y: Any
@@ -47,6 +48,7 @@ class Data:
     position: Array = attrs.field()
     ids: Array | None = None
     labels: Array | None = None
+    embedding: Mapping[str, Array] = attrs.field(factory=dict)
 
     @row.default
     def _all_rows(self) -> Array:
@@ -78,6 +80,7 @@ class Data:
             position=self.position[rows],
             ids=None if self.ids is None else self.ids[rows],
             labels=None if self.labels is None else self.labels[rows],
+            embedding={name: axis[rows] for name, axis in self.embedding.items()},
         )
 
     def complete(self, *, responses: bool = True) -> Array:

@@ -127,6 +127,8 @@ def _constant(data: Data) -> xr.Dataset:
         stored["id"] = ("obs", data.ids)
     if data.labels is not None:
         stored[_LABELS] = ("obs", np.where(is_missing(data.labels), "", data.labels))
+    for number, (name, axis) in enumerate(data.embedding.items(), 1):
+        stored[f"embedding {number}"] = ("obs", axis, {"embedding": name})
     for number, (name, column) in enumerate(data.columns.items()):
         key = name if re.fullmatch(r"[A-Za-z]\w{0,99}", name, re.ASCII) else f"column_{number}"
         while key == "id" or key in stored.variables or f"{key}_level" in stored.variables:
@@ -173,4 +175,9 @@ def data_from_trace(tree: xr.DataTree) -> Data:
         position=stored["position"].values,
         ids=stored["id"].values.astype(object) if "id" in stored else None,
         labels=None if labels is None else np.where(labels == "", np.array(None), labels),
+        embedding={
+            item.attrs["embedding"]: item.values
+            for item in stored.data_vars.values()
+            if "embedding" in item.attrs
+        },
     )

@@ -16,6 +16,7 @@ from chdp_core.errors import ChdpError, near_miss, warn
 from chdp_core.protocols import ComponentPosterior, Params, Update
 
 __all__ = [
+    "AddsToAnnData",
     "BringsUpdates",
     "ChecksAnalysis",
     "Derivation",
@@ -152,6 +153,11 @@ class HasLayers(Protocol):
         """(n, G) matrices for ``Fit.annotate`` to write."""
 
 
+class AddsToAnnData(Protocol):
+    def add_to_anndata(self, fit: Any, adata: Any, key: str) -> None:
+        """Write results of its own, once ``Fit.annotate`` has written the rest under ``key``."""
+
+
 class HasGammaWeights(Protocol):
     def gamma_shape(self, params: Params) -> Array:
         """(J,) a_j, where the variable ``log_q`` holds the logs of independent Gamma(a_j, 1) draws
@@ -186,14 +192,22 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
         *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers, TakesBatch),
-        HasFeaturesGiven,
+        *(HasFeaturesGiven, AddsToAnnData),
     ),
     "update": (Generic,),
 }
 _FLAGS = {
     "kernel": ("categorical",),
     "weights": ("pooled", "covariates"),
-    "likelihood": ("counts", "sparse", "columns", "text_columns", "defaults", "nouns", "least_contrast"),
+    "likelihood": (
+        "counts",
+        "sparse",
+        "columns",
+        "text_columns",
+        "defaults",
+        "nouns",
+        "least_contrast",
+    ),
     "update": ("stage", "supplementary"),
 }
 # The members that each kind must have. The first tells the kinds apart.

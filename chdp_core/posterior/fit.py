@@ -23,13 +23,14 @@ from chdp_core.posterior.output import annotate, display
 from chdp_core.posterior.output.files import as_json, write_csv, write_json
 from chdp_core.posterior.partitions import comparison as partitions
 from chdp_core.posterior.partitions.consensus import consensus_curves
+from chdp_core.posterior.partitions.following import batch_advice
 from chdp_core.posterior.partitions.tables import cluster_table, share_table
 from chdp_core.posterior.prediction import criteria
 from chdp_core.posterior.prediction.methods import Predicting
 from chdp_core.registry import installed
 from chdp_core.state import State
 from chdp_core.trace import data_from_trace
-from chdp_core.traits import HasLayers
+from chdp_core.traits import AddsToAnnData, HasLayers
 
 
 class Fit(Predicting):
@@ -191,7 +192,8 @@ class Fit(Predicting):
     @property
     def _doubts(self) -> list[str]:
         """The warnings about the results. Those given on the way to them are the ``_notes``."""
-        return self._diagnostics.warnings + self._late_doubts
+        advice = batch_advice(self._job, self.point_partition())
+        return self._diagnostics.warnings + advice + self._late_doubts
 
     @cached_property
     def summary(self) -> dict[str, Any]:
@@ -267,7 +269,7 @@ class Fit(Predicting):
 
         ``obs[key_cluster]``, ``obs[key_probability]`` and ``obsm[key_probabilities]``; the same
         three beginning ``key_metacluster``; ``uns[key]``; and, for each of the likelihood's
-        ``layers(fit)``, ``layers[key_name]``.
+        ``layers(fit)``, ``layers[key_name]``. The count likelihoods add their markers.
         """
         places = annotate.places_of(adata, self.data)
         probabilities = self.cluster_probabilities().values[places]
@@ -287,3 +289,5 @@ class Fit(Predicting):
             "weights": annotate.storable(self.weight_curves()),
             "metacluster_weights": annotate.storable(self.weight_curves(level="metacluster")),
         }
+        if adding := self.model.likelihood.traits.get(AddsToAnnData):
+            adding.add_to_anndata(self, adata, key)

@@ -20,6 +20,7 @@ from chdp_core.report.selection import (
     covariates,
     largest_groups,
     leading_responses,
+    nouns,
     rows_stand_alone,
 )
 from chdp_core.report.style import cluster_legend, panels, title_by_group
@@ -36,7 +37,8 @@ def _groups_shown(fit: Fit, most: int) -> str:
 
 
 def _rows_shown(fit: Fit, most: int, where: str = "") -> str:
-    return f" At most {most:,} rows{where} are shown." if len(fit.model.data) > most else ""
+    row, _ = nouns(fit)
+    return f" At most {most:,} {row}s{where} are shown." if len(fit.model.data) > most else ""
 
 
 def _grid(figure: Figure, count: int) -> Sequence:
@@ -53,7 +55,8 @@ def _label_once(figure: Figure, axes: Sequence) -> None:
 
 
 def partition_figures(fit: Fit, level: Level) -> Iterator[Plot]:
-    caption = f"The number of rows in each {level}. A {level} has one colour throughout."
+    row, _ = nouns(fit)
+    caption = f"The number of {row}s in each {level}. A {level} has one colour throughout."
     bars = len(largest_groups(fit, partition_plots.MOST_BARS))
     heights = [1.6]
     if bars > 1:
@@ -71,18 +74,20 @@ def partition_figures(fit: Fit, level: Level) -> Iterator[Plot]:
 
 
 def tree_figure(fit: Fit) -> Plot:
+    row, _ = nouns(fit)
     caption = (
-        "The clusters, each as large as its rows and in its metacluster's colour. Two branches "
-        "join at the depth of the valley between their rows: 0 is none and 1 is empty space. The "
-        "default cut is the dotted line."
+        f"The clusters, each as large as its {row}s and in its metacluster's colour. Two branches "
+        f"join at the depth of the valley between their {row}s: 0 is none and 1 is empty space. "
+        "The default cut is the dotted line."
     )
     return Plot(caption, lambda figure: plot_tree(fit, ax=figure.subplots()), 2.8)
 
 
 def similarity_figure(fit: Fit) -> Plot:
+    row, _ = nouns(fit)
     caption = (
-        "How often two rows share a cluster in the draws: black is always, white never, and grey "
-        "is doubt. The strip on top gives each row's cluster."
+        f"How often two {row}s share a cluster in the draws: black is always, white never, and "
+        f"grey is doubt. The strip on top gives each {row}'s cluster."
     )
     if len(fit.data.groups) > 1:
         caption += " Red lines part the groups, so dark blocks off the diagonal are clusters "
@@ -162,10 +167,11 @@ def weight_figures(
 
 
 def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
+    row, response = nouns(fit)
     names, along = row_plots.main_axes(fit), next(iter(covariates(fit)), None)
     about = ""
     if names != fit.data.responses:
-        about = " PC1 and PC2 are the responses' principal components."
+        about = f" PC1 and PC2 are the {response}s' principal components."
     if level == "metacluster" and len(fit.outliers):
         about += " Outliers are ringed."
     groups, most = largest_groups(fit, _MOST_SCATTERS), row_plots.MOST_POINTS
@@ -184,7 +190,9 @@ def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
         cluster_legend(figure, cluster_numbers(fit, level=level), level)
 
     if len(names) > 1 or along is None:
-        yield Plot(f"The rows, coloured by {level}.{about}{_rows_shown(fit, most)}", together, 4.2)
+        yield Plot(
+            f"The {row}s, coloured by {level}.{about}{_rows_shown(fit, most)}", together, 4.2
+        )
     if along is not None:
         caption = f"{names[0]} against {along}, coloured by {level}."
         if row_plots.is_spread(fit.model.data.columns[along]):
@@ -222,6 +230,7 @@ def density_figures(fit: Fit) -> Iterator[Plot]:
 
 
 def replicates_figure(fit: Fit) -> Plot:
+    _, response = nouns(fit)
     columns = leading_responses(fit.model.data, 3)
 
     def draw(figure: Figure) -> None:
@@ -237,7 +246,7 @@ def replicates_figure(fit: Fit) -> Plot:
     )
     if (count := len(fit.data.responses)) > len(columns):
         which = "first" if isinstance(fit.data.y, np.ndarray) else "largest"
-        caption += f" These are the {which} {len(columns)} of {count:,} responses."
+        caption += f" These are the {which} {len(columns)} of {count:,} {response}s."
     return Plot(caption, draw)
 
 

@@ -9,7 +9,7 @@ from chdp_core.posterior import Fit
 from chdp_core.posterior.levels import Level
 from chdp_core.posterior.metaclusters.wording import verdict
 from chdp_core.report.sections import Section
-from chdp_core.report.selection import largest_groups
+from chdp_core.report.selection import largest_groups, nouns
 from chdp_core.traits import HasFinding
 
 _SURE = 0.9
@@ -39,18 +39,19 @@ def percent(share: float) -> str:
 
 
 def _clusters(fit: Fit) -> str:
+    row, response = nouns(fit)
     data, sizes = fit.model.data, np.bincount(fit.partition())
     groups, responses = len(np.unique(data.group)), data.responses
-    basis = listed(responses) if len(responses) <= 4 else counted(len(responses), "response")
+    basis = listed(responses) if len(responses) <= 4 else counted(len(responses), response)
     text = (
-        f"The {counted(len(data), 'row')}{f' in {groups:,} groups' if groups > 1 else ''} "
+        f"The {counted(len(data), row)}{f' in {groups:,} groups' if groups > 1 else ''} "
         f"{'falls' if len(data) == 1 else 'fall'} into {counted(len(sizes), 'metacluster')}, "
         f"judged by {basis}."
     )
     if 1 < len(sizes) <= 6:
-        text += f" They hold {listed([f'{size:,}' for size in sizes], 6)} rows."
+        text += f" They hold {listed([f'{size:,}' for size in sizes], 6)} {row}s."
     elif len(sizes) > 6:
-        text += f" They hold from {sizes[0]:,} rows down to {sizes[-1]:,}."
+        text += f" They hold from {sizes[0]:,} {row}s down to {sizes[-1]:,}."
     if outliers := len(fit.outliers):
         text += f" That includes {counted(outliers, 'outlier')}, put with the nearest."
     incomplete = len(fit.data) - int(fit.data.complete().sum())
@@ -58,14 +59,15 @@ def _clusters(fit: Fit) -> str:
         "with missing values": incomplete,
         "used only to predict others": len(fit.data) - len(data) - incomplete,
     }
-    left = [f"{counted(count, 'row')} {reason}" for reason, count in reasons.items() if count]
+    left = [f"{counted(count, row)} {reason}" for reason, count in reasons.items() if count]
     return text + (f" Not clustered: {' and '.join(left)}." if left else "")
 
 
 def _cut(fit: Fit) -> str:
+    row, _ = nouns(fit)
     strays = len(fit._joined_strays)
     count = fit.summary["n_clusters"] - strays
-    text = "By default, a metacluster is a union of clusters with no gap between their rows."
+    text = f"By default, a metacluster is a union of clusters with no gap between their {row}s."
     text += f" The model has {counted(count, 'cluster')}"
     text += f", and {strays:,} more for the outliers." if strays else "."
     return f"{text} {verdict(fit.summary['n_metaclusters'], fit.summary['cut'])}"
@@ -83,6 +85,7 @@ def strict_shares(fit: Fit, level: Level) -> pd.DataFrame:
 
 
 def _groups(fit: Fit, level: Level) -> str:
+    row, _ = nouns(fit)
     if len(largest_groups(fit, 2)) < 2 or not fit.partition(level).any():
         return ""
     shares = strict_shares(fit, level).dropna()
@@ -93,13 +96,13 @@ def _groups(fit: Fit, level: Level) -> str:
     if gap.max() < _NOTABLE:
         return (
             f"The groups differ only a little: a {level}'s share of a group is nowhere clearly "
-            f"{100 * _NOTABLE:.0f} points from its share of all rows."
+            f"{100 * _NOTABLE:.0f} points from its share of all {row}s."
         )
     most = (gap * np.sqrt(shares["expected"] / overall)).where(gap >= _NOTABLE, 0).idxmax()
     return (
         f"The groups differ. Most clearly, {level} {shares[level][most]} makes up "
         f"{percent(shares['share'][most])} of {shares['group'][most]}, against "
-        f"{percent(overall[most])} of all rows."
+        f"{percent(overall[most])} of all {row}s."
     )
 
 
@@ -158,15 +161,16 @@ def _agreement(figures: Mapping) -> str:
 
 
 def _certainty(fit: Fit, level: Level) -> str:
+    row, _ = nouns(fit)
     fewest, most = np.quantile(fit.monitored["n_clusters"], [0.025, 0.975], method="nearest")
     count = fit.summary["n_clusters"]
     span = f"{fewest:.0f}" if fewest == most else f"{fewest:.0f} to {most:.0f}"
     text = f"In 95% of the draws, the number of clusters is {span}"
-    text += "." if most <= count else "; single draws also count passing clusters of a few rows."
+    text += "." if most <= count else f"; single draws also count passing clusters of a few {row}s."
     if count > 1 and fit.summarised:
         sure = percent((probabilities(fit, level).dropna() >= _SURE).mean())
         text = (
-            f"Given these {level}s, {sure} of the rows belong to theirs with a probability of "
+            f"Given these {level}s, {sure} of the {row}s belong to theirs with a probability of "
             f"{_SURE:.0%} or more. {text}"
         )
     return text

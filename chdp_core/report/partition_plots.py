@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from chdp_core.posterior import Fit
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.levels import Level
-from chdp_core.report.selection import largest_groups
+from chdp_core.report.selection import largest_groups, nouns
 from chdp_core.report.style import axes_or_new, cluster_colours, ink_on, name_ticks, plain
 
 MOST_BARS, MOST_BLOCKS, SIMILARITY_ROWS = 30, 12, 600
@@ -17,6 +17,7 @@ _ROOM = 0.03
 
 def plot_sizes(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -> Axes:
     """A bar for each cluster's number of rows."""
+    row, _ = nouns(fit)
     ax, sizes = axes_or_new(ax), np.bincount(fit.partition(level))
     clusters = np.arange(len(sizes))
     bars = ax.bar(clusters + 1, sizes, color=cluster_colours(clusters))
@@ -25,16 +26,17 @@ def plot_sizes(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) ->
         ax.bar_label(bars, [f"{size:,}" for size in sizes], fontsize="x-small", padding=1)
     ax.yaxis.set_major_locator(MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     margin = max(0.7, (5 - len(sizes)) / 2)
-    ax.set(xlabel=level, ylabel="rows", xlim=(1 - margin, len(sizes) + margin))
+    ax.set(xlabel=level, ylabel=f"{row}s", xlim=(1 - margin, len(sizes) + margin))
     return ax
 
 
 def plot_shares(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -> Axes:
     """How each of the 30 largest groups, and all rows together, divide among the clusters."""
+    row, _ = nouns(fit)
     ax, data, z = axes_or_new(ax), fit.model.data, fit.partition(level)
     groups = largest_groups(fit, MOST_BARS)
     bars = [(plain(name, 24), z[data.group == data.groups.index(name)]) for name in groups]
-    bars = [*(bars if len(bars) > 1 else []), ("all rows", z)]
+    bars = [*(bars if len(bars) > 1 else []), (f"all {row}s", z)]
     colours = cluster_colours(np.arange(z.max() + 1))
     for line, (_, members) in enumerate(bars):
         shares = np.bincount(members, minlength=len(colours)) / len(members)
@@ -46,7 +48,7 @@ def plot_shares(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -
             ax.text(middle, line, str(k + 1), color=ink, ha="center", va="center", size="small")
     ax.set_yticks(range(len(bars)), [name for name, _ in bars])
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel="share of the rows", xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5))
+    ax.set(xlabel=f"share of the {row}s", xlim=(0, 1), ylim=(len(bars) - 0.5, -0.5))
     return ax
 
 

@@ -14,7 +14,7 @@ from chdp_core.report import figures, findings, tables
 from chdp_core.report.consensus import consensus_section
 from chdp_core.report.page import failure, write_page
 from chdp_core.report.sections import Section
-from chdp_core.report.selection import covariates, largest_groups
+from chdp_core.report.selection import covariates, largest_groups, nouns
 from chdp_core.report.weight_plots import weight_table
 
 _MOST_COVARIATES = 4
@@ -26,15 +26,16 @@ def _leading_level(fit: Fit) -> Level:
 
 
 def _partition(fit: Fit, level: Level) -> Section:
+    row, _ = nouns(fit)
     caption = (
         f"{level.title()}s are numbered by size. Certainty is the mean probability that a "
-        f"{level}'s rows belong to it."
+        f"{level}'s {row}s belong to it."
     )
     if level == "metacluster" and len(fit.outliers):
         caption += " Means leave out the outliers."
     if len(largest_groups(fit, 2)) > 1:
         caption += f" A {level} is over-represented in a group that supplies clearly more of its "
-        caption += "rows than the group's size would suggest."
+        caption += f"{row}s than the group's size would suggest."
     plots = [*figures.partition_figures(fit, level), *figures.row_figures(fit, level)]
     table = tables.cluster_table(fit, level)
     return Section(f"{level.title()}s", figures=plots, tables={caption: table})
@@ -55,10 +56,11 @@ def _tree(fit: Fit, level: Level) -> Section | None:
 
 
 def _weights(fit: Fit, level: Level, curves: Callable[[str | None], pd.DataFrame]) -> Section:
+    row, response = nouns(fit)
     names = covariates(fit)
     text = (
-        f"A {level}'s weight is the chance that a row belongs to it, knowing the row's group"
-        f"{' and covariates' if names else ''} but not its responses."
+        f"A {level}'s weight is the chance that a {row} belongs to it, knowing the {row}'s group"
+        f"{' and covariates' if names else ''} but not its {response}s."
     )
     if len(names) > _MOST_COVARIATES:
         text += f" Only the first {_MOST_COVARIATES} of the {len(names)} covariates are shown."

@@ -25,6 +25,11 @@ def largest_groups(fit: Fit, most: int = 12) -> list[str]:
     return [data.groups[d] for d in np.sort(np.argsort(-sizes, kind="stable")[:most]) if sizes[d]]
 
 
+def nouns(fit: Fit) -> tuple[str, str]:
+    """What this fit's users call a row and a response."""
+    return fit.model.likelihood.traits.nouns
+
+
 def group_index(fit: Fit, group: str | None) -> int:
     """A group's place in ``fit.data.groups``; None stands for the largest."""
     return _find("group", largest_groups(fit, 1)[0] if group is None else group, fit.data.groups)

@@ -9,16 +9,17 @@ import pandas as pd
 from chdp_core.posterior import Fit
 from chdp_core.posterior.levels import Level
 from chdp_core.report.findings import counted, listed, percent, probabilities, strict_shares
-from chdp_core.report.selection import largest_groups
+from chdp_core.report.selection import largest_groups, nouns
 
 _MOST_MEANS, _LONGEST_SETTING = 4, 60
 
 
 def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
     """Each one's size and certainty, its means if the responses are few, and its groups."""
+    row, _ = nouns(fit)
     data, z = fit.model.data, fit.partition(level)
     sizes = np.bincount(z)
-    table = pd.DataFrame({level: np.arange(1, len(sizes) + 1), "rows": sizes})
+    table = pd.DataFrame({level: np.arange(1, len(sizes) + 1), f"{row}s": sizes})
     if level == "metacluster":
         table["clusters"] = [", ".join(map(str, each)) for each in fit.summary["metaclusters"]]
     table["share"] = [percent(size / len(z)) for size in sizes]

@@ -64,11 +64,13 @@ def split(kind: str, spec: Spec, data: Data, held: Array) -> tuple[Job, Data]:
     return _without_false_neighbours(job, data), data
 
 
-def predictable(data: Data, fitted: Data) -> Array:
-    """(n,) mask of the complete rows with no category that the ``fitted`` rows lack."""
+def predictable(data: Data, job: Job) -> Array:
+    """(n,) mask of the complete rows with no category that the job lacks. A new batch will do."""
+    fitted, recipe = job.data, job.recipe
+    open_ended = {recipe.data.batch} - {kernel.covariate for kernel in recipe.kernels}
     mask, seen = data.complete(), fitted.complete()
     for name, column in data.columns.items():
-        if column.dtype.kind == "O":
+        if column.dtype.kind == "O" and name not in open_ended:
             mask &= pd.Series(column).isin(set(fitted.columns[name][seen])).to_numpy()
     return mask
 

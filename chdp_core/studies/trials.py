@@ -114,7 +114,7 @@ def _log_predictive(job: Job, trace: xr.DataTree, data: Data, wanted: Array) -> 
     The likelihood prepares all the rows first, so a lagged one finds each row's true predecessor.
     """
     draws = Draws.of(job.model, trace["posterior"].to_dataset()).thinned(_DENSITY_DRAWS)
-    rows = data.take(predictable(data, job.data))
+    rows = data.take(predictable(data, job))
     at = Predictor.for_new(job.model, rows, job.recipe.sampler.seed or 0)
     at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
     total, values = np.full(len(at.rows), -np.inf), np.full(len(data), np.nan)

@@ -18,7 +18,7 @@ from chdp_core.protocols import Update, Variable
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
-from chdp_core.traits import BringsUpdates, HasExampleData, Traits, kind_of
+from chdp_core.traits import BringsUpdates, HasExampleData, TakesBatch, Traits, kind_of
 
 SWEEPS = ("default", "paper")
 _ROWS, _GROUPS, _COMPONENTS = 12, 2, 3
@@ -205,6 +205,10 @@ def _hosts(update: Any, taken: set[str]) -> Iterator[list[Any]]:
     yield from ([entry.cls] for entry in own)
     yield list({entry.kind: entry.cls for entry in own}.values())
     yield from ([entry.cls] for entry in entries if entry not in own)
+    for entry in entries:
+        if Traits.of(entry.cls).has(TakesBatch):
+            with suppress(ChdpError):  # It may have no defaults.
+                yield [instance(entry.cls).with_batch("batch")]
 
 
 def _with_update(model: Model, scheduler: Scheduler, update: Update) -> Scheduler:

@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 import attrs
 
 from chdp_core import Data, Derivation, Quantity, Variable, hookimpl
-from chdp_plugins.likelihoods.batches.prior import BatchShrinkage
 from chdp_plugins.likelihoods.factor import Factor
 from chdp_plugins.likelihoods.normal.linear import LinearNormal
 from chdp_plugins.likelihoods.normal.shifts import NormalShifts
@@ -62,4 +61,4 @@ def chdp_likelihoods() -> list[type]:
 
 @hookimpl
 def chdp_updates() -> list[type]:
-    return [BatchShrinkage, NormalGibbs, NormalReallocate, NormalShifts]
+    return [NormalGibbs, NormalReallocate, NormalShifts]

@@ -8,6 +8,7 @@ import attrs
 from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts import markers
 from chdp_plugins.likelihoods.counts.analyses.fits import is_count_fit
+from chdp_plugins.likelihoods.counts.analyses.ranking import ranked_table
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 from chdp_plugins.likelihoods.counts.updates.batches import BatchFactors
 from chdp_plugins.likelihoods.counts.updates.genes import (
@@ -43,7 +44,9 @@ class NegativeBinomial(CountLikelihood):
 
 @hookimpl
 def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
-    return {"markers.csv": markers(fit)} if is_count_fit(fit) else None
+    if not is_count_fit(fit):
+        return None
+    return {"markers.csv": markers(fit), "ranked_markers.csv": ranked_table(fit)}
 
 
 @hookimpl

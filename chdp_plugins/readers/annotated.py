@@ -6,6 +6,7 @@ from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 from scipy import sparse
 
@@ -96,6 +97,19 @@ def _with_shared(obs: pd.DataFrame, shared: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([obs, shared], axis=1)
 
 
+def _with_embeddings(obs: Any, obsm: Any) -> Any:
+    """With the first two coordinates of a UMAP or t-SNE as columns, such as X_umap_1."""
+    if not isinstance(obs, pd.DataFrame):
+        return obs
+    for key in (key for key in ("X_umap", "X_tsne") if key in obsm):
+        shape: Any = getattr(obsm[key], "shape", ())
+        if len(shape) == 2 and shape[0] == len(obs) and shape[1] >= 2:
+            points = np.asarray(obsm[key])
+            if points.dtype.kind in "fiu":
+                obs = obs.assign(**{f"{key}_{k + 1}": points[:, k] for k in (0, 1)})
+    return obs
+
+
 def from_anndata(adata: Any, name: str, layer: str | None, prefix: str = "") -> Cells:
     """The cells of an AnnData or a MuData object."""
     if hasattr(adata, "mod"):
@@ -112,7 +126,8 @@ def from_anndata(adata: Any, name: str, layer: str | None, prefix: str = "") -> 
     if adata.raw is not None:
         layers["raw"] = partial(load, adata.raw, "X", adata.raw.var)
     layers |= {f"obsm/{key}": partial(load, adata.obsm, key, None) for key in adata.obsm}
-    return _in_memory(adata.obs), _choose_layer(partial(nullcontext, layers), name, layer, prefix)
+    obs = _with_embeddings(_in_memory(adata.obs), adata.obsm)
+    return obs, _choose_layer(partial(nullcontext, layers), name, layer, prefix)
 
 
 def _members(group: Any, key: str) -> list[str]:
@@ -160,7 +175,8 @@ def read_annotated(root: Any, reopen: Callable[[], Any], name: str, layer: str |
         with nullcontext(held.pop()) if held else reopen() as store:
             yield _stored_layers(store[f"mod/{modality}"] if modality else store)
 
-    obs = read_elem(root["obs"])
-    if modality:
-        obs = _with_shared(read_elem(root[f"mod/{modality}/obs"]), obs)
+    def cells(group: Any) -> pd.DataFrame:
+        return _with_embeddings(read_elem(group["obs"]), group.get("obsm", {}))
+
+    obs = _with_shared(cells(root[f"mod/{modality}"]), cells(root)) if modality else cells(root)
     return obs, _choose_layer(layers, name, layer, prefix)

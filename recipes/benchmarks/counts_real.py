@@ -1,45 +1,80 @@
-"""Two real count matrices, from file to markers: python recipes/benchmarks/counts_real.py FOLDER
+"""Real single cells, beside Harmony and Leiden: python recipes/benchmarks/counts_real.py FOLDER
 
-FOLDER holds paul15.h5ad and kang_ifnb.h5ad, which are not distributed with the project. Each is
-fitted by one ``chdp fit`` with default settings; further arguments are passed on to it. The labels
-come from the same measurements, so ARI is a sanity check and not a score against the truth.
+FOLDER holds the files below, which are not distributed with the project. Each is fitted by one
+``chdp fit --group group --batch group`` for each seed; further arguments are the seeds. The peer
+needs ``pip install scanpy harmonypy igraph``. Only the labels of cell_lines are independent of the
+counts, so elsewhere ARI is agreement with an expert and not with the truth.
 """
 
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 from pathlib import Path
 
-import anndata
+import harmonypy
+import numpy as np
 import pandas as pd
+import scanpy
 
 from chdp_core.posterior import adjusted_rand_index
 
-# The covariate, and the ARI of scanpy's Leiden at resolutions 1, 0.5 and 0.25.
-FILES = {
-    "paul15.h5ad": ("pseudotime", "0.30 / 0.55 / 0.49"),
-    "kang_ifnb.h5ad": ("donor", "0.44 / 0.46 / 0.41"),
-}
+FILES = ("labelled/cell_lines.h5ad", "kang_ifnb.h5ad", "paul15.h5ad")
+RESOLUTIONS = (1.0, 0.5, 0.25)
+
+
+def peer(adata):
+    """Leiden at each resolution, after Harmony on 30 components of the scaled log counts."""
+    scanpy.pp.normalize_total(adata)
+    scanpy.pp.log1p(adata)
+    scanpy.pp.scale(adata, max_value=10)
+    scanpy.tl.pca(adata, 30)
+    result = harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "group", verbose=False)
+    corrected = np.asarray(result.Z_corr)
+    adata.obsm["harmony"] = corrected if len(corrected) == len(adata) else corrected.T
+    scanpy.pp.neighbors(adata, use_rep="harmony")
+    for resolution in RESOLUTIONS:
+        scanpy.tl.leiden(adata, resolution=resolution, flavor="igraph")
+        yield adata.obs["leiden"].to_numpy()
+
+
+def own(path, seed):
+    """clusters.csv and ranked_markers.csv."""
+    with tempfile.TemporaryDirectory() as folder:
+        out = Path(folder, "run")
+        flags = ["--group", "group", "--batch", "group", "--seed", seed, "--out", out]
+        command = [sys.executable, "-m", "chdp_core.cli", "fit", path, *flags]
+        subprocess.run(command, check=True, capture_output=True)
+        return pd.read_csv(out / "clusters.csv"), pd.read_csv(out / "ranked_markers.csv")
+
+
+def describe(rows, markers, labels):
+    """Each metacluster's commonest label, its rarest group's share, and its first markers."""
+    for number, own_rows in rows.groupby("metacluster"):
+        genes = markers.query(f"level == 'metacluster' and number == {number} and marker")["gene"]
+        label = pd.Series(labels[own_rows.index]).mode()[0]
+        rarest = min(np.mean(own_rows["group"] == group) for group in rows["group"].unique())
+        names = " ".join(gene.partition("_")[0] for gene in genes.head(10))
+        print(f"    {len(own_rows):5} {label}; rarest group {rarest:.0%}: {names}")
+
 
 if __name__ == "__main__":
     if not sys.argv[1:]:
         sys.exit(__doc__)
-    for name, (covariate, leiden) in FILES.items():
+    warnings.simplefilter("ignore")
+    for name in FILES:
         path = Path(sys.argv[1], name)
-        with tempfile.TemporaryDirectory() as folder:
-            out, started = Path(folder, "run"), time.perf_counter()
-            flags = ["--group", "group", "--covariate", covariate, "--seed", "1", "--out", out]
-            command = [sys.executable, "-m", "chdp_core.cli", "fit", path, *flags, *sys.argv[2:]]
-            subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
-            seconds = time.perf_counter() - started
-            clusters = pd.read_csv(out / "clusters.csv")["cluster"]
-            genes = pd.read_csv(out / "markers.csv")["gene"].nunique()
-        labels = anndata.read_h5ad(path).obs["label"].to_numpy()
-        purity = pd.crosstab(clusters, labels).max(axis=1).sum() / len(labels)
-        print(
-            f"{name}: {seconds:.0f} s (target: 300), {clusters.max()} clusters, {genes} marker "
-            f"genes, ARI {adjusted_rand_index(clusters, labels):.2f} (Leiden: {leiden}); "
-            f"{purity:.0%} of cells have their cluster's commonest label",
-            flush=True,
-        )
+        adata = scanpy.read_h5ad(path)
+        labels = adata.obs["label"].to_numpy()
+        scores = " / ".join(f"{adjusted_rand_index(z, labels):.2f}" for z in peer(adata))
+        print(f"{name}: Harmony and Leiden {scores}")
+        for seed in sys.argv[2:] or ["1"]:
+            started = time.perf_counter()
+            rows, markers = own(path, seed)
+            levels = [
+                f"{rows[level].max()} {level}s, ARI {adjusted_rand_index(rows[level], labels):.3f}"
+                for level in ("metacluster", "cluster")
+            ]
+            print(f"  seed {seed}: {'; '.join(levels)}; {time.perf_counter() - started:.0f} s")
+            describe(rows, markers, labels)

@@ -11,6 +11,7 @@ from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.factor import Factor
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 from chdp_plugins.likelihoods.regression import Regression
+from chdp_plugins.likelihoods.var.likelihood import Var
 from chdp_plugins.weights.ddp import Ddp
 
 GENES = {"log_mean_variance": 1.0, "log_mean_centre": 1.0, "trend_shape": 6, "trend_scale": 1.5}
@@ -37,6 +38,7 @@ SHARING = Regression(
     cov_strength_range=(2.0, 30.0),
     coef_factor_range=(0.3, 3.0),
 )
+SERIES = Var(coef_variance=0.3, cov_dof=6.0, cov_scale=3.0)
 FACTOR = Factor(
     factors=2, noise_range=(0.3, 2.0), strength_range=(0.2, 3.0), separation_range=(0.3, 3.0)
 )

@@ -68,6 +68,15 @@ def test_priors_that_learn_what_clusters_share(update, likelihood):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
+    "likelihood", [stock.SHARING, stock.SERIES, stock.FACTOR, stock.CAPTURED], ids=label
+)
+def test_whole_sweep_with_batches(likelihood):
+    only = ["density", "component_posterior", "saving", "audit", "geweke"]
+    check(stock.in_batches(likelihood), only=only, sweep="default", effort=0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
     "companions",
     [[], [stock.DDP, stock.REGRESSION], [stock.COUNTS], [stock.CAPTURED]],
     ids=label,

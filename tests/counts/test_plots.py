@@ -57,9 +57,9 @@ def test_an_unknown_cluster_is_named(fit):
 @pytest.mark.parametrize(
     ("options", "figures"),
     [
-        ({"likelihood": "baynorm", "covariates": ["t"], "components": 4}, 6),
-        ({"likelihood": "baynorm", "covariates": ["stage", "t"], "components": 3}, 6),
-        ({"likelihood": "negative_binomial", "components": 1}, 4),
+        ({"likelihood": "baynorm", "covariates": ["t"], "components": 4}, 8),
+        ({"likelihood": "baynorm", "covariates": ["stage", "t"], "components": 3}, 8),
+        ({"likelihood": "negative_binomial", "components": 1}, 5),
     ],
 )
 def test_every_figure_of_the_report_draws(options, figures):

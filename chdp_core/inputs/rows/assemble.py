@@ -19,6 +19,7 @@ from chdp_core.inputs.matrix import (
     stack_columns,
 )
 from chdp_core.inputs.recipe.schema import Recipe
+from chdp_core.inputs.rows.embedding import find_embedding
 from chdp_core.inputs.rows.labels import (
     distinct,
     in_natural_order,
@@ -132,6 +133,8 @@ def assemble(source: Source, recipe: Recipe) -> Data:
         columns=columns,
         ids=ids,
         labels=table.labels(start) if start else None,
+        # Each of several files would have a picture of its own.
+        embedding=find_embedding(table) if len(source.matrices) == 1 else {},
     )
 
 

@@ -25,13 +25,14 @@ def _convergence(figures: dict[str, Any]) -> str:
     return "; ".join(said) or "not judged"
 
 
-def _sizes(sizes: list[int]) -> str:
-    return f"{len(sizes)}, of {first_few((f'{size:,}' for size in sizes), 12)} rows"
+def _sizes(sizes: list[int], row: str) -> str:
+    return f"{len(sizes)}, of {first_few((f'{size:,}' for size in sizes), 12)} {row}s"
 
 
 def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Facts:
     """Without a ``summary``, only what costs nothing to find. ``n_clusters`` is (chain, draw)."""
     model, data = job.model, job.data
+    row, response = model.likelihood.traits.nouns
     kernels = [f"{part.plugin.covariate} ({part.plugin.name})" for part in model.kernels]
     rows = f"{len(model.data):,}"
     if left_out := len(data) - len(model.data):
@@ -39,19 +40,21 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     plugins = f"{model.likelihood.plugin.name} likelihood, {model.weights.plugin.name} weights"
     chains, draws = n_clusters.shape
     found = [
-        ("Rows", rows),
-        ("Responses", f"{len(data.responses):,}: {first_few(data.responses)}"),
+        (f"{row.title()}s", rows),
+        (f"{response.title()}s", f"{len(data.responses):,}: {first_few(data.responses)}"),
         ("Groups", f"{len(data.groups):,}: {first_few(data.groups)}"),
         ("Covariates", first_few(kernels) or "none"),
         ("Model", f"{plugins}, J = {model.components}"),
         ("Draws", f"{chains:,} × {draws:,} (chains × draws)"),
     ]
+    if batch := job.recipe.data.batch:
+        found.insert(3, ("Batches", f"{len(set(model.data.columns[batch])):,}, by {batch}"))
     if summary is None:
         span = f"{n_clusters.min()} to {n_clusters.max()}"
         return [*found, ("Clusters", f"not summarised; the draws have {span}")]
     said = verdict(summary["n_metaclusters"], summary["cut"])
-    found.append(("Metaclusters", f"{_sizes(summary['metacluster_sizes'])}. {said}"))
-    found.append(("Clusters", _sizes(summary["cluster_sizes"])))
+    found.append(("Metaclusters", f"{_sizes(summary['metacluster_sizes'], row)}. {said}"))
+    found.append(("Clusters", _sizes(summary["cluster_sizes"], row)))
     if outliers := summary["outliers"]:
         found.append(
             ("Outliers", f"{len(outliers):,}, at row {first_few(outliers)} of clusters.csv")

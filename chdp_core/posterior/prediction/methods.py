@@ -41,6 +41,14 @@ class Predicting(Levels):
         data = read_rows(self._job, rows)
         if len(data.groups) > len(self._job.data.groups):
             self._need_exchangeable_groups(f"the new group {data.groups[-1]!r}")
+        batch = self._job.recipe.data.batch
+        if batch and (
+            new := set(data.columns.get(batch, ())) - {*self._job.data.columns[batch], None}
+        ):
+            warn(
+                f"The fit has no shift for the batch {first_few(sorted(new))}, so takes it to be "
+                "the average one. If it is far from that, fit again with its rows included."
+            )
         return attrs.evolve(data, row=np.arange(len(data)))
 
     def _need_exchangeable_groups(self, wanted: str) -> None:

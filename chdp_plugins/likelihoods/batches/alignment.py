@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 from chdp_core import Array
 from chdp_core.numerics import kmeans
+from chdp_plugins.likelihoods.coordinates import leading_coordinates
 
 _MOST_CENTRES = 24
 _ROWS_PER_CENTRE = 8
@@ -21,6 +22,8 @@ _REFINEMENTS = 8
 _TRIED = 6
 # A shift must cover this many times as well as the smallest one tried, or that one is taken.
 _MARGIN = 1.15
+# Beyond so many responses, batches are aligned in the leading coordinates of the largest few.
+_FEW_RESPONSES, _CONSULTED = 12, 3
 
 
 def offsets(points: Array, batch: Array) -> Array:
@@ -35,14 +38,35 @@ def offsets(points: Array, batch: Array) -> Array:
     return found - found[sizes > 0].mean(axis=0)
 
 
+def response_offsets(y: Array, batch: Array) -> Array:
+    """``offsets`` of a table. The noise of many responses would drown what a few directions show."""
+    if y.shape[1] <= _FEW_RESPONSES:
+        unit = y.std(axis=0) + 1e-300
+        return offsets(y / unit, batch) * unit
+    sizes = np.bincount(batch)
+    means = np.array([y[batch == each].mean(axis=0) for each in range(len(sizes))])
+    centred = y - means[batch]
+    standard = centred / (centred.std(axis=0) + 1e-300)
+    largest = (standard[batch == each] for each in np.argsort(-sizes)[:_CONSULTED])
+    points = standard @ np.hstack(
+        [np.linalg.lstsq(own, leading_coordinates(own))[0] for own in largest]
+    )
+    z = kmeans(np.random.default_rng(0), points - offsets(points, batch)[batch], _MOST_CENTRES)
+    found = means + _within(centred, batch, z)
+    return found - found.mean(axis=0)
+
+
 def recentred(points: Array, batch: Array, z: Array) -> Array:
     """The points less what still sets their batches apart within the clusters ``z``."""
+    return points - _within(points, batch, z)[batch]
+
+
+def _within(points: Array, batch: Array, z: Array) -> Array:
     batches, clusters = np.eye(batch.max() + 1)[batch], np.eye(z.max() + 1)[z]
     shares = clusters.T @ batches / np.maximum(clusters.sum(axis=0), 1)[:, None]
     within = batches - shares[z]
     # The ridge leaves a batch that shares no cluster where it is.
-    found = np.linalg.solve(within.T @ within + np.eye(len(shares.T)), within.T @ points)
-    return points - found[batch]
+    return np.linalg.solve(within.T @ within + np.eye(len(shares.T)), within.T @ points)
 
 
 def _centres(rng: Generator, points: Array) -> Array:
@@ -73,6 +97,6 @@ def _shift(centres: Array, targets: Array) -> Array:
         return shift
 
     guesses = (centres[:, None] - targets[:_MOST_CENTRES]).reshape(-1, centres.shape[1])
-    guesses = sorted([centres.mean(axis=0) - targets.mean(axis=0), *guesses], key=cover)[-_TRIED:]
-    least, best = refined(np.zeros(centres.shape[1])), max(map(refined, guesses), key=cover)
+    tried = sorted([centres.mean(axis=0) - targets.mean(axis=0), *guesses], key=cover)[-_TRIED:]
+    least, best = refined(np.zeros(centres.shape[1])), max(map(refined, tried), key=cover)
     return best if cover(best) > _MARGIN * cover(least) else least

@@ -18,7 +18,7 @@ from numpy.random import Generator
 from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
 from chdp_core.numerics import Gamma, InverseGamma, Normal, warn
 from chdp_plugins.levels import as_levels
-from chdp_plugins.likelihoods.batches.alignment import offsets, recentred
+from chdp_plugins.likelihoods.batches.alignment import recentred, response_offsets
 from chdp_plugins.options import numbers, positive, sized
 
 BATCH_VARIABLES = EFFECT, VARIANCE, SPREAD = "batch_effect", "batch_variance", "batch_spread"
@@ -42,7 +42,7 @@ class BatchEffects:
     levels: Any = attrs.field(default=None, converter=as_levels, eq=False)
 
     def resolve(self, data: Data) -> Self:
-        if self.column not in data.columns:
+        if self.column is None or self.column not in data.columns:
             raise ChdpError(f"To use the column {self.column!r} as the batch, set data.batch.")
         levels = sorted(pd.unique(data.columns[self.column]))
         if len(levels) == 1:
@@ -59,10 +59,6 @@ class BatchEffects:
     def variance(self, params: Params) -> Array:
         """(G,) of δ_bg."""
         return np.square(self.unit) * params[VARIANCE]
-
-    def offsets(self, data: Data) -> Array:
-        """(B, G) a first estimate of δ, for responses that it is added to."""
-        return offsets(data.y / self.unit, data.cached(self.codes)) * self.unit
 
     def variables(self) -> list[Variable]:
         def variance(params: Params) -> InverseGamma:
@@ -110,15 +106,23 @@ class Batched:
             return self
         return attrs.evolve(self, batch_effects=self._batches.resolve(data))
 
+    def _codes(self, data: Data) -> Any:
+        """(n,) each row's batch; None without batches."""
+        return self._batches and data.cached(self._batches.codes)
+
     def _row_shifts(self, data: Data, params: Params) -> Array:
         """(n, G) each row's shift; without batches, (1, G) zeros."""
         if self._batches is None:
             return np.zeros((1, len(data.responses)))
-        return shifts(params)[data.cached(self._batches.codes)]
+        return shifts(params)[self._codes(data)]
 
     def _first_shifts(self, data: Data) -> dict[str, Array]:
-        """The variables at ``offsets``, if there are batches."""
-        return self._batches.start(data.cached(self._batches.offsets)) if self._batches else {}
+        """The variables at ``_offsets``, if there are batches."""
+        return self._batches.start(data.cached(self._offsets)) if self._batches else {}
+
+    def _offsets(self, data: Data) -> Array:
+        """(B, G) a first estimate of δ, for responses that it is added to."""
+        return response_offsets(data.y, self._codes(data))
 
     def _memory(self, data: Data) -> dict[str, Any]:
         """For ``data.cached``: a place to keep what depends on the variables too."""
@@ -133,7 +137,7 @@ class Batched:
 
     def features_given(self, data: Data, z: Array) -> Array:
         points = data.cached(self.features)
-        return recentred(points, data.cached(self._batches.codes), z) if self._batches else points
+        return recentred(points, self._codes(data), z) if self._batches else points
 
     def features(self, data: Data) -> Array:
         raise NotImplementedError

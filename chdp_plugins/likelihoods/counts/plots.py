@@ -13,6 +13,7 @@ from scipy import stats
 
 from chdp_core import Array, ChdpError, Fit
 from chdp_core.report import axes_or_new, cluster_colour, fit_ticks, largest_groups, plain
+from chdp_plugins.likelihoods.counts.analyses.cell_plots import embedding, plot_dots, plot_embedding
 from chdp_plugins.likelihoods.counts.analyses.expression import expression_curves, latent_counts
 from chdp_plugins.likelihoods.counts.analyses.fits import (
     Genes,
@@ -23,7 +24,10 @@ from chdp_plugins.likelihoods.counts.analyses.fits import (
 from chdp_plugins.likelihoods.counts.analyses.marker_genes import leading_genes, markers
 
 __all__ = [
+    "embedding",
     "plot_capture",
+    "plot_dots",
+    "plot_embedding",
     "plot_expression",
     "plot_gene_check",
     "plot_gene_relation",

@@ -10,7 +10,7 @@ from numpy.random import Generator
 from chdp_core import Array, Data, Derivation, Params, Update, Variable
 from chdp_core.numerics import InverseGamma, Normal
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
-from chdp_plugins.likelihoods.factor.features import leading_coordinates
+from chdp_plugins.likelihoods.coordinates import leading_coordinates
 from chdp_plugins.likelihoods.factor.posterior import FactorPosterior, Whitened
 from chdp_plugins.likelihoods.factor.updates import FactorGibbs, FactorShifts
 from chdp_plugins.likelihoods.normal import empirical

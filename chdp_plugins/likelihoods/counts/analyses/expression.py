@@ -21,7 +21,8 @@ def latent_counts(fit: "Fit", genes: Genes = None, *, limit: int = 50) -> xr.Dat
     """(obs, gene) float32: the posterior mean of the count y⁰ that each cell had before capture.
 
     It is E[y⁰ | y, β, μ, φ] = y + (y + φ) μ(1 − β) / (μβ + φ), averaged over at most ``limit``
-    draws of the refit. The result is dense; name ``genes`` to keep it small.
+    draws of the refit. With batches, μ stands for μγ, and the result is divided by γ. It is dense;
+    name ``genes`` to keep it small.
     """
     columns, names = gene_columns(fit, genes)
     plugin, data, z = count_likelihood(fit), fit.model.data, fit.point_partition()
@@ -30,18 +31,20 @@ def latent_counts(fit: "Fit", genes: Genes = None, *, limit: int = 50) -> xr.Dat
         params = state.params(state.model.likelihood)
         logs = np.array([params["log_dispersion"][:, columns], params["log_mean"][:, columns]])
         dispersion, odds = np.exp(np.clip([logs[0], logs[0] - logs[1]], -40, 40), dtype=np.float32)
-        draws.append((dispersion, odds, plugin.capture(data, params).astype(np.float32)))
+        factors = plugin._factors(data, params).at(columns)
+        draws.append((dispersion, odds, plugin.capture(data, params).astype(np.float32), factors))
     latent = np.empty((len(data), len(columns)), dtype=np.float32)
     step = max(1, _CELL_CHUNK // len(columns))
     for cluster in range(z.max() + 1):
         members = np.flatnonzero(z == cluster)
         for rows in np.split(members, range(step, len(members), step)):
             y = data.y[rows][:, columns].toarray().astype(np.float32)
-            missed = np.zeros_like(y)
-            for dispersion, odds, capture in draws:
-                beta = capture[rows, None]
-                missed += (y + dispersion[cluster]) * (1 - beta) / (beta + odds[cluster])
-            latent[rows] = y + missed / len(draws)
+            total = np.zeros_like(y)
+            for dispersion, odds, capture, factors in draws:
+                beta, gamma = capture[rows, None], np.exp(factors.of(rows))
+                missed = (y + dispersion[cluster]) * (1 - beta) / (beta + odds[cluster] / gamma)
+                total += (y + missed) / gamma
+            latent[rows] = total / len(draws)
     return xr.DataArray(latent, {"obs": data.row, "gene": names}, name="latent_counts")
 
 
@@ -82,10 +85,10 @@ def expression_curves(
 def _rows_at(fit: "Fit", grid: pd.DataFrame) -> Data:
     """The lines of a weight table as rows without responses."""
     data, columns = fit.model.data, {}
-    for name, column in data.columns.items():
+    for name in (part.plugin.covariate for part in fit.model.kernels):
         heading = "group" if name == fit.recipe.data.group else name
         heading = f"covariate_{name}" if f"covariate_{name}" in grid else heading
-        columns[name] = grid[heading].to_numpy(column.dtype)
+        columns[name] = grid[heading].to_numpy(data.columns[name].dtype)
     return Data(
         y=np.broadcast_to(np.nan, (len(grid), len(data.responses))),
         responses=data.responses,

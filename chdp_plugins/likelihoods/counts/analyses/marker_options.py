@@ -13,12 +13,13 @@ from chdp_core.numerics import suggestion
 
 @attrs.frozen
 class MarkerOptions:
-    """The keys of ``[analysis.markers]``. The first four are thresholds on natural-log changes."""
+    """The keys of ``[analysis.markers]``. The first five are thresholds on natural-log changes."""
 
     global_mean: float = 2.5
     global_dispersion: float = 2.5
     local_mean: float = 1.2
     local_dispersion: float = 1.2
+    ranked_mean: float = 0.4
     fdr: float = 0.05
     fdr_formula: str = "called"
 

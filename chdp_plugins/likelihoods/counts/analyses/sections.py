@@ -1,6 +1,7 @@
 """The report's sections on a count fit."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,10 +10,12 @@ from matplotlib.figure import Figure
 from chdp_core import Fit
 from chdp_core.report import Plot, Section, largest_groups, panels
 from chdp_plugins.likelihoods.counts import plots
+from chdp_plugins.likelihoods.counts.analyses.cell_plots import top_genes
 from chdp_plugins.likelihoods.counts.analyses.checks import predictive_checks
 from chdp_plugins.likelihoods.counts.analyses.expression import expression_curves
 from chdp_plugins.likelihoods.counts.analyses.marker_genes import leading_genes, tail_probabilities
 from chdp_plugins.likelihoods.counts.analyses.marker_options import marker_options
+from chdp_plugins.likelihoods.counts.analyses.ranking import ranked_markers
 
 _REPLICATES = 40
 # The counts that the checks simulate, in all.
@@ -23,9 +26,57 @@ def count_sections(fit: Fit) -> Iterator[Section]:
     tails = tail_probabilities(fit)
     called = tails[tails["marker"]]
     genes = leading_genes(fit, 42, called)
+    level: Any = "metacluster" if fit.partition().any() else "cluster"
+    yield _cells(fit, level)
+    if fit.partition(level).any():
+        yield _ranked(fit, level)
     yield _markers(fit, tails, genes)
     yield _expression(fit, genes, leading_genes(fit, 6, called))
     yield _checks(fit)
+
+
+def _cells(fit: Fit, level: str) -> Section:
+    data, group = fit.model.data, fit.recipe.data.group or "group"
+    colourings = [level, *["group"] * (len(data.groups) > 1)]
+    colourings += [name for name in data.columns if name != group][: 4 - len(colourings)]
+
+    def draw(figure: Figure) -> None:
+        points = plots.embedding(fit)
+        axes = panels(figure, len(colourings), columns=2, height=3.6)
+        for ax, by in zip(axes, colourings, strict=True):
+            plots.plot_embedding(fit, by, points=points, ax=ax).set_box_aspect(0.9)
+
+    source = "The picture came with the data."
+    if not data.embedding:
+        source = "The picture is made from the principal components of the log counts"
+        source += ", less the batch effects." if fit.recipe.data.batch else "."
+    caption = f"Each point is a cell; of thousands, a sample is shown. {source}"
+    return Section("The cells", figures=[Plot(caption, draw)])
+
+
+def _ranked(fit: Fit, level: str) -> Section:
+    ranked, options = ranked_markers(fit, level), marker_options(fit.recipe.analysis)
+    text = (
+        f"These genes are higher in one {level} than in all the other cells, by more than "
+        f"{np.exp(options.ranked_mean):.1f}-fold, at an expected false discovery rate of "
+        f"{options.fdr:g} given the clusters. Those that rise most, in most of its cells, come "
+        "first. ranked_markers.csv has them all, with intervals, for both levels."
+    )
+    lines = []
+    for number, own in ranked.groupby(level):
+        first = own[own["marker"]].head(8)
+        folds = zip(first["gene"], np.exp(first["log_fold_change"]), strict=True)
+        names = ", ".join(f"{gene} (×{fold:,.{int(fold < 10)}f})" for gene, fold in folds)
+        lines.append((number, own["marker"].sum(), names))
+    table = pd.DataFrame(lines, columns=[level, "markers", "the first, with their fold changes"])
+    genes = top_genes(ranked, level)
+    dots = Plot(
+        "The top markers. A dot's area is the share of cells that express the gene, and its colour "
+        "the mean expression as a share of the gene's highest.",
+        lambda figure: plots.plot_dots(fit, genes, level=level, ax=figure.subplots()),
+        1.6 + 0.24 * len(table) + 0.055 * min(max(map(len, genes)), 24),
+    )
+    return Section(f"Markers of each {level}", text, [dots], {f"Each {level}'s markers": table})
 
 
 def _markers(fit: Fit, tails: pd.DataFrame, genes: list[str]) -> Section:
@@ -70,7 +121,9 @@ def _markers(fit: Fit, tails: pd.DataFrame, genes: list[str]) -> Section:
         ),
     ]
     caption = "Each cluster's number of local markers, and the first of those that it raises"
-    return Section("Marker genes", text, figures, {caption: table} if len(table) else {})
+    return Section(
+        "Global and local markers", text, figures, {caption: table} if len(table) else {}
+    )
 
 
 def _local_markers(called: pd.DataFrame) -> pd.DataFrame:

@@ -29,6 +29,10 @@ class Factors(NamedTuple):
         """(rows, G) log γ; without batches, (1, G)."""
         return self.logs if self.batch is None else self.logs[self.batch[rows]]
 
+    def at(self, genes: Array) -> "Factors":
+        """For some genes, in single precision."""
+        return Factors(self.batch, self.logs[:, genes].astype(np.float32))
+
     def split(self, rows: Array) -> Iterator[tuple[Any, Array]]:
         """For each batch among the rows: its places in ``rows``, and its (G,) log γ."""
         if self.batch is None:

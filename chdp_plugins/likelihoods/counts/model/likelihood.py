@@ -17,7 +17,7 @@ from chdp_plugins.likelihoods.counts.model import density
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
 from chdp_plugins.likelihoods.counts.model.factors import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.features import corrected_counts, reduced_counts
-from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior, as_theta
+from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
 from chdp_plugins.options import positive
 
 _MODEL = ("log_density", "variables", "capture")
@@ -110,12 +110,11 @@ class CountLikelihood(Batched):
     def _factors(self, data: Data, params: Params) -> Factors:
         if self._batches is None:
             return Factors.none(len(data.responses))
-        return Factors(data.cached(self._batches.codes), shifts(params))
+        return Factors(self._codes(data), shifts(params))
 
     def _batch_totals(self, data: Data) -> Array:
         """(B, G) each gene's total count in each batch."""
-        batches: Any = self._batches
-        return totals_by(data.y, data.cached(batches.codes), len(batches.levels))
+        return totals_by(data.y, self._codes(data), self._codes(data).max() + 1)
 
     def _means(self, data: Data, params: Params) -> Array:
         """(J, G) μ; with batches, (n, J, G) μγ."""
@@ -131,7 +130,7 @@ class CountLikelihood(Batched):
         known = attrs.evolve(self._with_levels(data), trend_degree=degree)
         if self.log_mean_variance is not None and self.log_mean_centre is None:
             known = attrs.evolve(known, log_mean_centre=0.0)
-        fields = [field.name for field in attrs.fields(CountLikelihood) if not field.inherited]
+        fields = [name for name in attrs.fields_dict(CountLikelihood) if not hasattr(Batched, name)]
         missing = [name for name in fields if getattr(known, name) is None]
         if not missing:
             return known
@@ -140,6 +139,11 @@ class CountLikelihood(Batched):
 
     def check_analysis(self, analysis: Mapping[str, Any]) -> None:
         marker_options(analysis)
+
+    def add_to_anndata(self, fit: Any, adata: Any, key: str) -> None:
+        from chdp_plugins.likelihoods.counts.analyses.scanpy_results import add_markers  # A cycle.
+
+        add_markers(fit, adata, key)
 
     def variables(self, data: Data) -> Sequence[Variable]:
         def trend(params: Params) -> Normal:
@@ -164,20 +168,22 @@ class CountLikelihood(Batched):
 
     def log_density(self, data: Data, params: Params) -> Array:
         capture, factors = self.capture(data, params), self._factors(data, params)
-        return density.log_density(data, *as_theta(params), capture, factors=factors)
+        genes = params["log_mean"], params["log_dispersion"]
+        return density.log_density(data, *genes, capture, factors=factors)
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Any:
         capture, factors = self.capture(data, params), self._factors(data, params)
-        return density.draw_counts(rng, *as_theta(params), capture, z, factors)
+        genes = params["log_mean"], params["log_dispersion"]
+        return density.draw_counts(rng, *genes, capture, z, factors)
 
     def mean(self, data: Data, params: Params) -> Array:
         return self._means(data, params)
 
     def features(self, data: Data) -> Array:
-        return reduced_counts(data, self._batches and data.cached(self._batches.codes))
+        return reduced_counts(data, self._codes(data))
 
     def features_given(self, data: Data, z: Array) -> Array:
-        return corrected_counts(data, self._batches and data.cached(self._batches.codes), z)
+        return corrected_counts(data, self._codes(data), z)
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> GenePosterior:
         prior, capture = self.gene_prior(params), self.capture(data, params)
@@ -189,7 +195,7 @@ class CountLikelihood(Batched):
         variance = np.divide(self.trend_scale or 1.0, self.trend_shape or 1.0)
         start = {**params, "trend": np.array(self.trend_mean), "trend_variance": variance}
         if self._batches:
-            batch, capture = data.cached(self._batches.codes), self.capture(data, params)
+            batch, capture = self._codes(data), self.capture(data, params)
             start |= self._batches.start(estimate_factors(data, batch, z, capture))
         draws = [
             self.component_posterior(data, start, np.flatnonzero(z == j)).draw(rng)
