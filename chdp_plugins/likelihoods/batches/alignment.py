@@ -39,7 +39,7 @@ def offsets(points: Array, batch: Array) -> Array:
 
 
 def response_offsets(y: Array, batch: Array) -> Array:
-    """``offsets`` of a table. The noise of many responses would drown what a few directions show."""
+    """``offsets`` of a table. The noise of many responses would drown the few that tell."""
     if y.shape[1] <= _FEW_RESPONSES:
         unit = y.std(axis=0) + 1e-300
         return offsets(y / unit, batch) * unit
