@@ -33,6 +33,7 @@ __all__ = [
     "HasPredictiveDensity",
     "HasPredictiveMean",
     "Prepares",
+    "Recurs",
     "Reshares",
     "Resolves",
     "SplitsInTurn",
@@ -71,6 +72,14 @@ class HasGlobalLevel(Protocol):
 class HasFinding(Protocol):
     def report_finding(self, fit: Any, part: Any) -> str | None:
         """A sentence on this kernel's ``Part``, for a report that finds its covariate to matter."""
+
+
+class Recurs(Protocol):
+    def known_period(self) -> float | None:
+        """The period of a kernel that repeats, in the covariate's units; None if it is learned.
+
+        A run then tests for a cycle of that period, or looks for one.
+        """
 
 
 class Prepares(Protocol):
@@ -186,7 +195,7 @@ class Generic(Protocol):
 
 _OF_PARTS: tuple[type, ...] = (Resolves, BringsUpdates, Starts, HasExampleData)
 _ABILITIES: dict[str, tuple[type, ...]] = {
-    "kernel": (*_OF_PARTS, HasFinding, HasGlobalLevel),
+    "kernel": (*_OF_PARTS, HasFinding, HasGlobalLevel, Recurs),
     "weights": (*_OF_PARTS, HasGlobalLevel, HasGammaWeights, Reshares),
     "likelihood": (
         *_OF_PARTS,
@@ -270,7 +279,7 @@ class Traits:
         defaults: recipe defaults that suit the likelihood, such as ``{"sampler.draws": 300}``.
         nouns: what the likelihood's users call a row and a response.
         least_contrast: two metaclusters lie at least this many deviations apart, by the longest
-            axis within their clusters. For features that all have one unit.
+            axis within their clusters or by 1 if that is less. For features in one unit.
         pooled: the weight prior and the kernels see all rows as one group.
         covariates: false if the weight prior takes no kernels.
         stage: the update's place in a sweep.

@@ -20,6 +20,8 @@ from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, inte
 from chdp_core.numerics.fastmath import fast_exp, fast_log
 from chdp_core.numerics.haario import haario_learn, haario_step
 from chdp_core.numerics.rough_partitions import features, kmeans
+from chdp_core.numerics.spectra import periodogram, searchable
+from chdp_core.numerics.ties import rounding_step
 from chdp_core.numerics.updates import gibbs, metropolis
 
 __all__ = [
@@ -54,6 +56,9 @@ __all__ = [
     "kmeans",
     "log_sum_exp",
     "metropolis",
+    "periodogram",
+    "rounding_step",
+    "searchable",
     "suggestion",
     "tune_scale",
     "warn",

@@ -13,17 +13,20 @@ import pandas as pd
 import xarray as xr
 
 from chdp_core.data import Array, Data
-from chdp_core.errors import ChdpError, warn
+from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.inputs import Job, Recipe
 from chdp_core.model import Model
 from chdp_core.posterior.diagnostics import Diagnostics, diagnose, invariant_traces
+from chdp_core.posterior.diagnostics.misfit import batch_advice, point_masses
 from chdp_core.posterior.draws import spread
+from chdp_core.posterior.findings.sentences import Findings
 from chdp_core.posterior.levels import Level
 from chdp_core.posterior.output import annotate, display
 from chdp_core.posterior.output.files import as_json, write_csv, write_json
+from chdp_core.posterior.output.parameters import parameter_table
 from chdp_core.posterior.partitions import comparison as partitions
 from chdp_core.posterior.partitions.consensus import consensus_curves
-from chdp_core.posterior.partitions.following import batch_advice
+from chdp_core.posterior.partitions.sizeable import SIZEABLE
 from chdp_core.posterior.partitions.tables import cluster_table, share_table
 from chdp_core.posterior.prediction import criteria
 from chdp_core.posterior.prediction.methods import Predicting
@@ -99,7 +102,7 @@ class Fit(Predicting):
         """
         z, meta = self.point_partition(), self.partition()
         if self.summarised:
-            chances = self.trace["refit"].dataset["probability"].values
+            chances = self._probabilities
         else:
             warn(
                 "The run is not summarised, so clusters have no probability. Run `chdp summarise`."
@@ -114,12 +117,23 @@ class Fit(Predicting):
         }
         return cluster_table(self.data, self.model.data.row, found)
 
+    def parameters(self, *names: str, limit: int | None = None) -> xr.Dataset:
+        """(chain, draw, ..., cluster, ...) the variables that each component has; by default, all.
+
+        A cluster's values in a draw are those of the component that is matched to it.
+        """
+        matched = self._reported(limit)
+        known = [key for key, dims, _ in self.model.layout() if "component" in dims]
+        for name in (name for name in names if name not in known):
+            raise ChdpError(f"The components have no variable {name!r}. {suggestion(name, known)}")
+        return xr.Dataset({name: matched.parameter(name) for name in names or known})
+
     def cut(self, metaclusters: int | None = None) -> Self:
         """This fit with another level of its tree as the metaclusters; None for the default one."""
         other = copy.copy(self)
         other._asked = None if metaclusters is None else self._tree.checked(metaclusters)
         other._late_doubts = list(self._late_doubts)
-        for name in ("clusters", "summary", "_tables"):
+        for name in ("clusters", "summary", "_tables", "_findings", "_diagnostics"):
             vars(other).pop(name, None)
         return other
 
@@ -151,7 +165,9 @@ class Fit(Predicting):
 
     def credible_ball(self, probability: float = 0.95, loss: str = "vi") -> partitions.CredibleBall:
         """The ball about the point partition that holds ``probability`` of the draws."""
-        z = self.point_partition(loss)
+        z = self.point_partition(
+            None if loss == "vi" and self.recipe.sampler.loss == SIZEABLE else loss
+        )
         return partitions.credible_ball(z, self._allocations(), probability, loss)
 
     def score(self, labels: Any, *, level: Level = "cluster") -> dict[str, float]:
@@ -185,19 +201,21 @@ class Fit(Predicting):
 
     @cached_property
     def _diagnostics(self) -> Diagnostics:
-        stats = self.trace["sample_stats"].to_dataset()
-        consensus = self.recipe.consensus is not None
-        return diagnose(self._draws(), stats, self.monitored, self._seed, consensus=consensus)
+        return diagnose(self)
+
+    @cached_property
+    def _findings(self) -> Findings:
+        return Findings(self)
 
     @property
     def _doubts(self) -> list[str]:
         """The warnings about the results. Those given on the way to them are the ``_notes``."""
-        advice = batch_advice(self._job, self.point_partition())
-        return self._diagnostics.warnings + advice + self._late_doubts
+        misfit = point_masses(self) + batch_advice(self._job, self.point_partition())
+        return self._diagnostics.warnings + misfit + self._findings.warnings + self._late_doubts
 
     @cached_property
     def summary(self) -> dict[str, Any]:
-        """The clusters and metaclusters, diagnostics, warnings and seconds: summary.json."""
+        """The clusters and metaclusters, findings, diagnostics and warnings: summary.json."""
         stats = self.trace["sample_stats"].dataset
         sizes = np.bincount(self.point_partition())
         seconds = float(stats["seconds"].sum()) if self._seconds is None else self._seconds
@@ -206,6 +224,9 @@ class Fit(Predicting):
                 "n_clusters": len(sizes),
                 "cluster_sizes": sizes,
                 **self._metacluster_summary(),
+                "findings": [
+                    {"kind": each.kind, "text": each.text} for each in self._findings.found
+                ],
                 "diagnostics": self._diagnostics.figures,
                 "warnings": list(dict.fromkeys(self._notes + self._doubts)),
                 "seconds": seconds,
@@ -236,6 +257,8 @@ class Fit(Predicting):
     def _tables(self) -> dict[str, pd.DataFrame]:
         tables = {"weights.csv": self.weight_curves(), "clusters.csv": self.clusters}
         tables["metacluster_weights.csv"] = self.weight_curves(level="metacluster")
+        if len(parameters := parameter_table(self)):
+            tables["cluster_parameters.csv"] = parameters
         if self.recipe.consensus:
             tables["consensus.csv"] = self.consensus_curves()
         for answer in installed().call("chdp_tables", fit=self):
@@ -255,7 +278,7 @@ class Fit(Predicting):
                 self._late_doubts.append(message)
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """By file name: clusters.csv, the two of weights, and the plugins' ``chdp_tables``."""
+        """By file name: the clusters, their weights and parameters, and the plugins' tables."""
         return dict(self._tables)
 
     def write(self, folder: str | PathLike[str]) -> None:

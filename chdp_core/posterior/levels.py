@@ -10,15 +10,18 @@ from chdp_core.data import Array
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.inputs import Job
 from chdp_core.posterior.draws import Draws
+from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.metaclusters.fusing import tree_of
 from chdp_core.posterior.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS
 from chdp_core.posterior.metaclusters.tree import Tree
-from chdp_core.posterior.partitions import salso
+from chdp_core.posterior.partitions.sizeable import best_partition
 
 Level: TypeAlias = Literal["cluster", "metacluster"]
 
 # Draws of the allocation are thinned to about this many labels, but to no fewer draws than this.
 _LABELS, _FEWEST_DRAWS = 60_000_000, 32
+# The same for the draws that are matched to the clusters, which are read one at a time.
+_MATCHED_LABELS, _FEWEST_MATCHED = 200_000_000, 200
 
 
 class Levels:
@@ -56,22 +59,58 @@ class Levels:
         limit = max(_FEWEST_DRAWS, _LABELS // len(self._job.model.data))
         return self._draws(limit=min(limit, most or limit)).array("z")
 
-    def point_partition(self, loss: str = "vi") -> Array:
-        """(n,) the modelled rows' partition of least expected loss: "vi", "binder" or a plugin's.
+    @cached_property
+    def _matched(self) -> Matched:
+        """The full posterior, in terms of the clusters."""
+        return Matched(self._draws(), self.point_partition())
 
-        Clusters are numbered from 0 by size.
+    @property
+    def _refit(self) -> Matched:
+        return Matched(self._draws(refit=True), self.point_partition())
+
+    @property
+    def _by_refit(self) -> bool:
+        return self._job.recipe.sampler.summaries == "refit"
+
+    def _reported(self, limit: int | None = None) -> Matched:
+        """The draws that weights, probabilities and the clusters' parameters are read from."""
+        refit = self._refit  # Only a summarised run has settled on its clusters.
+        if self._by_refit:
+            return refit.thinned(limit)
+        affordable = max(_FEWEST_MATCHED, _MATCHED_LABELS // len(self._job.model.data))
+        return self._matched.thinned(affordable if limit is None else limit)
+
+    @cached_property
+    def _probabilities(self) -> Array:
+        """(n, K) of the modelled rows."""
+        return self._reported().probabilities()
+
+    def point_partition(self, loss: str | None = None) -> Array:
+        """(n,) the modelled rows' clusters, numbered from 0 by size.
+
+        Args:
+            loss: "sizeable", "vi", "binder" or a plugin's. By default, ``sampler.loss``: the one
+                that every other result rests on.
         """
+        own = self._job.recipe.sampler.loss
+        loss = own if loss is None else loss
         if loss not in self._partitions:
-            if loss == "vi" and self.summarised:
+            if loss == own and self.summarised:
                 z = self._draws(refit=True).model.fixed["z"]
             else:
-                z = salso.point_partition(self._allocations(), loss, seed=self._seed)
+                z = best_partition(self._allocations(), loss, self._seed)
             self._partitions[loss] = z
         return self._partitions[loss].copy()
 
     def partition(self, level: Level = "metacluster") -> Array:
         """(n,) each modelled row's metacluster or cluster, numbered from 0 by size."""
         return self._owners(level)[self.point_partition()]
+
+    @property
+    def _leading_level(self) -> Level:
+        """The metaclusters, unless all are one: then only the clusters have anything to show."""
+        divided = self.partition().any() or not self.point_partition().any()
+        return "metacluster" if divided else "cluster"
 
     @property
     def outliers(self) -> Array:

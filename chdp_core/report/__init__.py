@@ -1,5 +1,6 @@
 """Figures for any model, and the HTML report."""
 
+from chdp_core.report.cluster_plots import plot_parameter_trace, plot_probabilities
 from chdp_core.report.consensus import plot_consensus
 from chdp_core.report.page import write_page
 from chdp_core.report.partition_plots import plot_shares, plot_similarity, plot_sizes
@@ -34,6 +35,8 @@ __all__ = [
     "plot_consensus",
     "plot_density",
     "plot_mean",
+    "plot_parameter_trace",
+    "plot_probabilities",
     "plot_rows",
     "plot_shares",
     "plot_similarity",

@@ -2,15 +2,16 @@
 
 import json
 from collections.abc import Callable, Iterable, Iterator
-from functools import cache, partial
+from functools import partial
 from os import PathLike
 
 import pandas as pd
 
 from chdp_core.posterior import Fit
 from chdp_core.posterior.levels import Level
+from chdp_core.posterior.wording import counted, listed
 from chdp_core.registry import installed
-from chdp_core.report import figures, findings, tables
+from chdp_core.report import cluster_plots, figures, findings, tables
 from chdp_core.report.consensus import consensus_section
 from chdp_core.report.page import failure, write_page
 from chdp_core.report.sections import Section
@@ -18,11 +19,6 @@ from chdp_core.report.selection import covariates, largest_groups, nouns
 from chdp_core.report.weight_plots import weight_table
 
 _MOST_COVARIATES = 4
-
-
-def _leading_level(fit: Fit) -> Level:
-    """The metaclusters, unless all are one: then only the clusters have anything to show."""
-    return "metacluster" if fit.partition().any() or not fit.point_partition().any() else "cluster"
 
 
 def _partition(fit: Fit, level: Level) -> Section:
@@ -37,6 +33,8 @@ def _partition(fit: Fit, level: Level) -> Section:
         caption += f" A {level} is over-represented in a group that supplies clearly more of its "
         caption += f"{row}s than the group's size would suggest."
     plots = [*figures.partition_figures(fit, level), *figures.row_figures(fit, level)]
+    if fit.summarised and fit.partition(level).any():
+        plots.append(cluster_plots.probability_figure(fit, level))
     table = tables.cluster_table(fit, level)
     return Section(f"{level.title()}s", figures=plots, tables={caption: table})
 
@@ -77,6 +75,7 @@ def _checks(fit: Fit) -> Section:
     plots = [figures.similarity_figure(fit), figures.replicates_figure(fit)]
     if fit.recipe.consensus is None:
         plots.append(figures.trace_figure(fit))
+        plots += cluster_plots.trace_figures(fit) if fit.summarised else []
     return Section("Checks", figures=plots)
 
 
@@ -88,10 +87,13 @@ def _details(fit: Fit) -> Section:
         f"{model.weights.plugin.name} weights",
     ]
     text = (
-        f"The model has {findings.listed(parts + kernels, 8)}, with room for "
-        f"{findings.counted(model.components, 'cluster')}. Weights and other results for a single "
-        "cluster come from a second run that holds the clustering fixed."
+        f"The model has {listed(parts + kernels, 8)}, with room for "
+        f"{counted(model.components, 'cluster')}. The clusters' weights and parameters "
     )
+    if fit._by_refit:
+        text += "come from a second run that holds the clustering fixed, and leave out its doubt."
+    else:
+        text += "come from all the draws, with each draw's components matched to the clusters."
     if versions := json.loads(fit.trace.attrs.get("versions", "{}")):
         text += f"\n\nRun with {', '.join(f'{name} {each}' for name, each in versions.items())}."
     shown = {
@@ -120,11 +122,10 @@ def write_report(fit: Fit, path: str | PathLike[str]) -> None:
     A section or figure that fails is replaced by the reason, with a warning.
     """
     groups = largest_groups(fit, figures.MOST_PANELS)
-    level = _leading_level(fit)
-    curves = cache(partial(weight_table, fit, groups, level=level))
-    described = covariates(fit)[:_MOST_COVARIATES] if fit.summarised else []
+    level = fit._leading_level
+    curves = partial(weight_table, fit, groups, level=level)
     makers: list[tuple[str, Callable]] = [
-        ("What was found", lambda: findings.found(fit, {k: curves(k) for k in described}, level)),
+        ("What was found", partial(findings.found, fit, level)),
         ("Whether to trust it", partial(findings.trust, fit, level)),
         ("Consensus", lambda: consensus_section(fit) if fit.recipe.consensus else None),
         (f"{level.title()}s", partial(_partition, fit, level)),

@@ -66,7 +66,7 @@ def _principal_components(fit: Fit, places: Array) -> Array:
     return _projection(features(fit.model, data).__getitem__, len(data), scaled=False)(places)
 
 
-def _values(fit: Fit, name: str, places: Array) -> Array:
+def values_at(fit: Fit, name: str, places: Array) -> Array:
     data = fit.model.data
     if name in data.columns:
         return data.columns[name][places]
@@ -98,7 +98,11 @@ def draw_rows(
 ) -> Array:
     """Returns the numbers of the clusters that it drew."""
     data, places = fit.model.data, sample_rows(fit, limit, group)
-    across, up, z = _values(fit, x, places), _values(fit, y, places), fit.partition(level)[places]
+    across, up, z = (
+        values_at(fit, x, places),
+        values_at(fit, y, places),
+        fit.partition(level)[places],
+    )
     if up.dtype.kind == "O":
         raise ChdpError(f"{y!r} holds categories, which can only go along the x axis.")
     jitter = np.random.default_rng(0).uniform(-1, 1, len(places))

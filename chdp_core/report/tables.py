@@ -6,12 +6,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from chdp_core.data import Array
 from chdp_core.posterior import Fit
 from chdp_core.posterior.levels import Level
-from chdp_core.report.findings import counted, listed, percent, probabilities, strict_shares
-from chdp_core.report.selection import largest_groups, nouns
+from chdp_core.posterior.wording import counted, listed, percent
+from chdp_core.report.findings import probabilities
+from chdp_core.report.selection import nouns
 
 _MOST_MEANS, _LONGEST_SETTING = 4, 60
+
+
+def _members(fit: Fit, level: Level) -> Array:
+    """(n, K) how far each row counts toward each mean. Outliers do not, among metaclusters."""
+    members = np.eye(fit.partition(level).max() + 1)[fit.partition(level)]
+    if fit.summarised:  # The floor serves a cluster that no draw is matched to.
+        members = fit._probabilities @ fit._membership(level) + 1e-12 * members
+    if level == "metacluster":
+        members[np.isin(fit.model.data.row, fit.outliers)] = 0
+    return members
 
 
 def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
@@ -27,11 +39,14 @@ def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
         certainty = np.bincount(z, probabilities(fit, level).to_numpy()[data.row]) / sizes
         table["certainty"] = [percent(each) for each in certainty]
     if isinstance(data.y, np.ndarray) and len(data.responses) <= _MOST_MEANS:
-        typical = ~np.isin(data.row, fit.outliers if level == "metacluster" else [])
-        for name, column in zip(data.responses, data.y.T, strict=True):
-            table[f"mean {name}"] = np.bincount(z, column * typical) / np.bincount(z, typical)
-    if len(largest_groups(fit, 2)) > 1:
-        shares = strict_shares(fit, level)
+        means = _members(fit, level).T @ np.column_stack([np.ones(len(z)), data.y])
+        table[[f"mean {name}" for name in data.responses]] = means[:, 1:] / means[:, :1]
+    for finding in (each for each in fit._findings.found if each.kind == "groups"):
+        if finding.level != level:
+            continue
+        # A representation is called only if chance would not among so many pairs.
+        shares = fit.shares(1 - 0.05 / (len(sizes) * len(data.groups)), level=level)
+        shares = shares[shares[level].isin(finding.numbers + 1)]
         for call in ("over", "under"):
             called = shares[shares["representation"] == call].groupby(level)["group"]
             names = {cluster: listed(list(groups), 3) for cluster, groups in called}

@@ -178,7 +178,7 @@ def plot_weights(
     level: Level = "cluster",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each cluster's weight against a covariate, with its HPD interval, from the refit.
+    """Each cluster's weight against a covariate, with its HPD interval.
 
     Args:
         group: by default, the largest.

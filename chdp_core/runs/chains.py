@@ -16,6 +16,8 @@ from chdp_core.inputs import Job
 from chdp_core.model import Model
 from chdp_core.moves import unserved
 from chdp_core.posterior.partitions.consensus import HISTORY
+from chdp_core.posterior.partitions.losses import loss_table
+from chdp_core.posterior.partitions.sizeable import SIZEABLE
 from chdp_core.protocols import Update
 from chdp_core.runs.consensus import Watch
 from chdp_core.runs.start import DEFAULT_START, start_state, starting_partition
@@ -67,6 +69,8 @@ class Plan:
             initial_clusters=sampler.initial_clusters,
             start=sampler.start or DEFAULT_START,
         )
+        if sampler.loss != SIZEABLE:  # Refuse a bad one before it costs a run.
+            loss_table(sampler.loss, len(plan.model.data))
         if sampler.start:  # Refuse a bad one before the run folder is touched.
             starting_partition(
                 plan.model, np.random.default_rng(0), plan.start, plan.initial_clusters

@@ -34,6 +34,7 @@ class Cell:
     Attributes:
         trials: by part: the fit to every row, and one for each holdout.
         notes: why a holdout is left out.
+        group: (n,) each input row's.
     """
 
     dataset: str
@@ -42,6 +43,7 @@ class Cell:
     seed: int
     trials: dict[str, Trial]
     notes: tuple[str, ...]
+    group: Array
 
 
 @attrs.define(eq=False)
@@ -94,6 +96,7 @@ class Cells:
                         seed=seed,
                         trials=trials,
                         notes=tuple(barred.values()),
+                        group=rows.group,
                     )
                 )
 

@@ -36,6 +36,8 @@ def _verdict(name: str, means: pd.DataFrame, differences: pd.DataFrame) -> str:
         "Clearly better than": gains > margins,
         "Clearly worse than": gains < -margins,
         "Not told apart from": gains.abs() <= margins,
+        "No verdict, from one held-out group, against": differences["over"].eq("groups")
+        & margins.isna(),
     }
     for finding, holds in findings.items():
         if holds.any():
@@ -86,7 +88,7 @@ def _dataset_sections(
         if count := (cells[column] != "").sum():
             opening += f" {count} of these {len(cells)} cells {state}: see the last section."
     if not (differences["se"] >= 0).all():
-        opening += " Some differences have no standard error: add replicates or seeds."
+        opening += " Some differences have no standard error: add replicates, seeds or groups."
     verdicts = [
         _verdict(name, *(each[each["measure"] == name] for each in (means, differences)))
         for name in titles
@@ -130,7 +132,8 @@ def _sections(
         "A difference is clear if its 95% interval leaves out zero, with no allowance for the "
         "number of comparisons. Log densities are in nats a row, over the rows that every variant "
         "scores. Times depend on what else the machine was doing. Every cell is in results.csv."
-        "\n\nWhere a warning says to run longer, raise sampler.warmup and sampler.draws.",
+        " A rounded response is scored by the mean density over its interval."
+        "\n\nWhere a warning asks for a longer run, raise sampler.warmup or sampler.draws.",
         tables={caption: frame for caption, frame in found.items() if len(frame)},
     )
 

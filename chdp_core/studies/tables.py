@@ -14,6 +14,8 @@ from chdp_core.studies.measuring import KEYS, REMARKS
 from chdp_core.studies.trials import WHOLE, Outcome
 
 _HELDOUT = {kind: f"heldout_{kind}" for kind in HOLDOUTS}
+# The future of fewer groups than this is cut into so many stretches.
+_STRETCHES = 8
 
 
 def heldout_scores(
@@ -108,14 +110,30 @@ def summary_table(table: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=["dataset", "measure", "variant", "mean", "se", "n", "over"])
 
 
+def _within_replicate(measure: str, by_row: pd.Series, group: Array) -> dict[str, Any]:
+    """The error of a held-out density, over the units that were held out independently.
+
+    The rows of a new group share its unknown weights, and neighbours in time share their state.
+    """
+    if measure == _HELDOUT["rows"]:
+        return _estimate(by_row, "rows")
+    units, over = group[by_row.index], "groups"
+    if measure == _HELDOUT["future"] and len(np.unique(units)) < _STRETCHES:
+        place = np.argsort(np.argsort(units, kind="stable"))
+        units, over = place * _STRETCHES // len(place), "stretches"
+    # The mean is over rows, so a unit counts by its size.
+    sums = (by_row - by_row.mean()).groupby(units).sum()
+    return _estimate(by_row.mean() + sums * len(sums) / len(by_row), over)
+
+
 def difference_table(
     table: pd.DataFrame, heldout: Mapping[Cell, Mapping[str, pd.Series]], baseline: str
 ) -> pd.DataFrame:
     """dataset, measure, variant, baseline, difference, se, n, over: variant − baseline, in pairs
-    that share a replicate and a seed. With one replicate, a held-out density's error is over rows.
+    that share a replicate and a seed. With one replicate, see ``_within_replicate``.
     """
     by_key = {tuple(getattr(cell, key) for key in KEYS): each for cell, each in heldout.items()}
-    lines = []
+    groups, lines = {(cell.dataset, cell.replicate): cell.group for cell in heldout}, []
     for dataset, measure, values in _series(table):
         for variant in values.columns.drop(baseline):
             if not len(pairs := (values[variant] - values[baseline]).dropna()):
@@ -127,7 +145,8 @@ def difference_table(
                     - by_key[dataset, replicate, baseline, seed][measure]
                     for replicate, seed in pairs.index
                 )
-                estimate = _estimate(by_row.groupby(level=0).mean(), "rows")
+                group = groups[dataset, pairs.index[0][0]]
+                estimate = _within_replicate(measure, by_row.groupby(level=0).mean(), group)
                 estimate["mean"] = pairs.mean()
             lines.append([dataset, measure, variant, baseline, *estimate.values()])
     columns = ["dataset", "measure", "variant", "baseline", "difference", "se", "n", "over"]

@@ -1,6 +1,7 @@
 """One fit and its scores: the task that a worker gets. Nothing here touches a disk."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from itertools import islice
 from time import perf_counter
 
 import attrs
@@ -12,8 +13,10 @@ from chdp_core.errors import ChdpError, diverted
 from chdp_core.inputs import Job, Spec, prepare
 from chdp_core.inputs.probe import probe
 from chdp_core.measures import Evidence
+from chdp_core.model import log_sum_exp
 from chdp_core.posterior import Fit
 from chdp_core.posterior.draws import Draws
+from chdp_core.posterior.prediction.intervals import continuous, interval_widths, points_within
 from chdp_core.posterior.prediction.mixture import Predictor
 from chdp_core.runs.chains import Leg, Plan, Segment, advance
 from chdp_core.studies.holdout import predictable, split
@@ -118,10 +121,33 @@ def _log_predictive(job: Job, trace: xr.DataTree, data: Data, wanted: Array) -> 
     at = Predictor.for_new(job.model, rows, job.recipe.sampler.seed or 0)
     at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
     total, values = np.full(len(at.rows), -np.inf), np.full(len(data), np.nan)
-    for mixture in at.mixtures(draws):
-        np.logaddexp(total, mixture.log_density(), out=total)
-    values[at.rows.row] = total - np.log(len(draws))
+    count = 0
+    for density in _densities(at, draws, _widths(draws, data)[at.rows.row]):
+        total, count = np.logaddexp(total, density), count + 1
+    values[at.rows.row] = total - np.log(max(count, 1))
     return values
+
+
+def _widths(draws: Draws, data: Data) -> Array:
+    """(n, ·) the intervals that the responses stand for. All rows decide, so all variants agree."""
+    if not isinstance(data.y, np.ndarray) or draws.model.likelihood.traits.takes_counts:
+        return np.zeros((len(data), 1))
+    widths, known = np.zeros(data.y.shape), ~np.isnan(data.y).any(axis=1)
+    widths[known] = interval_widths(data.y[known])
+    return widths * continuous(draws, data.y[known]) if widths.any() else widths
+
+
+def _densities(at: Predictor, draws: Draws, widths: Array) -> Iterator[Array]:
+    """(n,) log densities, whose mean is over the draws and over the responses' intervals."""
+    if not widths.any():
+        yield from (mixture.log_density() for mixture in at.mixtures(draws))
+        return
+    points = points_within(at.rows.y, widths)
+    for mixture in at.mixtures(draws):
+        for y in islice(points, -(-_DENSITY_DRAWS // len(draws))):
+            with np.errstate(all="ignore"):  # An interval may reach beyond the support.
+                logs = np.fmax(mixture.log_likelihood(y), -np.inf)
+            yield log_sum_exp(mixture.log_weights + logs)
 
 
 def _score(job: Job, truth: Truth, measures: tuple[str, ...]) -> Outcome:

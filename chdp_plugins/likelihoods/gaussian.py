@@ -33,6 +33,7 @@ class Gaussian(LinearNormal):
         cov_strength_range: if shared, the bounds of how tied and how diagonal the Σ_j are.
         coef_factor_range: if shared, the bounds of a learned factor on V₀.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
+        jitter_seed: of the noise that spreads them over that step. Runs of release 1.0 have 0.
         batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
     """
 

@@ -46,6 +46,21 @@ def test_a_difference_in_make_up_is_not_taken_for_a_shift(shift, seed):
     np.testing.assert_allclose(found[1] - found[0], shift, atol=1)
 
 
+@pytest.mark.parametrize("spread", [0, 3])
+def test_many_small_batches_are_aligned(spread):
+    rng, batch = np.random.default_rng(0), np.arange(600) // 20
+    shifts = rng.normal(0, spread, (30, 2))
+    y = rng.normal(CENTRES[rng.integers(3, size=600)]) + shifts[batch]
+    assert np.abs(offsets(y, batch) - shifts + shifts.mean(axis=0)).max() < 2.5
+
+
+def test_a_change_of_batch_within_a_series_is_a_gap():
+    table = rows()[["y0"]].assign(site=["lone", *np.repeat([10, 5, 20], 133)])
+    fit = fitted(table, likelihood="var", trace_only=True, warmup=5, draws=5)
+    assert set(range(400)) - set(fit.model.data.row) == {0, 1, 134, 267}
+    assert list(fit.trace["posterior"]["batch"].values) == ["5", "10", "20"]
+
+
 def test_kinds_are_shared_and_the_shift_is_found(fit):
     assert fit.score(rows()["kind"], level="metacluster")["ari"] > 0.98
     table = batch_effects(fit).query("batch == 'b'")

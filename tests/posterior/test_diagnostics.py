@@ -20,7 +20,7 @@ HALVES = np.arange(40) // 20
 def summary(z, components=5, **options):
     fit = prior_fit(z=np.asarray(z), refit=False, weights=toys.Shares(components), **options)
     json.dumps(fit.summary, allow_nan=False)
-    return SimpleNamespace(**fit.summary["diagnostics"], said=" ".join(fit.summary["warnings"]))
+    return SimpleNamespace(**fit.summary["diagnostics"], said=" ".join(fit._diagnostics.warnings))
 
 
 def steady(labels, chains=2, draws=250):
@@ -41,11 +41,42 @@ def test_independent_draws_with_a_constant_partition_raise_no_alarm():
     assert found.agreement["least_ari"] == 1
 
 
-def test_chains_stuck_on_different_partitions_are_reported():
-    found = summary([steady(HALVES)[0], steady(np.arange(40) // 10)[0]])
-    assert "disagree on the clustering" in found.said
-    assert "disagree on n_clusters" in found.said
-    assert "--warmup" in found.said
+def test_chains_held_on_different_partitions_are_not_told_to_run_longer():
+    frame = table().assign(y=np.repeat([0, 10, 20, 30], 10) + np.arange(40) % 10 / 10)
+    chains = [steady(HALVES)[0], *steady(np.arange(40) // 10)]
+    found = summary(chains, frame=frame)
+    assert "disagree on the metaclusters (two chains place 50% of the rows" in found.said
+    assert "They agree on the predictions" in found.said
+    assert "more draws will not bring them together" in found.said
+    assert "--warmup" not in found.said
+
+
+def test_chains_that_cut_one_metacluster_in_different_places_get_a_note():
+    y = np.concatenate([norm.ppf((np.arange(60) + 0.5) / 60), 30 + np.arange(60) / 60])
+    chains = [np.digitize(np.arange(120), [cut, 60]) for cut in (15, 30, 45)]
+    z = np.array([steady(each)[0] for each in chains])
+    fit = prior_fit(table(120).assign(y=y), z=z, refit=False, weights=toys.Shares(5))
+    found = fit.summary["diagnostics"]
+    assert found["results"]["metaclusters"]["agree"]
+    assert not found["results"]["clusters"]["agree"]
+    assert "divide the metaclusters into clusters differently" in found["note"]
+    assert not fit._diagnostics.warnings
+
+
+def test_a_variable_that_never_moves_is_named():
+    fit = prior_fit(z=steady(HALVES, draws=40), refit=False)
+    fit.trace["posterior"]["x_middle"].values[1] = 0.5
+    assert fit.summary["diagnostics"]["stuck"] == ["x_middle"]
+    assert any("x_middle never changed" in each for each in fit.summary["warnings"])
+
+
+def test_a_refit_that_is_reported_is_diagnosed():
+    fit = prior_fit(z=steady(HALVES), summaries="refit")
+    fit.trace["refit"]["log_q"].values[0, 125:, :, 0] += 5
+    fit.trace["refit"]["mu"].values[0, 125:] += 20
+    said = " ".join(fit.summary["warnings"])
+    assert "disagree on the weights" in said
+    assert "refit's chains disagree on mu of cluster 1" in said
 
 
 def test_chains_on_one_diffuse_posterior_do_not_disagree():
@@ -61,7 +92,7 @@ def test_a_passing_stray_cluster_is_no_alarm():
     z[0, :60, 0] = 2
     found = summary(z)
     assert found.quantities["n_clusters"]["rhat"] > 1.05
-    assert "comes and goes" in found.note
+    assert found.note == "The chains agree on the metaclusters, weights and predictions."
     assert found.said == ""
 
 
@@ -70,7 +101,8 @@ def test_a_drift_is_seen_even_in_one_chain():
         stats["log_density"] += 3.0 * np.arange(250)
 
     found = summary(steady(HALVES, chains=1), edit=drift)
-    assert "parts of the chain disagree on log_density" in found.said
+    assert "halves of the chain disagree on the predictions (the log density" in found.said
+    assert "still improving after warm-up. Fit again with --warmup 4000" in found.said
     assert "one chain" in found.note
     assert found.agreement is None
 

@@ -43,7 +43,8 @@ def test_means_and_densities_use_the_full_posterior(fit):
     np.testing.assert_allclose(density, np.log(plain_joint(posterior, NEW).sum(axis=-1)))
 
 
-def test_weights_and_clusters_use_the_refit(fit):
+def test_weights_and_clusters_can_use_the_refit():
+    fit = prior_fit(z=THIRDS, summaries="refit")
     refit = fit.trace["refit"]
     np.testing.assert_allclose(fit.predict_weights(NEW), plain_weights(refit, NEW))
     joint = plain_joint(refit, NEW).mean(axis=(0, 1))
@@ -53,7 +54,8 @@ def test_weights_and_clusters_use_the_refit(fit):
     )
 
 
-def test_allocation_probabilities_average_over_the_refit(fit):
+def test_allocation_probabilities_can_average_over_the_refit():
+    fit = prior_fit(z=THIRDS, summaries="refit")
     joint = plain_joint(fit.trace["refit"], table())
     plain = (joint / joint.sum(axis=-1, keepdims=True)).mean(axis=(0, 1))
     np.testing.assert_allclose(fit.cluster_probabilities(), plain)

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.posterior import write_csv
+from chdp_core.posterior import hpd, write_csv
 from chdp_core.posterior.prediction import grid
 from chdp_core.registry import installed
 from tests.posterior import toys
@@ -38,6 +38,7 @@ def test_the_run_files(fit, tmp_path):
         "clusters.csv",
         "weights.csv",
         "metacluster_weights.csv",
+        "cluster_parameters.csv",
         "summary.json",
     }
     clusters = read_text(tmp_path / "clusters.csv")
@@ -90,6 +91,7 @@ def test_a_plugins_table_needs_a_name_of_its_own(name, monkeypatch):
         "clusters.csv",
         "weights.csv",
         "metacluster_weights.csv",
+        "cluster_parameters.csv",
         "extra.csv",
     }
     monkeypatch.setattr(installed(), "call", lambda hook, fit: [{name: table()}])
@@ -102,10 +104,10 @@ def test_weight_curves_summarise_the_draws_in_the_users_units(fit):
     assert (curves["x"].min(), curves["x"].max(), len(curves)) == (10, 30, 5 * 3 * 101)
     np.testing.assert_allclose(curves.groupby(["group", "x"])["mean"].sum(), 1)
     line = curves.iloc[777]
-    draws = fit.predict_weights(pd.DataFrame({"g": [line["group"]], "x": [line["x"]]}))
-    draws = draws.sel(cluster=line["cluster"]).values
+    draws = fit.predict_weights(pd.DataFrame({"g": [line["group"]], "x": [line["x"]]}), refit=False)
+    draws = draws.sel(cluster=line["cluster"]).values.ravel()
     np.testing.assert_allclose(
-        [line["mean"], line["lower"], line["upper"]], [draws.mean(), draws.min(), draws.max()]
+        [line["mean"], line["lower"], line["upper"]], [draws.mean(), *hpd(draws)]
     )
     assert set(fit.weight_curves(scope="global")["group"]) == {"global"}
     assert len(fit.weight_curves(scope="new", points=7)) == 21

@@ -77,6 +77,19 @@ def test_a_thin_half_circle_is_mostly_one_and_never_clearly_two():
     assert all("close call" in verdict(2, cut(2, 0.0, gap)) for gap in deepest)
 
 
+@pytest.mark.parametrize(
+    ("spread", "apart", "count"), [(1, 2.5, 1), (1, 4, 2), (3, 4, 2), (0, 1, 2)]
+)
+def test_a_valley_needs_contrast_if_the_likelihood_asks(spread, apart, count):
+    """Two clusters lie side by side with an empty valley between, each long in one direction."""
+    rng, z = np.random.default_rng(0), np.arange(600) % 2
+    points = rng.normal(0, 0.1, (600, 5))
+    points[:, :2] += np.column_stack([rng.normal(0, spread, 600), apart * z])
+    units = points.std(axis=0)
+    sample = Sample(points / units, z, np.bincount(z), units=units, least_contrast=3.1)
+    assert grow(sample).default == count
+
+
 def test_many_dimensions_invent_no_gap_between_small_clusters():
     rng = np.random.default_rng(0)
     assert tree(rng.normal(size=(60, 35)), np.arange(60) % 3).default == 1

@@ -165,7 +165,9 @@ def as_dataset(model, chains, extra=()):
     return xr.Dataset(arrays | dict(extra), coords)
 
 
-def prior_fit(frame=None, *, chains=2, draws=30, z=None, refit=True, edit=None, **spec):
+def prior_fit(
+    frame=None, *, chains=2, draws=30, z=None, refit=True, edit=None, summaries="posterior", **spec
+):
     """A fit whose draws are independent ones from the prior.
 
     ``z`` (chain, draw, n) replaces the allocations; ``edit`` changes ``sample_stats`` in place.
@@ -177,6 +179,7 @@ def prior_fit(frame=None, *, chains=2, draws=30, z=None, refit=True, edit=None, 
         "kernels": [Bump(covariate="x")],
         "sampler": {"seed": 1, "sweep": ["allocation", "metropolis"]},
     } | spec
+    spec["sampler"] = {**spec["sampler"], "summaries": summaries}
     job = prepare(spec, table() if frame is None else frame)
     model, rng = job.model, np.random.default_rng(0)
     chains, draws = (chains, draws) if z is None else z.shape[:2]

@@ -6,7 +6,6 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.report import findings
-from chdp_core.report.weight_plots import weight_table
 
 
 @pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
@@ -17,6 +16,6 @@ def test_the_periodic_kernel_tells_a_period_that_it_was_not_given(period):
     kernel = {"name": "periodic", "covariate": "t", "period": period}
     short = {"chains": 1, "warmup": 60, "draws": 20, "refit_draws": 40, "seed": 1}
     fit = chdp.fit(rows, "y", covariates=[kernel], components=3, jobs=1, progress=False, **short)
-    text = findings.found(fit, {"t": weight_table(fit, fit.data.groups, "t")}).text
+    text = findings.found(fit).text
     assert "weights change with t" in text
-    assert ("recurs with a period of about" in text) == (period is None)
+    assert ("recur along t with a period of about 20" in text) == (period is None)

@@ -12,7 +12,6 @@ import chdp_core as chdp
 from chdp_core import ChdpError, ChdpWarning, hookimpl
 from chdp_core.registry import Registry
 from chdp_core.report import Plot, Section, cluster_colour, findings, report, write_page
-from chdp_core.report.weight_plots import weight_table
 from tests.posterior.toys import table
 from tests.report.pages import Page, fit_with
 
@@ -42,7 +41,7 @@ def test_names_stay_plain_text(tmp_path):
 def test_one_group_one_cluster_one_response_no_covariate(tmp_path):
     page = Page.of(fit_with(table(12), np.zeros(12, int), group=None), tmp_path)
     assert "The 12 rows fall into 1 metacluster, judged by y." in page.text
-    assert len(page.figures) == 6
+    assert len(page.figures) == 7
 
 
 @pytest.mark.slow
@@ -80,13 +79,14 @@ def switching():
 
 
 def test_the_findings_are_those_planted(switching):
-    curves = {name: weight_table(switching, ["a", "b"], name) for name in ("x", "noise")}
-    text = findings.found(switching, curves).text
+    text = findings.found(switching).text
     assert "199 rows in 2 groups fall into 2 metaclusters" in text
     assert "They hold 149 and 50 rows. Not clustered: 1 row with missing values." in text
     assert "cluster 2 makes up 51% of b, against 25% of all rows" in text
     assert "weights change with x" in text
     assert "% in b." in text
+    assert [each["kind"] for each in switching.summary["findings"]] == ["groups", "covariate"]
+    assert all(each["text"] in text for each in switching.summary["findings"])
     assert "No cluster's weight clearly changes with noise" in text
 
 
@@ -94,7 +94,7 @@ def test_chance_differences_among_many_groups_are_no_finding():
     frame, z = table(900, list("abcdefghijkl")), np.random.default_rng(0).integers(0, 10, 900)
     fit = fit_with(frame, z)
     assert (fit.shares()["representation"] != "stable").any()
-    assert "No group clearly has more or less" in findings.found(fit, {}).text
+    assert "No group clearly has more or less" in findings.found(fit).text
 
 
 @pytest.mark.slow
@@ -119,7 +119,7 @@ def test_a_run_without_doubts_says_so():
     fit._diagnostics.warnings.clear()
     section = findings.trust(fit)
     assert section.text.startswith("The checks of the sampler found nothing wrong.")
-    assert not section.warnings
+    assert not any("chain" in each for each in section.warnings)
 
 
 class Crashing:

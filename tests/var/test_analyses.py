@@ -6,6 +6,7 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core import ChdpError, report
+from chdp_core.posterior.partitions.matching import match
 from chdp_plugins.likelihoods import var
 from chdp_plugins.likelihoods.var.series import continued
 from chdp_plugins.simulations import switching_autoregression
@@ -86,12 +87,13 @@ def test_future_weights_are_the_weights_at_future_times(fit):
 
 
 def test_coefficients_are_in_the_datas_own_terms(fit):
-    draws, state = var.coefficients(fit), next(fit.states(refit=True))
+    draws, state = var.coefficients(fit), next(fit.states())
     first, previous = draws.isel(chain=0, draw=0), SERIES[RESPONSES].to_numpy()[0]
     expected = fit.model.likelihood.plugin.mean(
         fit.model.data, state.params(state.model.likelihood)
     )
-    np.testing.assert_allclose(first.intercept + first.transition.values @ previous, expected[0])
+    expected = expected[0, match(state["z"], fit.point_partition()).chief]
+    np.testing.assert_allclose(first.intercept + first.transition.values @ previous, expected)
     largest = draws.transition.sel(cluster=1)
     error = np.abs(largest.mean(("chain", "draw")) - np.array([[0.9, -0.1], [0.1, 0.8]]))
     assert (error < 4 * largest.std(("chain", "draw"))).all()

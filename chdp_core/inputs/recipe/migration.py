@@ -14,5 +14,8 @@ NAMES_OF_1_0 = {
 
 def migrated(spec: dict[str, Any]) -> dict[str, Any]:
     """A saved recipe. Only those of release 1.0 have no ``[providers]``."""
+    if "providers" in spec:
+        return spec
     providers = {kind: dict.fromkeys(names, BUILT_IN) for kind, names in NAMES_OF_1_0.items()}
-    return {"providers": providers, **spec}
+    sampler = {"loss": "vi", "summaries": "refit", **spec.get("sampler", {})}
+    return {**spec, "providers": providers, "sampler": sampler}

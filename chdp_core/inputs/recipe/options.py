@@ -92,6 +92,8 @@ class SamplerOptions:
     initial_clusters: int | None = attrs.field(default=None, validator=_at_least(1))
     initial_labels: str | None = None
     start: str | None = None
+    loss: str = "sizeable"
+    summaries: Literal["posterior", "refit"] = "posterior"
     fixed: dict[str, Any] = attrs.field(factory=dict)
 
 

@@ -91,18 +91,25 @@ def side_by_side(means: tuple[Array, Array], side: Array) -> Array:
 
 
 def contrast(points: Array, pair: Pair) -> float:
-    """The distance between the sets' centres, in deviations along the longest axis of a cluster.
+    """The distance between the sets' centres, in deviations along their clusters' longest axes.
 
-    The variance along a middling axis is noise, which blurs two kinds and does not make them one.
-    It is taken off.
+    That deviation counts as 1 at most, or two diffuse kinds would be one however far apart.
     """
-    side, cluster, weight = pair
-    first, second = (np.average(points[own], 0, weight[own]) for own in (~side, side))
+    centres, variances = [], []
+    for own in (~pair.side, pair.side):
+        centres.append(np.average(points[own], 0, pair.weight[own]))
+        variances.append(_longest_axis(points[own], pair.cluster[own], pair.weight[own]))
+    deviation = np.clip(np.prod(variances) ** 0.25, 1e-6, 1.0)
+    return float(np.linalg.norm(centres[0] - centres[1]) / deviation)
+
+
+def _longest_axis(points: Array, cluster: Array, weight: Array) -> float:
+    """The variance along it, less the noise along a middling one, which makes no two kinds one."""
     residuals = points.copy()
     for own in (cluster == each for each in np.unique(cluster)):
         residuals[own] -= points[own].mean(axis=0)
     variances = np.linalg.eigvalsh((residuals.T * weight) @ residuals / weight.sum())
-    return np.linalg.norm(first - second) / np.sqrt(variances[-1] - np.median(variances) + 1e-12)
+    return variances[-1] - np.median(variances)
 
 
 def gap(scores: Array, pair: Pair) -> float:

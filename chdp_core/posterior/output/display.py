@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 from chdp_core.data import Array
 from chdp_core.errors import first_few, printable
 from chdp_core.inputs import Job
-from chdp_core.posterior.metaclusters.wording import verdict
+from chdp_core.posterior.metaclusters.wording import verdict_of
 
 Facts: TypeAlias = list[tuple[str, str]]
 
@@ -52,13 +52,14 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     if summary is None:
         span = f"{n_clusters.min()} to {n_clusters.max()}"
         return [*found, ("Clusters", f"not summarised; the draws have {span}")]
-    said = verdict(summary["n_metaclusters"], summary["cut"])
+    said = verdict_of(summary)
     found.append(("Metaclusters", f"{_sizes(summary['metacluster_sizes'], row)}. {said}"))
     found.append(("Clusters", _sizes(summary["cluster_sizes"], row)))
     if outliers := summary["outliers"]:
         found.append(
             ("Outliers", f"{len(outliers):,}, at row {first_few(outliers)} of clusters.csv")
         )
+    found += [("Finding", each["text"]) for each in summary["findings"]]
     found.append(("Convergence", _convergence(summary["diagnostics"])))
     if note := summary["diagnostics"]["note"]:
         found.append(("Note", note))

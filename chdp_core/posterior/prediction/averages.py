@@ -8,6 +8,7 @@ import pandas as pd
 from chdp_core.data import Array
 from chdp_core.model import Model, log_sum_exp
 from chdp_core.posterior.draws import Draws
+from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.prediction.mixture import Predictor
 from chdp_core.state import State
 
@@ -21,21 +22,20 @@ def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
     return total / total.sum(axis=1, keepdims=True)
 
 
-def cluster_probabilities(predictor: Predictor, refit: Draws, size: int) -> Array:
-    """(size, K) P(z = k | y, x) ∝ E[p_kd(x) f(y | θ_k)], or E[p_kd(x)] where y is not given.
+def new_row_probabilities(predictor: Predictor, matched: Matched) -> Array:
+    """(n, K) P(z = k | y, x) ∝ E[p_kd(x) f(y | θ_k)], or E[p_kd(x)] where y is not given.
 
-    Fitted rows have their ``allocation_probabilities``; rows left out have NaN.
+    Each chain of the full posterior has an equal say, or the one that suits a row would decide.
     """
-    values, rows = np.full((size, refit.model.components), np.nan), predictor.rows.row
-    if predictor.own is not None:
-        values[rows] = refit.dataset["probability"].values[predictor.own]
-        return values
-    total = np.full((len(rows), refit.model.components), -np.inf)
-    for mixture in predictor.mixtures(refit):
-        np.logaddexp(total, mixture.log_joint(), out=total)
-    with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
-        values[rows] = np.exp(total - log_sum_exp(total)[:, None])
-    return values
+    each = []
+    for chain in [matched] if matched.is_refit else matched.by_chain():
+        total = np.full((len(predictor.rows), matched.clusters), -np.inf)
+        for mixture, match in zip(predictor.mixtures(chain.draws), chain.matches(), strict=False):
+            occupied = log_sum_exp(mixture.log_weights[:, match.owner >= 0])[:, None]
+            np.logaddexp(total, match.summed(mixture.log_joint()) - occupied, out=total)
+        with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
+            each.append(np.exp(total - log_sum_exp(total)[:, None]))
+    return np.mean(each, axis=0)
 
 
 def prediction_table(predictor: Predictor, draws: Draws, size: int) -> pd.DataFrame:

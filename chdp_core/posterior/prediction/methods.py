@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core.data import Data
+from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, first_few, suggestion, warn
 from chdp_core.inputs import read_rows
 from chdp_core.inputs.rows.assemble import group_column
@@ -16,8 +16,8 @@ from chdp_core.model import Model
 from chdp_core.posterior.levels import Level, Levels
 from chdp_core.posterior.prediction import weights
 from chdp_core.posterior.prediction.averages import (
-    cluster_probabilities,
     likeliest,
+    new_row_probabilities,
     prediction_table,
 )
 from chdp_core.posterior.prediction.grid import covariate_grid, typical
@@ -93,12 +93,22 @@ class Predicting(Levels):
     def cluster_probabilities(
         self, rows: Any = None, *, limit: int | None = None, level: Level = "cluster"
     ) -> xr.DataArray:
-        """(row, level) from the refit; by the weights alone for a row that lacks a response."""
-        refit = self._draws(refit=True, limit=limit)
-        at, size = self._predictor(rows, refit.model)
-        values = cluster_probabilities(at, refit, size) @ self._membership(level)
+        """(row, level); by the weights alone for a row that lacks a response."""
+        at, size = self._predictor(rows, self._job.model)
+        values = self._chances(at, size, limit) @ self._membership(level)
         coords = {"row": np.arange(size), level: np.arange(1, values.shape[1] + 1)}
         return xr.DataArray(values, coords, tuple(coords), "probability")
+
+    def _chances(self, at: Predictor, size: int, limit: int | None) -> Array:
+        """(size, K) each input row's probability of each cluster; NaN for one that is left out."""
+        matched = self._reported(limit)
+        values = np.full((size, matched.clusters), np.nan)
+        if at.own is not None:
+            values[at.rows.row] = self._probabilities
+        else:
+            at = attrs.evolve(at, fitted=matched.draws.model)
+            values[at.rows.row] = new_row_probabilities(at, matched)
+        return values
 
     def predict(self, rows: Any = None, *, limit: int | None = None) -> pd.DataFrame:
         """row, log_density (if responses are given), mean_<response>..., and the likeliest cluster
@@ -106,8 +116,7 @@ class Predicting(Levels):
         draws = self._draws(limit=limit)
         at, size = self._predictor(rows, draws.model)
         if self.summarised:
-            refit = self._draws(refit=True, limit=limit)
-            probabilities = cluster_probabilities(attrs.evolve(at, fitted=refit.model), refit, size)
+            probabilities = self._chances(at, size, limit)
             summed = probabilities @ self._membership("metacluster")
             sure = probabilities @ self._sure_membership()
         else:
@@ -142,19 +151,23 @@ class Predicting(Levels):
         scope: str = "group",
         limit: int | None = None,
         level: Level = "cluster",
+        refit: bool = True,
     ) -> xr.DataArray:
-        """(chain, draw, row, level) the weights at the rows' covariates, from the refit.
+        """(chain, draw, row, level) the weights at the rows' covariates.
 
         ``scope`` is "group" (each row's own), "new" (one group never seen) or "global".
+        The ``refit`` takes the clusters as given. Without it, the draws are the full posterior's.
         """
-        refit = self._draws(refit=True, limit=limit)
-        data = self._weight_rows(rows, scope)
+        matched, data = (
+            (self._refit if refit else self._matched).thinned(limit),
+            self._weight_rows(rows, scope),
+        )
         usable = np.flatnonzero(data.complete(responses=False))
-        each = weights.global_weights if scope == "global" else weights.group_weights
-        membership = self._membership(level)
-        values = (w @ membership for w in each(refit, take(refit.model, data, usable), self._seed))
+        membership, at = self._membership(level), take(self._job.model, data, usable)
+        each = weights.cluster_weights(matched, at, self._seed, overall=scope == "global")
+        values = (drawn @ membership for drawn in each)
         coords = {"row": np.arange(len(data)), level: np.arange(1, membership.shape[1] + 1)}
-        return refit.labelled("weight", values, usable, **coords)
+        return matched.draws.labelled("weight", values, usable, **coords)
 
     def weight_curves(
         self,
@@ -171,18 +184,17 @@ class Predicting(Levels):
         Without ``rows``, a grid over the observed covariates: ``points`` values of each, or only
         of the one named ``along``, with the others at their median or commonest value.
         """
-        refit = self._draws(refit=True, limit=_CURVE_DRAWS)
-        model, column = refit.model, self._group_column
+        matched, model, column = self._reported(_CURVE_DRAWS), self._job.model, self._group_column
         if rows is None:
             count = len(model.data.groups) if scope == "group" else 1
-            grid = covariate_grid(refit, count, column, along, points)
+            grid = covariate_grid(self._draws(refit=True), count, column, along, points)
             rows = on_grid(model, grid, np.arange(count), column)
         data = self._weight_rows(rows, scope)
         data = take(model, data, np.flatnonzero(data.complete(responses=False)))
         overall = scope == "global"
         summed = level, self._membership(level)
         return weights.curve_table(
-            refit, data, self._seed, probability, summed, overall=overall, skip=column
+            matched, data, self._seed, probability, summed, overall=overall, skip=column
         )
 
     def _weight_rows(self, rows: Any, scope: str) -> Data:

@@ -168,6 +168,11 @@ class Mixture:
             return plugin.mean(rows, self._theta_at(places))
         return self._simulated_means(rows, places)
 
+    def log_likelihood(self, y: Array | None = None) -> Array:
+        """(n, J) log f(y | θ_j), for rows that have every response; at another ``y``, if given."""
+        rows = self._at.rows if y is None else attrs.evolve(self._at.rows, y=y)
+        return self._log_densities(rows, self._at.observed)
+
     def log_joint(self) -> Array:
         """(n, J) log p_jd(x) f(y | θ_j); for a row that lacks a response, log p_jd(x)."""
         joint, observed = self.log_weights.copy(), self._at.observed

@@ -11,6 +11,7 @@ from chdp_core.model import Model, Part
 from chdp_core.moves import over
 from chdp_core.posterior.draws import Draws
 from chdp_core.posterior.intervals import hpd
+from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.prediction.mixture import Predictor, log_weights
 from chdp_core.posterior.prediction.rows import rows_at, take
 from chdp_core.protocols import Params
@@ -23,13 +24,13 @@ _OWN_COLUMNS = ("group", "cluster", "mean", "lower", "upper")
 
 
 def group_weights(draws: Draws, rows: Data, seed: int) -> Iterator[Array]:
-    """(n, K) p_kd(x) for each draw."""
+    """(n, J) log p_jd(x) for each draw."""
     for mixture in Predictor(draws.model, rows, seed).mixtures(draws, responses=False):
-        yield np.exp(mixture.log_weights)
+        yield mixture.log_weights
 
 
 def global_weights(draws: Draws, rows: Data, seed: int) -> Iterator[Array]:
-    """(n, K) p_k(x) = p_k K(x | ψ_k) / Σ_l p_l K(x | ψ_l) for each draw, whatever the rows' groups.
+    """(n, J) log p_j(x), where p_j(x) ∝ p_j K(x | ψ_j), for each draw, whatever the rows' groups.
 
     It takes p and ψ from each plugin's ``global_params``. Failing that, it is the average of the
     weights of new groups. Where the weight prior pools the groups, it is their common weights.
@@ -42,14 +43,23 @@ def global_weights(draws: Draws, rows: Data, seed: int) -> Iterator[Array]:
     elif all(part.traits.has(HasGlobalLevel) or not over(part, "group") for part in parts):
         model = fitted.on(attrs.evolve(alone, groups=("global",)))
         for values in draws.each(key for part in parts for key in part.keys.values()):
-            yield np.exp(log_weights(model, {p.derived: _global(p, values) for p in parts}))
+            yield log_weights(model, {p.derived: _global(p, values) for p in parts})
     else:
         group, place = np.indices((_NEW_GROUPS, count)).reshape(2, -1)
         groups = fitted.data.groups + unseen_names(fitted, _NEW_GROUPS)
         tiled = take(fitted, rows, place)
         tiled = attrs.evolve(tiled, group=group + len(fitted.data.groups), groups=groups)
-        for weights in group_weights(draws, tiled, seed):
-            yield weights.reshape(_NEW_GROUPS, count, -1).mean(axis=0)
+        for logs in group_weights(draws, tiled, seed):
+            yield np.logaddexp.reduce(logs.reshape(_NEW_GROUPS, count, -1)) - np.log(_NEW_GROUPS)
+
+
+def cluster_weights(
+    matched: Matched, rows: Data, seed: int, *, overall: bool = False
+) -> Iterator[Array]:
+    """(n, K) the clusters' weights in each draw: the global ones, or those of the rows' groups."""
+    return matched.weights(
+        (global_weights if overall else group_weights)(matched.draws, rows, seed)
+    )
 
 
 def _global(part: Part, values: Mapping[str, Array]) -> Params:
@@ -67,7 +77,7 @@ def unseen_names(model: Model, count: int) -> tuple[str, ...]:
 
 
 def curve_table(
-    draws: Draws,
+    matched: Matched,
     rows: Data,
     seed: int,
     probability: float,
@@ -81,13 +91,13 @@ def curve_table(
     ``summed`` is the level's name, and the matrix that sums the clusters' weights to its own.
     """
     level, membership = summed
-    clusters = membership.shape[1]
+    clusters, draws = membership.shape[1], matched.draws
     summary = np.empty((3, len(rows), clusters))
     step = max(1, _BLOCK_VALUES // (len(draws) * len(membership)))
     for start in range(0, len(rows), step):
         places = np.arange(start, min(start + step, len(rows)))
         block = take(draws.model, rows, places)
-        weights = np.array(list((global_weights if overall else group_weights)(draws, block, seed)))
+        weights = np.array(list(cluster_weights(matched, block, seed, overall=overall)))
         weights = weights @ membership
         summary[:, places] = weights.mean(axis=0), *hpd(weights, probability)
     cluster, place = np.indices((clusters, len(rows))).reshape(2, -1)

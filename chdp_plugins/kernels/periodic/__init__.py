@@ -18,9 +18,15 @@ from chdp_core import (
     Variable,
     hookimpl,
 )
-from chdp_core.numerics import ContinuousKernel, InverseGamma, LogNormal, Uniform
+from chdp_core.numerics import (
+    ContinuousKernel,
+    InverseGamma,
+    LogNormal,
+    Uniform,
+    periodogram,
+    searchable,
+)
 from chdp_plugins.kernels.hierarchy import PER_PAIR, Hierarchy, KernelHierarchy
-from chdp_plugins.kernels.periodic.finding import typical_period
 from chdp_plugins.kernels.periodic.jumps import PeriodJump, wrapped
 from chdp_plugins.kernels.periodic.loops import periodic_log_kernel, resultant
 from chdp_plugins.kernels.periodic.paper import (
@@ -29,7 +35,7 @@ from chdp_plugins.kernels.periodic.paper import (
     PaperPeriodicBandwidth,
     PaperPeriodicHyperparameters,
 )
-from chdp_plugins.kernels.periodic.periodogram import periodogram, searchable, strongest_period
+from chdp_plugins.kernels.periodic.peak import strongest_period
 from chdp_plugins.kernels.slices import PaperSlice
 from chdp_plugins.options import filled, positive
 
@@ -195,8 +201,8 @@ class PeriodicKernel(ContinuousKernel):
             ]
         return peaks
 
-    def report_finding(self, fit: Any, part: Any) -> str | None:
-        return typical_period(fit, part) if self.period is None else None
+    def known_period(self) -> float | None:
+        return self.period
 
     def updates(self, sweep: str) -> list[Update]:
         if sweep != "paper":

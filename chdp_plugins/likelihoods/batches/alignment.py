@@ -14,14 +14,14 @@ from chdp_core.numerics import kmeans
 from chdp_plugins.likelihoods.coordinates import leading_coordinates
 
 _MOST_CENTRES = 24
-_ROWS_PER_CENTRE = 8
+_ROWS_PER_CENTRE = 2
 # The most centres that the batches placed so far are reduced to.
 _MOST_TARGETS = 72
 _REFINEMENTS = 8
 # How many of the best first guesses are refined.
 _TRIED = 6
 # A shift must cover this many times as well as the smallest one tried, or that one is taken.
-_MARGIN = 1.15
+_MARGIN = 1.3
 # Beyond so many responses, batches are aligned in the leading coordinates of the largest few.
 _FEW_RESPONSES, _CONSULTED = 12, 3
 

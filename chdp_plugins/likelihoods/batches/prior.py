@@ -8,6 +8,7 @@ fit has not seen is taken to be that one.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -45,6 +46,8 @@ class BatchEffects:
         if self.column is None or self.column not in data.columns:
             raise ChdpError(f"To use the column {self.column!r} as the batch, set data.batch.")
         levels = sorted(pd.unique(data.columns[self.column]))
+        with suppress(ValueError):
+            levels = sorted(levels, key=float)
         if len(levels) == 1:
             warn(f"Every row is in the batch {levels[0]!r}, so --batch changes nothing.")
         unit = self.unit or (data.y.std(axis=0) if isinstance(data.y, np.ndarray) else 1.0)

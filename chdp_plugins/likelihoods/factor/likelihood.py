@@ -75,7 +75,7 @@ class Factor(Batched):
         return attrs.evolve(self._with_levels(data), **missing)
 
     def prepare(self, data: Data, fitting: bool) -> Data:
-        return empirical.unrounded(data, self.resolution) if fitting else data
+        return empirical.unrounded(data, self.resolution, None) if fitting else data
 
     def units(self, data: Data) -> tuple[Array, Array]:
         """(G,) the centre and the unit of variance."""

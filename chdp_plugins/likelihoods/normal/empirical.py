@@ -7,13 +7,15 @@ import attrs
 import numpy as np
 
 from chdp_core import Array, ChdpError, Data
-from chdp_core.numerics import warn
+from chdp_core.numerics import rounding_step, warn
 from chdp_plugins.options import sized
 
 # A residual this small, beside its response's spread, is rounding error.
 _EXACT = 1e-6
 # A value that this share of the rows have is a point mass, and is spread over this many sds.
 _POINT_MASS, _POINT_WIDTH = 0.05, 0.1
+# No one's data were drawn with this seed. With theirs, the jitter would echo a covariate.
+JITTER_SEED = 0x5EED_0F_C4D9_2B71
 
 
 def least_squares(design: Array, y: Array) -> Array:
@@ -65,14 +67,6 @@ def residual_covariance(design: Array, y: Array, names: Sequence[str]) -> Array:
     return residual.T @ residual / (rows - predictors)
 
 
-def rounding_step(column: Array) -> float:
-    """The grid that a response seems rounded to; 0 unless most of its values are tied."""
-    values = np.unique(column)
-    if len(column) < 20 or not 3 <= len(values) <= len(column) / 2:
-        return 0.0
-    return float(np.quantile(np.diff(values), 0.5, method="lower"))
-
-
 def tie_width(column: Array) -> float:
     """``rounding_step``, but never 0 for a response with a point mass.
 
@@ -86,10 +80,12 @@ def tie_width(column: Array) -> float:
     return rounding_step(column) or float(heavy * _POINT_WIDTH * column.std())
 
 
-def unrounded(data: Data, resolution: Any) -> Data:
+def unrounded(data: Data, resolution: Any, seed: int | None) -> Data:
     """The rows with each rounded response spread over its interval."""
     steps = sized("resolution", resolution or 0.0, (len(data.responses),))
     if not steps.any():
         return data
-    spread = np.random.default_rng(0).uniform(-0.5, 0.5, data.y.shape)
+    spread = np.random.default_rng(JITTER_SEED if seed is None else seed).uniform(
+        -0.5, 0.5, data.y.shape
+    )
     return attrs.evolve(data, y=data.y + steps * spread)

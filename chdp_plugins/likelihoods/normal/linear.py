@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.linalg import block_diag
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Update, Variable
-from chdp_core.numerics import InverseWishart, MatrixNormal
+from chdp_core.numerics import InverseWishart, MatrixNormal, rounding_step
 from chdp_core.traits import Traits, Turns
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
 from chdp_plugins.likelihoods.normal import empirical
@@ -57,6 +57,7 @@ class LinearNormal(Batched):
     cov_scale: Any = attrs.field(default=None, converter=numbers)
     cov_factor_range: Any = attrs.field(default=None, converter=numbers)
     resolution: Any = attrs.field(default=None, converter=numbers)
+    jitter_seed: int | None = None
     covariance: Literal["shared", "free"] | None = None
     cov_strength_range: Any = attrs.field(default=None, converter=numbers)
     coef_factor_range: Any = attrs.field(default=None, converter=numbers)
@@ -90,7 +91,7 @@ class LinearNormal(Batched):
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add the design matrix. When fitting, spread rounded responses over their intervals."""
         if fitting:
-            data = empirical.unrounded(data, self.resolution)
+            data = empirical.unrounded(data, self.resolution, self.jitter_seed)
         data, x = self.regressors(data)
         return attrs.evolve(data, extras={"design": np.column_stack([np.ones(len(data)), x])})
 
@@ -100,6 +101,8 @@ class LinearNormal(Batched):
         design, size = rows.extras["design"], len(data.responses)
         kind = self.covariance or ("shared" if self._leaves_prior_open(priors) else "free")
         found: dict[str, Any] = {"covariance": kind, "coef_variance": 100.0, "resolution": 0.0}
+        if self._saved_by_1_0 and np.any(self.resolution):
+            found["jitter_seed"] = 0
         if self.coef_mean is None:
             found["coef_mean"] = empirical.least_squares(design, rows.y)
         if priors != "paper":
@@ -110,10 +113,16 @@ class LinearNormal(Batched):
         else:
             found |= {"cov_dof": size + 2.0} | self._free_defaults(rows, data, priors)
         resolved = attrs.evolve(
-            self._with_levels(data), **{k: v for k, v in found.items() if getattr(self, k) is None}
+            self._with_levels(rows), **{k: v for k, v in found.items() if getattr(self, k) is None}
         )
         resolved.hyperparameters(rows)
         return resolved
+
+    @property
+    def _saved_by_1_0(self) -> bool:
+        """That release filled in all of these keys, and had no ``covariance``."""
+        keys = self.coef_mean, self.coef_variance, self.cov_dof, self.cov_scale, self.resolution
+        return self.covariance is None and None not in keys
 
     def _leaves_prior_open(self, priors: str) -> bool:
         """Neither the user nor the paper states a prior on Σ, and no subclass has its own model."""
@@ -148,7 +157,7 @@ class LinearNormal(Batched):
         return {
             "cov_scale": pooled,
             "cov_factor_range": (_LEAST_FACTOR, size + 2.0),
-            "resolution": [empirical.rounding_step(column) for column in data.y.T],
+            "resolution": [rounding_step(column) for column in data.y.T],
         }
 
     def sharing(self, data: Data) -> Sharing:

@@ -9,7 +9,6 @@ import xarray as xr
 
 from chdp_core import Array, ChdpError, Fit
 from chdp_core.posterior import hpd
-from chdp_plugins.likelihoods.var.forecasts import by_chain
 from chdp_plugins.likelihoods.var.series import places_of, var_of
 
 # The most values, over draws, rows and responses, that are held at once.
@@ -17,15 +16,15 @@ _BLOCK = 10_000_000
 
 
 def coefficients(fit: Fit, *, limit: int | None = None) -> xr.Dataset:
-    """Draws from the refit of y_t ~ Normal(intercept + transition · y_(t−1), cov), by cluster.
+    """Draws of y_t ~ Normal(intercept + transition · y_(t−1), cov), by cluster.
 
     ``transition`` is (chain, draw, cluster, response, previous). Unlike the trace's ``coef``,
     whose first row is the mean at ``predictor_centre``, ``intercept`` is the mean at zero.
     """
     names = list(fit.data.responses)
     centre = np.broadcast_to(var_of(fit).predictor_centre, len(names))
-    draws = [(state["coef"], state["cov"]) for state in fit.states(refit=True, limit=limit)]
-    coef, cov = (by_chain(fit, each, limit, "refit") for each in zip(*draws, strict=True))
+    draws = fit.parameters("coef", "cov", limit=limit)
+    coef, cov = draws["coef"].values, draws["cov"].values
     transition, dims = coef[..., 1:, :].mT, ("chain", "draw", "cluster", "response")
     return xr.Dataset(
         {

@@ -11,9 +11,9 @@ from chdp_core import Array, Fit, State
 from chdp_plugins.likelihoods.var.series import clock, future_of, var_of
 
 
-def by_chain(fit: Fit, values: Sequence[Array], limit: int | None, group: str) -> Array:
+def _by_chain(fit: Fit, values: Sequence[Array], limit: int | None) -> Array:
     """(chain, draw, ...) from a value for each of ``fit.states(limit=limit)``."""
-    chains = fit.trace[group].sizes["chain"]
+    chains = fit.trace["posterior"].sizes["chain"]
     return np.reshape(values, (min(chains, limit or chains), -1, *values[0].shape))
 
 
@@ -58,7 +58,7 @@ def forecast(
             y = coef[now, 0] + np.einsum("dh,dhg->dg", y - centre, coef[now, 1:]) + noise
             path[:, step] = y + shift
         paths.append(path)
-    values = by_chain(fit, paths, limit, "posterior")
+    values = _by_chain(fit, paths, limit)
     coords = {
         "chain": np.arange(values.shape[0]),
         "draw": np.arange(values.shape[1]),
@@ -80,7 +80,7 @@ def future_weights(
     groups: str | Sequence[str] | None = None,
     probability: float = 0.95,
 ) -> pd.DataFrame:
-    """group, cluster, step, the covariates, mean, lower, upper: the weights ahead, from the refit.
+    """group, cluster, step, the covariates, mean, lower, upper: the weights ahead.
 
     The arguments are those of ``forecast``.
     """

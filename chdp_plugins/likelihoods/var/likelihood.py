@@ -15,7 +15,7 @@ from chdp_plugins.likelihoods.var.order import previous_rows, warn_of_disorder, 
 class Var(CentredNormal):
     """Each cluster has its own dynamics: y_t ~ Normal(a_j + B_j (y_(t−1) − centre), Σ_j).
 
-    A group's first row, and the row after a gap, is conditioned on and not clustered.
+    A group's first row, and the row after a gap or a change of batch, is only conditioned on.
 
     Attributes:
         time: the column that orders each group's rows; a step above 1.5 times the group's usual
@@ -31,6 +31,7 @@ class Var(CentredNormal):
         cov_strength_range: if shared, the bounds of how tied and how diagonal the Σ_j are.
         coef_factor_range: if shared, the bounds of a learned factor on V₀.
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
+        jitter_seed: of the noise that spreads them over that step. Runs of release 1.0 have 0.
         batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
     """
 
@@ -49,6 +50,8 @@ class Var(CentredNormal):
                 "No row follows another complete row of its group, so the var likelihood has "
                 "nothing to model. Check the group column."
             )
+        if not len(self.raw_regressors(data)[0]):
+            raise ChdpError("No row follows another of its batch. Check the batch column.")
         warn_of_disorder(data, previous, self.time)
         warn_of_gaps(data, previous, self.time)
         return super().resolve(data, priors)
@@ -56,6 +59,9 @@ class Var(CentredNormal):
     def raw_regressors(self, data: Data) -> tuple[Data, Array]:
         previous = previous_rows(data, self.time)
         usable = (previous >= 0) & ~np.isnan(data.y[previous]).any(axis=1)
+        if self._batches:
+            batch = data.columns[self._batches.column or ""]
+            usable &= batch == batch[previous]
         return data.take(usable), data.y[previous[usable]]
 
     def _lagged(self, data: Data) -> Array:

@@ -19,7 +19,8 @@ def add_markers(fit: "Fit", adata: Any, key: str) -> None:
     for level in LEVELS:
         table, place = ranked_markers(fit, level, top=None), f"{key}_{level}_markers"
         table = table[table["gene"].isin(adata.var_names)]
-        adata.uns.pop(place, None)
+        for stale in (place, f"dendrogram_{key}_{level}"):
+            adata.uns.pop(stale, None)
         if len(table):
             adata.uns[place] = _results(table, level, f"{key}_{level}")
             found.append(adata.uns[place])

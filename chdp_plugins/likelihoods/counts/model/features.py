@@ -12,34 +12,44 @@ from chdp_plugins.likelihoods.counts.model.factors import estimate_factors
 
 _COMPONENTS = 20
 _POWER_STEPS = 3
+# As a share of the length of a cell's vector of logs. What spreads wider is technical, or no type.
+_WIDEST_TYPE = 0.13
 
 
 def reduced_counts(data: Data, batch: Array | None = None) -> Array:
     """(n, r) principal components of log(1 + counts at the median depth), and the log depth."""
     depth = np.maximum(count_index(data).depth, 1)
-    points = np.column_stack([_scores(data.y, depth), np.log(depth)])
+    points = np.column_stack([_scores(_logs(data.y, depth)), np.log(depth)])
     return points if batch is None else points - offsets(points, batch)[batch]
 
 
 def corrected_counts(data: Data, batch: Array | None, z: Array) -> Array:
-    """(n, r) the same components, less the batch effects that the clusters ``z`` reveal."""
+    """(n, r) the same components, less the batch effects that the clusters ``z`` reveal.
+
+    Their unit is the widest that one type of cell spreads.
+    """
     y, depth = data.y, np.maximum(count_index(data).depth, 1)
-    if batch is None:
-        return _scores(y, depth)
-    factors = np.exp(estimate_factors(data, batch, z, depth), dtype=np.float32)
-    values = y.data.astype(np.float32) / factors[np.repeat(batch, np.diff(y.indptr)), y.indices]
-    y = sparse.csr_array((values, y.indices, y.indptr), y.shape)
+    if batch is not None:
+        factors = np.exp(estimate_factors(data, batch, z, depth), dtype=np.float32)
+        own = factors[np.repeat(batch, np.diff(y.indptr)), y.indices]
+        y = sparse.csr_array((y.data.astype(np.float32) / own, y.indices, y.indptr), y.shape)
+        depth = np.maximum(y.sum(axis=1), 1)
+    logs = _logs(y, depth)
+    length = np.sqrt(np.square(logs.data).sum(dtype=float) / len(z))
+    points = _scores(logs) / (_WIDEST_TYPE * length or 1.0)
     # Zeros stay zeros under any factor, so some of a batch's mark outlasts the division.
-    return recentred(_scores(y, np.maximum(y.sum(axis=1), 1)), batch, z)
+    return points if batch is None else recentred(points, batch, z)
 
 
-def _scores(y: Any, depth: Array) -> Array:
-    factor = (np.median(depth) / depth).astype(np.float32)
-    if y.shape[1] <= _COMPONENTS:
-        return np.log1p(y.toarray() * factor[:, None])
-    values = np.repeat(factor, np.diff(y.indptr))
+def _logs(y: Any, depth: Array) -> sparse.csr_array:
+    values = np.repeat((np.median(depth) / depth).astype(np.float32), np.diff(y.indptr))
     np.log1p(np.multiply(values, y.data, out=values, casting="unsafe"), out=values)
-    return _principal_scores(sparse.csr_array((values, y.indices, y.indptr), y.shape))
+    return sparse.csr_array((values, y.indices, y.indptr), y.shape)
+
+
+def _scores(logs: sparse.csr_array) -> Array:
+    few = logs.shape[1] <= _COMPONENTS
+    return logs.toarray().astype(float) if few else _principal_scores(logs)
 
 
 def _principal_scores(matrix: sparse.csr_array) -> Array:

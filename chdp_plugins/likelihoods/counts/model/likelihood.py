@@ -59,7 +59,7 @@ class CountLikelihood(Batched):
     counts: ClassVar[bool] = True
     sparse: ClassVar[bool] = True
     nouns: ClassVar[tuple[str, str]] = ("cell", "gene")
-    least_contrast: ClassVar[float] = 3.2
+    least_contrast: ClassVar[float] = 3.1
     derivation: ClassVar[Derivation] = Derivation(
         "counts",
         updates=_MODEL,

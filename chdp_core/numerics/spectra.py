@@ -1,8 +1,8 @@
-"""Finding periods by FFT. Frequencies are in cycles per unit of the scaled covariate."""
+"""Finding periods by FFT. Frequencies are in cycles per unit of x."""
 
 import numpy as np
 
-from chdp_core import Array
+from chdp_core.data import Array
 
 # Rows are binned on this grid; padding makes the frequency step an eighth of a peak's width.
 _BINS, _PADDING = 8192, 8
@@ -24,22 +24,3 @@ def searchable(x: Array, frequency: Array) -> Array:
     """The frequencies with at least one whole cycle in the data and two values of x a cycle."""
     highest = min(0.5 / np.median(np.diff(np.unique(x))), _BINS / 4 / np.ptp(x))
     return (frequency >= 1 / np.ptp(x)) & (frequency <= max(highest, 2 / np.ptp(x)))
-
-
-def detrended(x: Array, values: Array) -> Array:
-    """Less each column's straight line, unless that line is too weak to hide a cycle."""
-    x, values = x - x.mean(), values - values.mean(axis=0)
-    line = np.outer(x, x @ values / max(x @ x, 1e-300))
-    return values - line * ((line**2).sum(axis=0) > 0.4 * (values**2).sum(axis=0))
-
-
-def strongest_period(x: Array, group: Array, values: Array) -> float:
-    """The peak of the groups' summed periodograms; each group may have its own phase."""
-    if not np.ptp(x):
-        return 1.0
-    extent, total = (x.min(), x.max()), np.zeros(1)
-    for d in np.argsort(-np.bincount(group), kind="stable")[:30]:
-        if (rows := group == d).any():
-            frequency, power = periodogram(x[rows], detrended(x[rows], values[rows]), extent)
-            total = total + power
-    return float(1 / frequency[np.argmax(np.where(searchable(x, frequency), total, -1.0))])

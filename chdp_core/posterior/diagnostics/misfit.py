@@ -1,0 +1,77 @@
+"""Signs that the clusters stand for something other than kinds of row."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from chdp_core.data import Array
+from chdp_core.inputs import Job
+from chdp_core.inputs.rows.assemble import group_column
+from chdp_core.numerics import ties
+from chdp_core.posterior.prediction.intervals import continuous
+from chdp_core.posterior.wording import listed
+from chdp_core.traits import TakesBatch
+
+if TYPE_CHECKING:
+    from chdp_core.posterior.fit import Fit
+
+# A group is absent from a cluster that has under this share of the rows that it would by chance,
+_ABSENT = 0.1
+# provided that chance would give at least so many.
+_EXPECTED = 3
+# Groups may well have kinds of their own. Only beyond this share of the rows is a shift likelier.
+_MOST_ROWS = 0.75
+
+
+def batch_advice(job: Job, z: Array) -> list[str]:
+    """A warning, if most rows lie in clusters that lack half of the other groups' rows."""
+    data, traits = job.model.data, job.model.likelihood.traits
+    column = group_column(job.recipe, job.data)
+    if job.recipe.data.batch or column is None or not traits.has(TakesBatch):
+        return []
+    counts = np.zeros((z.max() + 1, len(data.groups)))
+    np.add.at(counts, (z, data.group), 1)
+    sizes, shares = counts.sum(axis=1), counts.sum(axis=0) / len(z)
+    expected = np.outer(sizes, shares)
+    absent = ((counts < _ABSENT * expected) & (expected >= _EXPECTED)) @ shares
+    following = (absent > 0) & (absent >= (1 - shares[counts.argmax(axis=1)]) / 2)
+    share = sizes[following].sum() / len(z)
+    if share < _MOST_ROWS:
+        return []
+    return [
+        f"The clusters mostly follow the groups: {share:.0%} of the {traits.nouns[0]}s are in "
+        "clusters that other groups lack. If the groups hold the same kinds, set apart by a shift "
+        f"such as a batch effect or a treatment, fit again with --batch {column}."
+    ]
+
+
+def point_masses(fit: "Fit") -> list[str]:
+    """A warning, if a likelihood with a density is given values that many rows have exactly."""
+    if not isinstance(fit.data.y, np.ndarray) or fit.model.likelihood.traits.takes_counts:
+        return []
+    y = fit.data.y[fit.model.data.row]
+    masses = {
+        g: found for g, column in enumerate(y.T) if len((found := ties.point_masses(column))[0])
+    }
+    if not masses:
+        return []
+    smooth = continuous(fit._draws(), y)
+    named, z, made = [], fit.point_partition(), set()
+    for g, (values, counts) in masses.items():
+        if smooth[g]:
+            at = listed([f"{value:.4g}" for value in values], 3)
+            named.append(
+                f"{fit.data.responses[g]} at {at} ({counts.sum() / len(y):.0%} of the rows)"
+            )
+            for value in values:
+                made |= {*np.flatnonzero(np.bincount(z, y[:, g] == value) > 0.9 * np.bincount(z))}
+    if not named:
+        return []
+    text = f"There are point masses, which a density cannot describe: {listed(named, 3)}."
+    if made:
+        numbers = listed([str(k + 1) for k in sorted(made)], 8)
+        text += f" They make cluster{'s' * (len(made) > 1)} {numbers}."
+    return [
+        f"{text} A detection limit, or a transformed count, does this; such a cluster need not be "
+        "a kind of row. Fit counts as they are, with a count likelihood."
+    ]

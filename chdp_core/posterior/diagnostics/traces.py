@@ -1,0 +1,116 @@
+"""Figures on the chains that do not depend on how the components are numbered."""
+
+from itertools import combinations
+from typing import Any
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from chdp_core.data import Array
+from chdp_core.posterior.draws import Draws, spread
+from chdp_core.posterior.partitions.comparison import adjusted_rand_index, partition_distances
+from chdp_core.posterior.partitions.salso import point_partition
+from chdp_core.posterior.prediction.mixture import Predictor
+
+FEWEST_DRAWS = 20  # In a chain, for R-hat and ESS to mean anything.
+_MEANS = {"rows": 5, "responses": 3, "draws": 4_000}
+_COMPARED = {"chains": 8, "rows": 1_000, "draws": 100, "pairs": 20}
+# So many draws of a chain are looked at for a variable that never changes.
+_WATCHED = 20
+# It is stuck if this share of its values is; a triangular matrix has zeros that never change.
+_UNMOVED = 0.6
+
+
+def invariant_traces(draws: Draws, stats: xr.Dataset, seed: int) -> dict[str, Array]:
+    """(chain, draw) traces of the log density, the number of clusters, the weight prior's scalars
+    and some predictive means. The means of a long run are thinned."""
+    model = draws.model
+    traces = {name: stats[name].values for name in ("log_density", "n_clusters")}
+    for name, key in model.weights.keys.items():
+        if not model.weights.variables[name].dims:
+            traces[key] = draws.array(key)
+    data = model.data
+    places = data.by_group[0][spread(len(data), 2 * _MEANS["rows"])[::2]]
+    columns = spread(len(data.responses), _MEANS["responses"])
+    few = draws.thinned(max(_MEANS["draws"], FEWEST_DRAWS * len(draws.chains)))
+    mixtures = Predictor.for_fitted(model, seed, places).mixtures(few)
+    means = np.array([mixture.mean()[:, columns] for mixture in mixtures])
+    for (i, place), (g, column) in ((a, b) for a in enumerate(places) for b in enumerate(columns)):
+        name = f"mean of {data.responses[column]} at row {data.row[place]}"
+        traces[name] = means[:, i, g].reshape(few.shape)
+    return traces
+
+
+def convergence(trace: Array) -> dict[str, Any]:
+    """Rank-normalised split R-hat and bulk ESS of a (chain, draw) trace.
+
+    Both are None for a constant trace or a very short one. R-hat is infinite for chains that are
+    each constant at different values. A single chain is compared with itself, half against half.
+    """
+    from arviz_stats.base import array_stats
+
+    trace = np.asarray(trace, dtype=float)
+    finite = bool(np.isfinite(trace).all())
+    constant = finite and bool(np.ptp(trace) <= 1e-13 * np.abs(trace).max())
+    result = {"mean": trace.mean() if finite else None, "rhat": None, "ess": None}
+    if finite and not constant and trace.shape[1] >= FEWEST_DRAWS:
+        half = trace.shape[1] // 2
+        chains = trace if len(trace) > 1 else trace[0, -2 * half :].reshape(2, half)
+        with np.errstate(all="ignore"):
+            # Folding can make a trace of two values constant, and its R-hat undefined.
+            rhats = [array_stats.rhat(chains, method=method) for method in ("z_scale", "folded")]
+            ess = float(array_stats.ess(chains))
+        rhat = rhats[0] if len(np.unique(trace)) <= 2 else np.fmax(*rhats)
+        result |= {"rhat": float(rhat), "ess": ess}
+    return result | {"constant": constant}
+
+
+def partition_agreement(draws: Draws, seed: int) -> dict[str, float]:
+    """The ARI between the chains' own point partitions, and the mean VI between two draws from
+    different chains and from one chain."""
+    rows = np.random.default_rng(seed).permutation(len(draws.model.data))[: _COMPARED["rows"]]
+    samples = []
+    for chain in draws.chains[spread(len(draws.chains), _COMPARED["chains"])]:
+        one = attrs.evolve(draws, chains=np.array([chain])).thinned(_COMPARED["draws"])
+        samples.append(np.array([values["z"][rows] for values in one.each(["z"])]))
+    points = [point_partition(sample, restarts=2, seed=seed) for sample in samples]
+    aris = [adjusted_rand_index(a, b) for a, b in combinations(points, 2)]
+    few = np.array(samples)[:, spread(len(samples[0]), _COMPARED["pairs"])]
+    distance = partition_distances(few, few)
+    chain = np.repeat(np.arange(len(few)), few.shape[1])
+    together = chain[:, None] == chain
+    within = distance[together & ~np.eye(len(chain), dtype=bool)]
+    return {
+        "least_ari": min(aris),
+        "mean_ari": float(np.mean(aris)),
+        "vi_between_chains": float(distance[~together].mean()),
+        "vi_within_chains": float(within.mean()) if within.size else 0.0,
+    }
+
+
+def occupancy(draws: Draws, n_clusters: Array) -> dict[str, Any]:
+    """The shares of draws in which every component has a row, and more than a few stray rows."""
+    size, rows = draws.model.components, len(draws.model.data)
+    used, filled = float((n_clusters == size).mean()), 0.0
+    if used > 0:
+        few = draws.thinned(100)
+        least = [np.bincount(values["z"], minlength=size).min() for values in few.each(["z"])]
+        filled = float(np.mean(np.array(least) >= max(3, rows / (20 * size))))
+    return {"available": size, "all_used": used, "all_filled": filled}
+
+
+def unmoved(draws: Draws) -> list[str]:
+    """The free variables of which most values never change in some chain."""
+    model, found = draws.model, []
+    few = draws.thinned(_WATCHED * len(draws.chains))
+    for part in model.parts if few.shape[1] >= _WATCHED else ():
+        for name, key in part.keys.items():
+            # A lone weight is 1, however it is sampled.
+            is_constant = model.components == 1 and part is model.weights
+            if key in model.fixed or is_constant or not np.prod(part.shape(name)):
+                continue
+            values = few.array(key).reshape(*few.shape, -1)
+            if ((values == values[:, :1]).all(axis=1).mean(axis=1) > _UNMOVED).any():
+                found.append(key)
+    return found

@@ -1,0 +1,1 @@
+"""The effects that a run asserts, each tested with allowance for serial dependence."""

@@ -1,0 +1,141 @@
+"""Testing whether the clusters' shares differ by group, change with a covariate, or recur."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc
+
+from chdp_core.data import Array
+from chdp_core.numerics import as_numbers
+from chdp_core.posterior.findings.cycles import cycle_columns, strongest_cycle
+from chdp_core.posterior.findings.dependent import Regression
+from chdp_core.posterior.findings.scores import Scores
+
+# The nominal chance of a false finding of each kind, over all the clusters and covariates. Short
+# series of long spells give up to twice as many.
+RATE = 0.02
+# A cluster is tested where it has at least so many rows, and lacks as many.
+_FEWEST_ROWS = 5
+# So many of the largest groups, if they have the rows, may each have an effect of its own.
+_OWN_GROUPS, _OWN_ROWS = 8, 30
+# The rarer groups or categories count as one.
+_MOST_LEVELS = 60
+# A continuous covariate is tried as a trend, and then as so many cosines of its rank.
+_COSINES = 6
+# Twice the log ratio beyond which rows are called dependent.
+_DEPENDENT = 25.0
+
+
+class Effect(NamedTuple):
+    """Which of the K columns show it, and any period."""
+
+    columns: Array
+    period: float | None = None
+
+
+class Effects:
+    """The tests on one set of scores.
+
+    Args:
+        periods: each covariate's known period, NaN for one that is to be found, or else None.
+    """
+
+    def __init__(self, scores: Scores, periods: Mapping[str, float | None], seed: int) -> None:
+        self._data, self._values, self._periods = scores.data, scores.values, periods
+        self._rng = np.random.default_rng([seed, 7])
+        self._series, self._ordered = scores.series()
+        largest = sorted(self._series, key=len, reverse=True)[:_OWN_GROUPS]
+        self._large = [rows for rows in largest if len(rows) >= _OWN_ROWS]
+        self._none = np.empty((len(scores.data), 0))
+
+    def _shapes(self, name: str) -> list[Array]:
+        """The ways in which a covariate may act, each (n, ·), the most general last."""
+        column, period = self._data.columns[name], self._periods[name]
+        if column.dtype.kind == "O":
+            return [_indicators(column)]
+        if period and not np.isnan(period):
+            return [cycle_columns(as_numbers(column, name), period, harmonics=2)]
+        rank = (pd.Series(column).rank().to_numpy() - 0.5) / len(column)
+        cosines = np.cos(np.pi * np.outer(rank, np.arange(1, _COSINES + 1)))
+        return [cosines[:, :1], cosines]
+
+    def _others(self, name: str | None = None) -> Array:
+        return np.hstack([self._none, *(self._shapes(k)[-1] for k in self._periods if k != name)])
+
+    def _regression(
+        self, series: Sequence[Array], base: Array, added: Array, own_means: bool = True
+    ) -> Regression:
+        return Regression(series, base, added, ordered=self._ordered, own_means=own_means)
+
+    def _testable(self, rows: Array) -> Array:
+        sizes = self._values[rows].sum(axis=0)
+        varies = np.ptp(self._values[rows], axis=0) > 1e-6
+        return varies & (np.minimum(sizes, len(rows) - sizes) >= _FEWEST_ROWS)
+
+    def _shown(self, parts: Sequence[tuple[Regression, Array]], rate: float) -> Array:
+        """(K,) whether the regressions, each on its own rows, together show an effect."""
+        value, dof = np.zeros((2, self._values.shape[1]))
+        for regression, rows in parts:
+            if regression.usable and regression.dof and (tested := self._testable(rows)).any():
+                ratio = regression.ratio(self._rng, self._values[:, tested])
+                value[tested] += ratio.value
+                dof[tested] += ratio.dof
+        # Two columns sum to one, and so are one test.
+        tests = 1 if len(value) == 2 else max(int(np.count_nonzero(dof)), 1)
+        shown = (dof > 0) & (chdtrc(np.maximum(dof, 1), value) < rate / tests)
+        for k in np.flatnonzero(shown) if len(parts) == 1 else ():
+            shown[k] = parts[0][0].outdoes_chance(self._rng, self._values[:, k])
+        return shown
+
+    def of_groups(self, rate: float) -> Effect:
+        """Beyond what the covariates would make of them."""
+        base = np.column_stack([np.ones(len(self._data)), self._others()])
+        regression = self._regression(self._series, base, _indicators(self._data.group), False)
+        return Effect(self._shown([(regression, np.arange(len(base)))], rate))
+
+    def _trials(self, base: Array, added: Array) -> Iterator[list[tuple[Regression, Array]]]:
+        """One effect for all groups; and one for each, which may cancel out in the first."""
+        yield [(self._regression(self._series, base, added), np.arange(len(base)))]
+        if len(self._series) > 1:
+            yield [(self._regression([rows], base, added), rows) for rows in self._large]
+
+    def of_covariate(self, name: str, rate: float) -> Effect:
+        """Within groups, and beyond the other covariates."""
+        base = self._others(name)
+        trials = [each for added in self._shapes(name) for each in self._trials(base, added)]
+        return Effect(np.any([self._shown(each, rate / len(trials)) for each in trials], axis=0))
+
+    def of_cycle(self, name: str, rate: float) -> Effect:
+        """At the strongest period, allowing for the search among periods and for a trend."""
+        x, tested = (
+            as_numbers(self._data.columns[name], name),
+            self._testable(np.arange(len(self._data))),
+        )
+        series = self._large or [np.arange(len(x))]
+        if (cycle := strongest_cycle(x, series, self._values[:, tested])) is None:
+            return Effect(np.zeros_like(tested))
+        base = np.column_stack([self._others(name), (x - x.mean()) / x.std()])
+        trials = list(self._trials(base, cycle_columns(x, cycle.period)))
+        rate /= len(trials) * cycle.searched
+        shown = np.any([self._shown(each, rate) for each in trials], axis=0)
+        return Effect(shown, period=cycle.period)
+
+    def dependence(self, weights: Array) -> float:
+        """How many rows are worth one, given (n, K) the model's weights; 1 if that is not clear."""
+        regression = self._regression(self._series, self._none, self._none)
+        tested = self._testable(np.arange(len(weights)))
+        if not (self._ordered and regression.usable and tested.any()):
+            return 1.0
+        found = []
+        for k in np.flatnonzero(tested):
+            regression = self._regression(self._series, weights[:, [k]], self._none)
+            factor, evidence = regression.inflation(self._values[:, [k]])
+            found.append(factor[0] if evidence[0] > _DEPENDENT else 1.0)
+        return float(np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0))))
+
+
+def _indicators(labels: Array) -> Array:
+    common = pd.Series(labels).value_counts().index[:_MOST_LEVELS].to_numpy()
+    return (labels[:, None] == common).astype(float)

@@ -1,0 +1,169 @@
+"""From the tests to the sentences of summary.json's ``findings`` and of the report."""
+
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, NamedTuple
+
+import attrs
+import numpy as np
+
+from chdp_core.data import Array, Data
+from chdp_core.posterior.draws import spread
+from chdp_core.posterior.findings.effects import RATE, Effect, Effects
+from chdp_core.posterior.findings.scores import Scores
+from chdp_core.posterior.levels import Level
+from chdp_core.posterior.prediction.grid import typical
+from chdp_core.posterior.prediction.rows import rows_at, take
+from chdp_core.posterior.prediction.weights import cluster_weights
+from chdp_core.posterior.wording import percent
+from chdp_core.traits import HasFinding, Recurs
+
+if TYPE_CHECKING:
+    from chdp_core.posterior.fit import Fit
+
+_DRAWS = 100
+# The weights are described in so many of the largest groups, at so many rows of each.
+_GROUPS, _POINTS = 12, 150
+# Beyond this many rows for each independent one, the run warns.
+_DEPENDENCE = 2.0
+
+
+class Finding(NamedTuple):
+    """``kind`` is "groups", "covariate" or "period"; ``numbers`` count from 0 at the ``level``."""
+
+    kind: str
+    text: str
+    covariate: str | None
+    level: Level
+    numbers: Array
+
+
+class Findings:
+    """What a fit may assert. The metaclusters are tried first, and then the clusters."""
+
+    def __init__(self, fit: "Fit") -> None:
+        self._fit, self._matched = fit, fit._matched.thinned(_DRAWS)
+        self.found: list[Finding] = []
+        self.warnings: list[str] = []
+        clusters, metaclusters = fit._membership("metacluster").shape
+        levels: list[Level] = ["metacluster"] if metaclusters > 1 else []
+        if clusters - len(fit._joined_strays) > metaclusters:
+            levels.append("cluster")
+        if not levels:
+            return
+        scores, periods = Scores.of(fit._matched, fit._seed), self._periods()
+        self._tests = {
+            level: Effects(
+                attrs.evolve(scores, values=scores.values @ fit._membership(level)),
+                periods,
+                fit._seed,
+            )
+            for level in levels
+        }
+        if len(np.unique(scores.data.group)) > 1:
+            self._groups()
+        for name, period in periods.items():
+            self._covariate(
+                name, RATE / len(periods), search=period is not None and np.isnan(period)
+            )
+        self._dependence(scores, levels[0])
+
+    def _periods(self) -> Mapping[str, float | None]:
+        periods: dict[str, float | None] = {}
+        for part in self._fit.model.kernels:
+            if (name := part.plugin.covariate) != self._fit._group_column:
+                periods.setdefault(name, None)
+                if kernel := part.traits.get(Recurs):
+                    periods[name] = kernel.known_period() or np.nan
+        return periods
+
+    def _first(
+        self, test: Callable[[Effects, float], Effect], rate: float
+    ) -> tuple[Level, Effect] | None:
+        for level, effects in self._tests.items():
+            if (effect := test(effects, rate / len(self._tests))).columns.any():
+                return level, effect
+        return None
+
+    def _groups(self) -> None:
+        if not (first := self._first(Effects.of_groups, RATE)):
+            return
+        level, numbers = first[0], np.flatnonzero(first[1].columns)
+        data = self._fit.model.data
+        chances = self._matched.probabilities() @ self._fit._membership(level)[:, numbers]
+        sizes, overall = np.bincount(data.group)[:, None], chances.mean(axis=0)
+        shares = np.transpose([np.bincount(data.group, each) for each in chances.T]) / np.maximum(
+            sizes, 1
+        )
+        clearness = np.abs(shares - overall) * np.sqrt(sizes)
+        d, k = np.unravel_index(clearness.argmax(), clearness.shape)
+        text = (
+            f"The groups differ. Most clearly, {level} {numbers[k] + 1} makes up "
+            f"{percent(shares[d, k])} of {data.groups[d]}, against {percent(overall[k])} of all "
+            f"{self._fit.model.likelihood.traits.nouns[0]}s."
+        )
+        self.found.append(Finding("groups", text, None, level, numbers))
+
+    def _covariate(self, name: str, rate: float, *, search: bool) -> None:
+        cycle = (
+            self._first(lambda tests, own: tests.of_cycle(name, own), rate / 2) if search else None
+        )
+        rate /= 1 + search
+        first = self._first(lambda tests, own: tests.of_covariate(name, own), rate) or cycle
+        if not first:
+            return
+        level, numbers = first[0], np.flatnonzero(first[1].columns)
+        text = f"The {level}s' weights change with {name}. {self._widest(name, level, numbers)}"
+        for part in self._fit.model.kernels:
+            kernel = part.traits.get(HasFinding)
+            if kernel and part.plugin.covariate == name and self._fit.summarised:
+                text += f" {kernel.report_finding(self._fit, part) or ''}".rstrip()
+        self.found.append(Finding("covariate", text, name, level, numbers))
+        if cycle:
+            unit = " days" if self._fit.data.columns[name].dtype.kind == "M" else ""
+            period = float(f"{cycle[1].period:.3g}")
+            text = f"The {cycle[0]}s recur along {name} with a period of about {period:,g}{unit}."
+            self.found.append(
+                Finding("period", text, name, cycle[0], np.flatnonzero(cycle[1].columns))
+            )
+
+    def _mean_weights(self, rows: Data, level: Level) -> Array:
+        total = sum(cluster_weights(self._matched, rows, self._fit._seed), np.zeros(()))
+        return total @ self._fit._membership(level) / len(self._matched.draws)
+
+    def _widest(self, name: str, level: Level, numbers: Array) -> str:
+        """The weight that ranges most over a group's own values, the other covariates held."""
+        model = self._fit.model
+        data, sizes = model.data, np.bincount(model.data.group)
+        groups = [d for d in np.argsort(-sizes, kind="stable")[:_GROUPS] if sizes[d]]
+        own = [np.flatnonzero(data.group == d) for d in groups]
+        places = np.concatenate([rows[spread(len(rows), _POINTS)] for rows in own])
+        varying = (name, self._fit._group_column)
+        columns = {
+            key: column[places] if key in varying else typical(column).repeat(len(places))
+            for key, column in data.columns.items()
+        }
+        rows = rows_at(model, data.group[places], data.groups, columns)
+        weights = self._mean_weights(rows, level)[:, numbers]
+        low, high = (
+            np.array([end(weights[rows.group == d], axis=0) for d in groups])
+            for end in (np.min, np.max)
+        )
+        d, k = np.unravel_index(
+            np.argmax((high - low) * np.sqrt(sizes[groups])[:, None]), low.shape
+        )
+        where = f" in {data.groups[groups[d]]}" if len(data.groups) > 1 else ""
+        return (
+            f"Most clearly, that of {level} {numbers[k] + 1} ranges from {percent(low[d, k])} to "
+            f"{percent(high[d, k])}{where}."
+        )
+
+    def _dependence(self, scores: Scores, level: Level) -> None:
+        rows = take(self._fit.model, scores.data, np.arange(len(scores.data)))
+        factor = self._tests[level].dependence(self._mean_weights(rows, level))
+        if factor > _DEPENDENCE:
+            row = self._fit.model.likelihood.traits.nouns[0]
+            self.warnings.append(
+                f"Neighbouring {row}s share a {level} more often than the weights explain: about "
+                f"{factor:,.0f} {row}s are worth one independent {row}. The findings allow for "
+                f"that, but the weights' intervals are some {np.sqrt(factor):.1f} times too narrow."
+            )

@@ -1,0 +1,34 @@
+"""cluster_parameters.csv: each cluster's parameters, with their intervals."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from chdp_core.posterior.intervals import mean_and_hpd
+
+if TYPE_CHECKING:
+    from chdp_core.posterior.fit import Fit
+
+_DRAWS = 1000
+# A variable with more values than this in a cluster is left to ``Fit.parameters``.
+_MOST_VALUES = 600
+
+
+def parameter_table(fit: "Fit") -> pd.DataFrame:
+    """cluster, variable, entry, mean, lower, upper, for the likelihood's smaller variables."""
+    part, tables = fit.model.likelihood, []
+    for item in (each for each in part.declared if "component" in each.dims):
+        others = [len(part.coords[dim]) for dim in item.dims if dim != "component"]
+        if np.prod(others) > _MOST_VALUES:
+            continue
+        summary = mean_and_hpd(fit.parameters(item.name, limit=_DRAWS)[item.name])
+        table = summary.to_dataframe()
+        index = table.index.to_frame(index=False)
+        clusters = index.pop("cluster")
+        entry = [", ".join(map(str, labels)) for labels in index.to_numpy()]
+        keys = pd.DataFrame({"cluster": clusters, "variable": item.name, "entry": entry})
+        tables.append(keys.join(table.reset_index(drop=True)))
+    if not tables:
+        return pd.DataFrame()
+    return pd.concat(tables).sort_values("cluster", kind="stable", ignore_index=True)

@@ -1,0 +1,109 @@
+"""Figures of one cluster at a time: who belongs to it, and how its parameters mix."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from chdp_core.errors import ChdpError, suggestion
+from chdp_core.model import Part
+from chdp_core.posterior import Fit
+from chdp_core.posterior.levels import Level
+from chdp_core.report import row_plots
+from chdp_core.report.sections import Plot
+from chdp_core.report.selection import cluster_numbers, covariate_or_first, nouns, sample_rows
+from chdp_core.report.style import axes_or_new, cluster_colour, fit_ticks, panels, plain
+from chdp_core.report.trace_plots import draw_trace
+
+_MOST_PANELS, _MOST_TRACED, _MOST_VARIABLES = 9, 4, 3
+_MOST_ROWS, _DRAWS = 2000, 1000
+
+
+def plot_probabilities(
+    fit: Fit, number: int = 1, *, level: Level = "cluster", ax: Axes | None = None
+) -> Axes:
+    """The rows, coloured by their probability of belonging to one cluster or metacluster.
+
+    The first response or component goes against a continuous covariate, if there is one.
+    """
+    ax, places = axes_or_new(ax), sample_rows(fit, _MOST_ROWS)
+    cluster_numbers(fit, [number], level)
+    chances = fit._probabilities[places] @ fit._membership(level)[:, number - 1]
+    along, names = covariate_or_first(fit, None), row_plots.main_axes(fit)
+    if along and not row_plots.is_spread(fit.model.data.columns[along]):
+        names = along, names[0]
+    names = names if len(names) > 1 else ("row", names[0])
+    order = np.argsort(chances, kind="stable")
+    across, up = (row_plots.values_at(fit, name, places[order]) for name in names)
+    size = float(np.clip(200 / np.sqrt(len(places)), 3, 14))
+    ax.scatter(across, up, size, chances[order], cmap="viridis", vmin=0, vmax=1, linewidths=0)
+    fit_ticks(ax, across)
+    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
+    ax.set_title(f"{level} {number}", color=cluster_colour(number), fontweight="bold")
+    return ax
+
+
+def probability_figure(fit: Fit, level: Level) -> Plot:
+    numbers = cluster_numbers(fit, level=level)
+
+    def draw(figure: Figure) -> None:
+        axes = panels(figure, len(numbers[:_MOST_PANELS]), height=2.3, sharex=True, sharey=True)
+        for ax, number in zip(axes, numbers, strict=False):
+            plot_probabilities(fit, number, level=level, ax=ax).label_outer()
+        figure.colorbar(axes[0].collections[0], ax=axes, label="probability", aspect=30)
+
+    caption = f"Each {nouns(fit)[0]}'s probability of belonging to each {level}."
+    if len(numbers) > _MOST_PANELS:
+        caption += f" Only the {_MOST_PANELS} largest are shown."
+    return Plot(caption, draw)
+
+
+def plot_parameter_trace(
+    fit: Fit, name: str, cluster: int = 1, *, ax: Axes | None = None, **at: Any
+) -> Axes:
+    """A line for each chain, of one value of a variable in ``fit.parameters``.
+
+    ``at`` picks along its other dimensions, as ``response="y1"`` does; by default, the first.
+    """
+    cluster_numbers(fit, [cluster])
+    return _draw(axes_or_new(ax), fit.parameters(name, limit=_DRAWS)[name], cluster, at)
+
+
+def _draw(ax: Axes, values: Any, cluster: int, at: dict[str, Any]) -> Axes:
+    others = [dim for dim in values.dims if dim not in ("chain", "draw", "cluster")]
+    for dim, label in at.items():
+        known = [str(each) for each in values[dim].values] if dim in others else others
+        if dim not in others or label not in values[dim].values:
+            wrong = label if dim in others else dim
+            raise ChdpError(f"{values.name} has no {wrong!r}. {suggestion(str(wrong), known)}")
+    at = {dim: at.get(dim, values[dim].values[0]) for dim in others}
+    draw_trace(ax, values.sel(cluster=cluster, **at).values, values["draw"].values)
+    labels = ", ".join(dict.fromkeys(map(str, at.values())))
+    title = f"{values.name}[{labels}]" if labels else str(values.name)
+    ax.set_title(f"{cluster}: {plain(title, 32)}", color=cluster_colour(cluster))
+    return ax
+
+
+def trace_figures(fit: Fit) -> list[Plot]:
+    """Of the likelihood's variables and then each kernel's; none if no component has any."""
+    model, names = fit.model, []
+    parts: list[Part] = [model.likelihood, *model.kernels]
+    for part in parts:
+        own = [each.name for each in part.declared if "component" in each.dims]
+        names += [part.key(name) for name in own[::-1][: 2 if part is model.likelihood else 1]]
+    names, numbers = names[:_MOST_VARIABLES], cluster_numbers(fit)[:_MOST_TRACED]
+
+    def draw(figure: Figure) -> None:
+        draws = fit.parameters(*names, limit=_DRAWS)
+        axes = iter(panels(figure, len(names) * len(numbers), len(names), 1.4, sharex=True))
+        for number in numbers:
+            for name in names:
+                _draw(next(axes), draws[name], number, {}).set_xlabel("")
+        figure.supxlabel("draw", size="medium")
+
+    caption = (
+        "Some parameters of the largest clusters, a line for each chain. A line apart from the "
+        "rest is a chain that draws this cluster's bounds elsewhere."
+    )
+    return [Plot(caption, draw)] if names else []
