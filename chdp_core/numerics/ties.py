@@ -5,7 +5,7 @@ import numpy as np
 from chdp_core.data import Array
 
 # A point mass has at least this share of the rows, and at least so many.
-_SHARE, _ROWS = 0.03, 5
+_SHARE, _INNER_SHARE, _ROWS = 0.03, 0.12, 5
 # It has this many times the rows of the values beside it, or lies this many steps from them.
 _PEAK, _APART = 3.0, 1.5
 
@@ -28,5 +28,7 @@ def point_masses(column: Array) -> tuple[Array, Array]:
     nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
     peaked = counts > _PEAK * beside + 2 * np.sqrt(counts)
     heavy = counts >= max(_SHARE * len(column), _ROWS)
+    # Between the ends, small heaps are only a liking for round numbers.
+    heavy[1:-1] &= counts[1:-1] >= _INNER_SHARE * len(column)
     found = heavy & (peaked | ((step > 0) & (nearest > _APART * step)))
     return values[found], counts[found]

@@ -80,6 +80,14 @@ def test_a_table_sorted_by_kind_is_not_taken_for_a_series():
     assert effects(kind, rng, x=rng.random(300)).of_groups(RATE).columns.all()
 
 
+def test_a_table_sorted_by_kind_and_year_shows_no_effect_of_the_year():
+    rng = np.random.default_rng(0)
+    kind = np.tile(np.arange(120) >= 60, (2, 1)) ^ (rng.random((2, 120)) < 0.04)
+    tests = effects(kind, rng, x=np.arange(240.0) // 20 % 3)
+    assert not tests.of_covariate("x", RATE).columns.any()
+    assert tests.dependence(np.full((240, 2), 0.5)) == 1
+
+
 def test_the_dependence_is_measured():
     rng, halves = np.random.default_rng(0), np.full((6000, 2), 0.5)
     assert effects(rng.random((3, 2000)) < 0.5, rng).dependence(halves) == 1

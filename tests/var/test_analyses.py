@@ -81,7 +81,8 @@ def test_future_weights_are_the_weights_at_future_times(fit):
     weights = var.future_weights(fit, 4, groups=["g2", "g1"])
     ahead = weights[weights.cluster == 2]
     np.testing.assert_allclose(ahead.t, 1 + ahead.step / 150)
-    expected = fit.predict_weights(ahead[["group", "t"]]).sel(cluster=2).mean(("chain", "draw"))
+    draws = fit.predict_weights(ahead[["group", "t"]], refit=False)
+    expected = draws.sel(cluster=2).mean(("chain", "draw"))
     np.testing.assert_allclose(ahead["mean"], expected)
     np.testing.assert_allclose(weights.groupby(["group", "step"])["mean"].sum(), np.ones(8))
 

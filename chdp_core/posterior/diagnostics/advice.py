@@ -8,7 +8,7 @@ from chdp_core.data import Array
 from chdp_core.posterior.diagnostics.traces import FEWEST_DRAWS
 from chdp_core.posterior.wording import listed
 
-_ESS, _NON_FINITE = 100, 0.01
+_ESS, _NON_FINITE = 50, 0.01
 # A chain is still settling if the log density gains this many of its deviations between its halves.
 _DRIFT = 1.0
 # Chains are held apart if their means of it differ by this many of their own deviations.
@@ -22,9 +22,10 @@ def _cause(log_density: Array, n_clusters: Array) -> str:
     half = log_density.shape[1] // 2
     first, last = log_density[:, :half], log_density[:, half:]
     sd = np.median(last.std(axis=1))
-    if np.median(last.mean(axis=1) - first.mean(axis=1)) > _DRIFT * sd:
+    gain, distance = np.median(last.mean(axis=1) - first.mean(axis=1)), np.ptp(last.mean(axis=1))
+    if gain > max(_DRIFT * sd, distance / 2):
         return "settling"
-    apart = np.ptp(last.mean(axis=1)) > _HELD_APART * sd
+    apart = distance > _HELD_APART * sd
     fixed_apart = np.ptp(n_clusters.mean(axis=1)) > max(
         0.9, _HELD_APART * np.median(n_clusters.std(axis=1))
     )
@@ -80,8 +81,9 @@ def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: i
             text += f" The variable that differs most is {figures['slowest']}."
         found.append(f"{text} {_remedy(cause, figures, warmup)}")
     elif cause == "slow":
-        sizes = {name: results[name].get("ess") or np.inf for name in leading}
-        if scarce := [name for name in sizes if sizes[name] < _ESS / 2]:
+        near = [name for name in leading if results[name].get("of_tolerance", 0) > 0.5]
+        sizes = {name: results[name]["ess"] or np.inf for name in near}
+        if scarce := [name for name in sizes if sizes[name] < _ESS]:
             found.append(
                 f"The draws of the {listed(scarce)} are worth as few as {min(sizes.values()):.0f} "
                 f"independent ones, so their intervals are rough. {_remedy(cause, figures, warmup)}"

@@ -64,7 +64,8 @@ def point_masses(fit: "Fit") -> list[str]:
                 f"{fit.data.responses[g]} at {at} ({counts.sum() / len(y):.0%} of the rows)"
             )
             for value in values:
-                made |= {*np.flatnonzero(np.bincount(z, y[:, g] == value) > 0.9 * np.bincount(z))}
+                at_value = np.bincount(z, y[:, g] == value)
+                made |= {*np.flatnonzero(at_value > np.maximum(0.9 * np.bincount(z), 4))}
     if not named:
         return []
     text = f"There are point masses, which a density cannot describe: {listed(named, 3)}."

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 RHAT = 1.05
 # The most that two chains may differ by: in the share of rows that they place elsewhere, in a
 # weight, in a predicted mean as a share of the response's deviation, and in nats a row.
-TOLERANCES = {"rows": 0.1, "weights": 0.1, "means": 0.1, "density": 0.1}
+TOLERANCES = {"rows": 0.1, "weights": 0.1, "means": 0.1, "density": 0.25}
 # The same for a cluster's parameter in the refit, in posterior deviations.
 _PARAMETERS = 1.0
 _DRAWS, _CHAINS, _ROWS, _PROBES, _ENTRIES = 1000, 8, 2000, 24, 12
@@ -51,6 +51,7 @@ def _judged(traces: Array, names: list[str], tolerance: Array | float) -> dict[s
         "agree": not any(split),
         "worst": names[order[worst]],
         "difference": apart[order[worst]],
+        "of_tolerance": relative[order[worst]],
         "rhat": figures[worst]["rhat"],
         "ess": min((each["ess"] for each in figures if each["ess"]), default=None),
     }

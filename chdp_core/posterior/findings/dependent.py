@@ -93,6 +93,9 @@ class Regression:
     def ratio(self, rng: Generator, values: Array) -> Ratio:
         smaller, larger = self._deviances(self._transformed(values))
         found, best = smaller.min(axis=0) - larger.min(axis=0), smaller.argmin(axis=0)
+        # A regressor that jumps where the errors do gains from their dependence, as in a table
+        # sorted by both. An effect must show among independent rows too.
+        independent = smaller[0] - larger[0]
         for spectrum in np.unique(best[found > self.dof]):
             noise = rng.standard_normal((len(self._band), _SIMULATIONS))
             smaller, larger = self._deviances(
@@ -100,7 +103,7 @@ class Regression:
             )
             usual = np.mean(smaller.min(axis=0) - larger.min(axis=0))
             found[best == spectrum] /= max(usual / self.dof, 1.0)
-        return Ratio(found, self.dof)
+        return Ratio(np.minimum(found, independent), self.dof)
 
     def inflation(self, values: Array) -> tuple[Array, Array]:
         """(K,) how many rows are worth one independent row; and twice the log ratio for that."""

@@ -26,6 +26,8 @@ _MOST_LEVELS = 60
 _COSINES = 6
 # Twice the log ratio beyond which rows are called dependent.
 _DEPENDENT = 25.0
+# With no column of times, dependence over this share of a group is that of a table sorted by kind.
+_SORTED = 0.08
 
 
 class Effect(NamedTuple):
@@ -45,7 +47,7 @@ class Effects:
     def __init__(self, scores: Scores, periods: Mapping[str, float | None], seed: int) -> None:
         self._data, self._values, self._periods = scores.data, scores.values, periods
         self._rng = np.random.default_rng([seed, 7])
-        self._series, self._ordered = scores.series()
+        self._series, self.timed, self._ordered = scores.order()
         largest = sorted(self._series, key=len, reverse=True)[:_OWN_GROUPS]
         self._large = [rows for rows in largest if len(rows) >= _OWN_ROWS]
         self._none = np.empty((len(scores.data), 0))
@@ -133,7 +135,9 @@ class Effects:
             regression = self._regression(self._series, weights[:, [k]], self._none)
             factor, evidence = regression.inflation(self._values[:, [k]])
             found.append(factor[0] if evidence[0] > _DEPENDENT else 1.0)
-        return float(np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0))))
+        factor = np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0)))
+        is_sorted = not self.timed and factor > _SORTED * len(weights) / len(self._series)
+        return 1.0 if is_sorted else float(factor)
 
 
 def _indicators(labels: Array) -> Array:

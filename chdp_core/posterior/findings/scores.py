@@ -4,6 +4,8 @@ The allocation itself will not do. It is drawn with the fitted weights, so where
 echoes any chance difference that they have picked up.
 """
 
+from typing import NamedTuple
+
 import attrs
 import numpy as np
 
@@ -13,8 +15,23 @@ from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.prediction.mixture import Predictor
 
 _MOST_ROWS, _DRAWS = 20_000, 20
-# A table is sorted by cluster if so many rows agree with blocks that give each cluster one stretch.
-_SORTED = 0.9
+# Rows are sorted by cluster if one stretch for each accounts for this share of them, beyond those
+# of the commonest. More is asked where a column says that they are a series.
+_SORTED, _SORTED_IN_TIME = 0.7, 0.9
+
+
+class Order(NamedTuple):
+    """Each group's rows in the order of time.
+
+    Attributes:
+        timed: whether a column gives that order, or only the input does.
+        ordered: whether dependence along it is to be feared. A table that is sorted by cluster, or
+            whose clusters follow each other once and for all, shows no spells.
+    """
+
+    series: list[Array]
+    timed: bool
+    ordered: bool
 
 
 @attrs.frozen(eq=False)
@@ -43,21 +60,22 @@ class Scores:
                 total += np.nan_to_num(np.exp(logs - log_sum_exp(logs)[:, None]))
         return cls(at.rows, total / len(matched.draws))
 
-    def series(self) -> tuple[list[Array], bool]:
-        """Each group's rows in the order of time, and whether dependence along it is to be feared.
-
-        Time is a column of dates or of even steps, or else the order of the input. A table that is
-        sorted by cluster, or whose clusters follow each other once and for all, shows no spells.
-        """
+    def order(self) -> Order:
+        """Time is a column of dates or of even steps, or else the order of the input."""
         order, starts = self.data.by_group
         series = [rows for rows in np.split(order, starts[1:-1]) if len(rows)]
         clocks = [each for each in self.data.columns.values() if _is_clock(each, series)]
         if clocks:
             series = [rows[np.argsort(clocks[0][rows], kind="stable")] for rows in series]
         labels = self.values.argmax(axis=1)
-        agreeing, by_chance = np.sum([_in_blocks(labels[rows]) for rows in series], axis=0)
-        rest = len(labels) - by_chance
-        return series, agreeing - by_chance < _SORTED * rest
+        place = np.empty(len(labels))
+        for rows in series:
+            place[rows] = (np.arange(len(rows)) + 0.5) / len(rows)
+        kinds = sorted(np.unique(labels), key=lambda kind: place[labels == kind].mean())
+        agreeing = sum(_in_stretches(labels[rows], kinds) for rows in series)
+        commonest = sum(np.bincount(labels[rows]).max() for rows in series)
+        needed = (_SORTED_IN_TIME if clocks else _SORTED) * (len(labels) - commonest)
+        return Order(series, bool(clocks), agreeing - commonest < needed)
 
 
 def _is_clock(column: Array, series: list[Array]) -> bool:
@@ -69,11 +87,10 @@ def _is_clock(column: Array, series: list[Array]) -> bool:
     return column.dtype.kind == "M" or np.mean(np.abs(steps / np.median(steps) - 1) < 0.05) > 0.8
 
 
-def _in_blocks(labels: Array) -> tuple[int, int]:
-    """The most labels that agree with one stretch for each, and the count of the commonest."""
-    kinds = sorted(np.unique(labels), key=lambda kind: np.median(np.flatnonzero(labels == kind)))
+def _in_stretches(labels: Array, kinds: list[int]) -> int:
+    """The most labels that agree with one stretch for each of the ``kinds``, in their order."""
     best = np.zeros(len(labels) + 1)
     for kind in kinds:
         seen = np.concatenate([[0], np.cumsum(labels == kind)])
         best = seen + np.maximum.accumulate(best - seen)
-    return int(best[-1]), int(np.bincount(labels).max())
+    return int(best[-1])

@@ -166,4 +166,9 @@ class Findings:
                 f"Neighbouring {row}s share a {level} more often than the weights explain: about "
                 f"{factor:,.0f} {row}s are worth one independent {row}. The findings allow for "
                 f"that, but the weights' intervals are some {np.sqrt(factor):.1f} times too narrow."
+                + (
+                    ""
+                    if self._tests[level].timed
+                    else " If the table is only sorted by kind, they are not."
+                )
             )
