@@ -8,6 +8,8 @@ from chdp_core.data import Array
 _SHARE, _INNER_SHARE, _ROWS = 0.03, 0.12, 5
 # It has this many times the rows of the values beside it, or lies this many steps from them.
 _PEAK, _APART = 3.0, 1.5
+# On a grid of so few values, the middle one may well tower over the others.
+_COARSE = 7
 
 
 def rounding_step(column: Array) -> float:
@@ -30,5 +32,6 @@ def point_masses(column: Array) -> tuple[Array, Array]:
     heavy = counts >= max(_SHARE * len(column), _ROWS)
     # Between the ends, small heaps are only a liking for round numbers.
     heavy[1:-1] &= counts[1:-1] >= _INNER_SHARE * len(column)
+    peaked[1:-1] &= len(values) > _COARSE
     found = heavy & (peaked | ((step > 0) & (nearest > _APART * step)))
     return values[found], counts[found]

@@ -25,13 +25,13 @@ def plot_probabilities(
 ) -> Axes:
     """The rows, coloured by their probability of belonging to one cluster or metacluster.
 
-    The first response or component goes against a continuous covariate, if there is one.
+    The axes are two responses or components; a lone response goes against a covariate.
     """
     ax, places = axes_or_new(ax), sample_rows(fit, _MOST_ROWS)
     cluster_numbers(fit, [number], level)
     chances = fit._probabilities[places] @ fit._membership(level)[:, number - 1]
     along, names = covariate_or_first(fit, None), row_plots.main_axes(fit)
-    if along and not row_plots.is_spread(fit.model.data.columns[along]):
+    if along and len(names) == 1 and not row_plots.is_spread(fit.model.data.columns[along]):
         names = along, names[0]
     names = names if len(names) > 1 else ("row", names[0])
     order = np.argsort(chances, kind="stable")
@@ -90,7 +90,7 @@ def trace_figures(fit: Fit) -> list[Plot]:
     model, names = fit.model, []
     parts: list[Part] = [model.likelihood, *model.kernels]
     for part in parts:
-        own = [each.name for each in part.declared if "component" in each.dims]
+        own = [each.name for each in part.variables.values() if "component" in each.dims]
         names += [part.key(name) for name in own[::-1][: 2 if part is model.likelihood else 1]]
     names, numbers = names[:_MOST_VARIABLES], cluster_numbers(fit)[:_MOST_TRACED]
 

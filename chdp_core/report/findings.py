@@ -64,8 +64,8 @@ def _effects(fit: Fit, level: Level) -> list[str]:
     if not groups and len(largest_groups(fit, 2)) > 1:
         given = ", once the covariates are allowed for" if names else ""
         groups = [f"No group clearly has more or less than its share of any {level}{given}."]
-    effects = [each.text for each in found if each.covariate]
-    if idle := [name for name in names if all(each.covariate != name for each in found)]:
+    effects = [each.text for each in found if each.covariates]
+    if idle := [name for name in names if all(name not in each.covariates for each in found)]:
         effects.append(f"No {level}'s weight clearly changes with {listed(idle, word='or')}.")
     return [" ".join(groups), " ".join(effects)]
 
@@ -80,7 +80,9 @@ def _agreement(figures: Mapping) -> str:
     said = []
     if (rhat := figures["max_rhat"]) is not None:
         size = f"at most {rhat:.2f}" if rhat < 100 else "over 100 at worst"
-        said.append(f"R-hat is {size} (1 is ideal)")
+        quantities = figures["quantities"]
+        worst = max(quantities, key=lambda name: quantities[name]["rhat"] or 0)
+        said.append(f"R-hat is {size} ({f'for {worst}; ' * (rhat > 1.05)}1 is ideal)")
     if figures["min_ess"] is not None:
         said.append(f"the draws are worth {figures['min_ess']:,.0f} independent ones at worst")
     if figures["agreement"]:

@@ -22,6 +22,7 @@ NORMAL, COUNTS = RNG.normal(size=600), RNG.poisson(2, 600)
         (NORMAL, None),
         (NORMAL.round(1), None),
         (NORMAL.round(), None),
+        ((NORMAL / 2).round(), None),
         (np.where(COUNTS < 1, NORMAL.round(1), NORMAL.round(2)), None),
         (COUNTS, None),
         (1.0 * (NORMAL > 0), None),

@@ -70,6 +70,10 @@ def test_a_variable_that_never_moves_is_named():
     assert any("x_middle never changed" in each for each in fit.summary["warnings"])
 
 
+def test_a_variable_that_cannot_move_is_not_stuck():
+    assert summary(steady(0 * HALVES, draws=40), 1).stuck == []
+
+
 def test_a_refit_that_is_reported_is_diagnosed():
     fit = prior_fit(z=steady(HALVES), summaries="refit")
     fit.trace["refit"]["log_q"].values[0, 125:, :, 0] += 5

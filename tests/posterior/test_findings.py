@@ -34,6 +34,10 @@ def spells(rng, shape=(3, 200)):
 NULLS = {
     "independent": lambda rng: effects(rng.random((3, 100)) < 0.4, rng),
     "spells": lambda rng: effects(spells(rng), rng),
+    "short series": lambda rng: effects(spells(rng, (10, 40)), rng),
+    "uneven times": lambda rng: effects(
+        spells(rng), rng, np.sort(rng.random((3, 200))).ravel(), rng.permutation(600)
+    ),
     "shuffled spells": lambda rng: effects(spells(rng), rng, order=rng.permutation(600)),
 }
 
@@ -67,6 +71,40 @@ def test_plain_effects_are_found(name):
     (weight, wanted), rngs = TRUE[name], map(np.random.default_rng, range(5))
     each = [found(effects(rng.random(weight.shape) < weight, rng)) for rng in rngs]
     assert (np.mean(each, axis=0) > 0.5).tolist() == wanted
+
+
+def test_three_years_of_one_series_show_their_period():
+    rng = np.random.default_rng(0)
+    kind = rng.random((1, 1095)) < expit(3 * np.sin(np.arange(1095) * 2 * np.pi / 365))
+    effect = effects(kind, rng).of_cycle("x", RATE)
+    assert effect.columns.all()
+    assert effect.period == pytest.approx(365, rel=0.05)
+
+
+@pytest.mark.parametrize(
+    ("shares", "matters"), [([1, 1, 1, 9, 9, 9], True), ([1, 9, 5, 1, 9, 6], False)]
+)
+def test_a_covariate_of_the_groups_is_tested_across_them(shares, matters):
+    rng, treatment = np.random.default_rng(0), np.repeat(np.array(["a", "b"], object), 300)
+    tests = effects(rng.random((6, 100)) < np.c_[shares] / 10, rng, treatment)
+    assert tests.of_groups(RATE).columns.all()
+    assert tests.of_covariate("x", RATE).columns.all() == matters
+
+
+def test_covariates_that_go_hand_in_hand_are_found_together():
+    rng = np.random.default_rng(0)
+    x = rng.random(400)
+    second = 1.0 * (rng.random(400) < x)
+    data = Data(
+        y=x[:, None],
+        responses=("y",),
+        group=np.zeros(400, int),
+        groups=("a",),
+        columns={"x": x, "w": 2 * x},
+    )
+    tests = Effects(Scores(data, np.column_stack([1 - second, second])), {"x": None, "w": None}, 0)
+    assert not tests.of_covariate("x", RATE).columns.any()
+    assert tests.of_covariates(["x", "w"], RATE).columns.all()
 
 
 def test_a_narrow_pulse_has_its_own_period_and_not_a_half():

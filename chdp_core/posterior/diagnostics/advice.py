@@ -6,7 +6,7 @@ import numpy as np
 
 from chdp_core.data import Array
 from chdp_core.posterior.diagnostics.traces import FEWEST_DRAWS
-from chdp_core.posterior.wording import listed
+from chdp_core.posterior.wording import counted, listed
 
 _ESS, _NON_FINITE = 50, 0.01
 # A chain is still settling if the log density gains this many of its deviations between its halves.
@@ -41,7 +41,8 @@ def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:
             "Each chain keeps to a clustering of its own, so more draws will not bring them "
             "together. The probabilities and intervals pool the chains, and so include this doubt."
         )
-    return f"The chains move slowly. Add draws: chdp resume DIR --draws {3 * figures['draws']}."
+    more = max(3 * figures["draws"], 1000)
+    return f"The chains move slowly. Add draws: chdp resume DIR --draws {more}."
 
 
 def _difference(name: str, result: dict[str, Any]) -> str:
@@ -64,8 +65,8 @@ def agreement_note(results: dict[str, dict[str, Any]]) -> str | None:
 def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: int) -> list[str]:
     if figures["draws"] < FEWEST_DRAWS:
         return [
-            f"With {figures['draws']} draws a chain, convergence cannot be judged. Take at least "
-            "a few hundred (--draws) before relying on this run."
+            f"With {counted(figures['draws'], 'draw')} a chain, convergence cannot be judged. Take "
+            "at least a few hundred (--draws) before relying on this run."
         ]
     results, found = figures["results"], []
     leading = [name for name in _LEADING if name in results]
@@ -95,9 +96,8 @@ def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: i
         )
     if figures["stuck"]:
         found.append(
-            f"In some chain, {listed(figures['stuck'])} never changed after warm-up, so is not "
-            "being sampled. The report lists each update's acceptance; try the plugin with "
-            "`chdp check`."
+            f"In some chain, {listed(figures['stuck'])} never changed after warm-up. The report "
+            "lists each update's acceptance; try the plugin with `chdp check`."
         )
     return found
 

@@ -59,7 +59,7 @@ def point_masses(fit: "Fit") -> list[str]:
     named, z, made = [], fit.point_partition(), set()
     for g, (values, counts) in masses.items():
         if smooth[g]:
-            at = listed([f"{value:.4g}" for value in values], 3)
+            at = listed([f"{value + 0.0:.4g}" for value in values], 3)
             named.append(
                 f"{fit.data.responses[g]} at {at} ({counts.sum() / len(y):.0%} of the rows)"
             )
@@ -74,5 +74,5 @@ def point_masses(fit: "Fit") -> list[str]:
         text += f" They make cluster{'s' * (len(made) > 1)} {numbers}."
     return [
         f"{text} A detection limit, or a transformed count, does this; such a cluster need not be "
-        "a kind of row. Fit counts as they are, with a count likelihood."
+        "a kind of row. If the values are counts, fit them as they are, with a count likelihood."
     ]

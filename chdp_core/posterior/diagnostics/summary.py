@@ -37,7 +37,7 @@ def _slowest(draws: Draws) -> str | None:
     return worst if worst and rhats[worst] > 2 * RHAT - 1 else None
 
 
-def _note(figures: dict[str, Any], *, consensus: bool) -> str | None:
+def _note(figures: dict[str, Any], *, consensus: bool, warned: bool) -> str | None:
     if consensus:
         return (
             "A consensus run pools short chains that are not meant to converge, so it has no "
@@ -48,7 +48,7 @@ def _note(figures: dict[str, Any], *, consensus: bool) -> str | None:
             "With one chain, R-hat compares its parts, and cannot show a clustering that the "
             "chain never found. Several chains (--chains 4) can."
         )
-    return advice.agreement_note(figures["results"])
+    return None if warned else advice.agreement_note(figures["results"])
 
 
 def diagnose(fit: "Fit") -> Diagnostics:
@@ -78,7 +78,7 @@ def diagnose(fit: "Fit") -> Diagnostics:
             if count
         },
     }
-    figures["note"] = _note(figures, consensus=consensus)
     warmup = fit.recipe.sampler.warmup
     mixing = [] if consensus else advice.mixing_warnings(figures, monitored, warmup)
+    figures["note"] = _note(figures, consensus=consensus, warned=bool(mixing))
     return Diagnostics(figures, mixing + advice.other_warnings(figures, len(draws.model.data)))

@@ -18,7 +18,7 @@ _MEANS = {"rows": 5, "responses": 3, "draws": 4_000}
 _COMPARED = {"chains": 8, "rows": 1_000, "draws": 100, "pairs": 20}
 # So many draws of a chain are looked at for a variable that never changes.
 _WATCHED = 20
-# It is stuck if this share of its values is; a triangular matrix has zeros that never change.
+# It is stuck if this share of its values is.
 _UNMOVED = 0.6
 
 
@@ -101,16 +101,17 @@ def occupancy(draws: Draws, n_clusters: Array) -> dict[str, Any]:
 
 
 def unmoved(draws: Draws) -> list[str]:
-    """The free variables of which most values never change in some chain."""
-    model, found = draws.model, []
+    """The free variables of which most values never change in some chain, though they might."""
+    model, found, rng = draws.model, [], np.random.default_rng(0)
     few = draws.thinned(_WATCHED * len(draws.chains))
     for part in model.parts if few.shape[1] >= _WATCHED else ():
+        with np.errstate(all="ignore"):
+            one, other = part.draw(rng), part.draw(rng)
         for name, key in part.keys.items():
-            # A lone weight is 1, however it is sampled.
-            is_constant = model.components == 1 and part is model.weights
-            if key in model.fixed or is_constant or not np.prod(part.shape(name)):
-                continue
-            values = few.array(key).reshape(*few.shape, -1)
-            if ((values == values[:, :1]).all(axis=1).mean(axis=1) > _UNMOVED).any():
-                found.append(key)
+            # A lone weight is 1, and a triangular matrix has zeros, however they are sampled.
+            free = np.ravel(one[name] != other[name])
+            if key not in model.fixed and free.any():
+                values = few.array(key).reshape(*few.shape, -1)[..., free]
+                if ((values == values[:, :1]).all(axis=1).mean(axis=1) > _UNMOVED).any():
+                    found.append(key)
     return found

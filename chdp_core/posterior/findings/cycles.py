@@ -8,17 +8,21 @@ import numpy as np
 from chdp_core.data import Array
 from chdp_core.numerics import periodogram, searchable
 
-# A cycle must be seen about twice within a series, and so many times in all the series together.
-_REPEATS, _CYCLES = 1.8, 3.8
+# A cycle must be seen about twice within a series. To recur, it is seen so many times in them all.
+_REPEATS, _CYCLES = 1.8, 2.8
 # A narrow pulse has as much power at half its period. This share makes the longer one the period.
 _FUNDAMENTAL = 0.6
 
 
 class Cycle(NamedTuple):
-    """A period, and about how many independent ones were searched for it."""
+    """A period, and what its error rate is to be divided by for the search.
+
+    Each octave of periods gets an equal share of that rate.
+    """
 
     period: float
     searched: float
+    recurs: bool
 
 
 def cycle_columns(x: Array, period: float, harmonics: int = 1) -> Array:
@@ -38,6 +42,8 @@ def strongest_cycle(x: Array, series: Sequence[Array], values: Array) -> Cycle |
         frequency, power = periodogram(x[rows], left, extent)
         total = total + power
     allowed = searchable(x, frequency)
+    if not allowed.any():
+        return None
     total = np.where(allowed | (frequency * np.ptp(x) < 1), total, 0.0)
     best = int(total.argmax())
     for divisor in (3, 2):
@@ -46,9 +52,10 @@ def strongest_cycle(x: Array, series: Sequence[Array], values: Array) -> Cycle |
     near = frequency[best] + np.linspace(-0.3, 0.3, 61) / np.ptp(x)
     found = max(near[near > 0], key=lambda each: _explained(x, series, values, 1 / each))
     cycles = found * np.array([np.ptp(x[rows]) for rows in series])
-    if cycles.max() < _REPEATS or cycles.sum() < _CYCLES:
+    if cycles.max() < _REPEATS:
         return None
-    return Cycle(1 / found, 2 * frequency[allowed].max() * np.ptp(x))
+    searched = 3 * found * np.ptp(x) * np.log(frequency[allowed].max() * np.ptp(x) + 1)
+    return Cycle(1 / found, searched, cycles.sum() >= _CYCLES)
 
 
 def _explained(x: Array, series: Sequence[Array], values: Array, period: float) -> float:

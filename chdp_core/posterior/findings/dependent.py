@@ -24,6 +24,8 @@ _EDGES = np.concatenate([np.geomspace(1e-4, 0.2, 24), np.linspace(0.3, 0.9, 4)])
 _LASTING_SHARES = (0.1, 0.3, 0.55, 0.8, 0.95, 1.0)
 # 1 / (1 − ρ) is at most this share of a series. Anything slower is an effect, not dependence.
 _SLOWEST = 1 / 10
+# In a short series it may reach so many rows, if the state that lasts has at least this share.
+_ALWAYS_ALLOWED, _OF_SPELLS = 20, 0.5
 _SIMULATIONS, _PERMUTATIONS = 150, 300
 
 
@@ -53,8 +55,8 @@ class Regression:
         _, self._band = np.unique(np.digitize(frequency, _EDGES), return_inverse=True)
         self._sizes = np.bincount(self._band)
         middle = np.bincount(self._band, frequency) / np.maximum(self._sizes, 1)
-        longest = _SLOWEST * np.average(list(map(len, series)), weights=list(map(len, series)))
-        self._spectra, self._factors = _spectra(np.pi * middle, longest if ordered else 0)
+        length = np.average(list(map(len, series)), weights=list(map(len, series)))
+        self._spectra, self._factors = _spectra(np.pi * middle, length if ordered else 0)
         kept = _orthonormal(self._transformed(base))
         further = self._transformed(added)
         further = _orthonormal(further - kept @ (kept.T @ further), float(np.linalg.norm(added)))
@@ -124,11 +126,16 @@ class Regression:
         return bool(explained[0] > explained[1:].max())
 
 
-def _spectra(frequency: Array, longest: float) -> tuple[Array, Array]:
-    """(·, bands) S for each w and ρ, the flat one first; and each one's S(0)."""
-    count = 3 + int(3 * np.log(longest)) if longest > 1.3 else 0
-    times = np.geomspace(1.3, max(longest, 1.3), count)
-    pairs = [(0.0, 0.0), *((w, 1 - 1 / time) for w in _LASTING_SHARES for time in times)]
+def _spectra(frequency: Array, length: float) -> tuple[Array, Array]:
+    """(·, bands) S for each w and ρ that suit a series' length, the flat one first; and S(0)."""
+    longest = max(_SLOWEST * length, _ALWAYS_ALLOWED)
+    times = np.geomspace(1.3, longest, 3 + int(3 * np.log(longest)) if length else 0)
+    pairs = [(0.0, 0.0)] + [
+        (w, 1 - 1 / time)
+        for w in _LASTING_SHARES
+        for time in times
+        if time <= 1.01 * _SLOWEST * length or w > _OF_SPELLS
+    ]
     w, rho = np.array(pairs).T[..., None]
     cosine = np.cos(np.concatenate([[0.0], frequency]))
     spectra = 1 - w + w * (1 - rho**2) / (1 + rho**2 - 2 * rho * cosine)

@@ -1,11 +1,11 @@
 """Testing whether the clusters' shares differ by group, change with a covariate, or recur."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc
 
 from chdp_core.data import Array
 from chdp_core.numerics import as_numbers
@@ -13,8 +13,7 @@ from chdp_core.posterior.findings.cycles import cycle_columns, strongest_cycle
 from chdp_core.posterior.findings.dependent import Regression
 from chdp_core.posterior.findings.scores import Scores
 
-# The nominal chance of a false finding of each kind, over all the clusters and covariates. Short
-# series of long spells give up to twice as many.
+# The nominal chance of a false finding of each kind, over all the clusters and covariates.
 RATE = 0.02
 # A cluster is tested where it has at least so many rows, and lacks as many.
 _FEWEST_ROWS = 5
@@ -24,6 +23,8 @@ _OWN_GROUPS, _OWN_ROWS = 8, 30
 _MOST_LEVELS = 60
 # A continuous covariate is tried as a trend, and then as so many cosines of its rank.
 _COSINES = 6
+# A covariate with less than this share of its variance within groups belongs to the groups.
+_WITHIN = 0.1
 # Twice the log ratio beyond which rows are called dependent.
 _DEPENDENT = 25.0
 # With no column of times, dependence over this share of a group is that of a table sorted by kind.
@@ -63,8 +64,20 @@ class Effects:
         cosines = np.cos(np.pi * np.outer(rank, np.arange(1, _COSINES + 1)))
         return [cosines[:, :1], cosines]
 
-    def _others(self, name: str | None = None) -> Array:
-        return np.hstack([self._none, *(self._shapes(k)[-1] for k in self._periods if k != name)])
+    def _columns(self, names: Iterable[str]) -> Array:
+        return np.hstack([self._none, *(self._shapes(name)[-1] for name in names)])
+
+    def _others(self, *names: str) -> Array:
+        return self._columns(name for name in self._periods if name not in names)
+
+    def _group_means(self, values: Array) -> Array:
+        return np.array([values[rows].mean(axis=0) for rows in self._series])
+
+    def is_of_groups(self, name: str) -> bool:
+        """Whether a covariate is all but constant within groups, as a donor's age is."""
+        values = self._shapes(name)[0]
+        within = sum(len(rows) * values[rows].var(axis=0).sum() for rows in self._series)
+        return bool(within < _WITHIN * len(values) * values.var(axis=0).sum())
 
     def _regression(
         self, series: Sequence[Array], base: Array, added: Array, own_means: bool = True
@@ -84,16 +97,15 @@ class Effects:
                 ratio = regression.ratio(self._rng, self._values[:, tested])
                 value[tested] += ratio.value
                 dof[tested] += ratio.dof
-        # Two columns sum to one, and so are one test.
-        tests = 1 if len(value) == 2 else max(int(np.count_nonzero(dof)), 1)
-        shown = (dof > 0) & (chdtrc(np.maximum(dof, 1), value) < rate / tests)
+        shown = (dof > 0) & (chdtrc(np.maximum(dof, 1), value) < rate / _tests(dof > 0))
         for k in np.flatnonzero(shown) if len(parts) == 1 else ():
             shown[k] = parts[0][0].outdoes_chance(self._rng, self._values[:, k])
         return shown
 
     def of_groups(self, rate: float) -> Effect:
-        """Beyond what the covariates would make of them."""
-        base = np.column_stack([np.ones(len(self._data)), self._others()])
+        """Beyond what the covariates that vary within them would make of them."""
+        varying = self._columns(name for name in self._periods if not self.is_of_groups(name))
+        base = np.column_stack([np.ones(len(self._data)), varying])
         regression = self._regression(self._series, base, _indicators(self._data.group), False)
         return Effect(self._shown([(regression, np.arange(len(base)))], rate))
 
@@ -104,31 +116,47 @@ class Effects:
             yield [(self._regression([rows], base, added), rows) for rows in self._large]
 
     def of_covariate(self, name: str, rate: float) -> Effect:
-        """Within groups, and beyond the other covariates."""
+        """Beyond the other covariates."""
+        if self.is_of_groups(name):
+            return self._across_groups(name, rate)
         base = self._others(name)
         trials = [each for added in self._shapes(name) for each in self._trials(base, added)]
         return Effect(np.any([self._shown(each, rate / len(trials)) for each in trials], axis=0))
 
+    def _across_groups(self, name: str, rate: float) -> Effect:
+        """An F-test in which the groups are the units."""
+        x, y = (self._group_means(each) for each in (self._shapes(name)[0], self._values))
+        x, y = x - x.mean(axis=0), y - y.mean(axis=0)
+        slopes, _, dof, _ = np.linalg.lstsq(x, y, rcond=1e-9)
+        tested, left = self._testable(np.arange(len(self._data))), len(y) - 1 - dof
+        if not (dof and left > 0):
+            return Effect(np.zeros_like(tested))
+        explained, rest = (np.square(each).sum(axis=0) for each in (x @ slopes, y - x @ slopes))
+        chance = fdtrc(dof, left, explained / dof / (rest / left + 1e-12))
+        return Effect(tested & (chance < rate / _tests(tested)))
+
+    def of_covariates(self, names: Sequence[str], rate: float) -> Effect:
+        """Taken together, as two that go hand in hand each hide the other's effect."""
+        trials = list(self._trials(self._others(*names), self._columns(names)))
+        return Effect(np.any([self._shown(each, rate / len(trials)) for each in trials], axis=0))
+
     def of_cycle(self, name: str, rate: float) -> Effect:
         """At the strongest period, allowing for the search among periods and for a trend."""
-        x, tested = (
-            as_numbers(self._data.columns[name], name),
-            self._testable(np.arange(len(self._data))),
-        )
-        series = self._large or [np.arange(len(x))]
+        x = as_numbers(self._data.columns[name], name)
+        tested, series = self._testable(np.arange(len(x))), self._large or [np.arange(len(x))]
         if (cycle := strongest_cycle(x, series, self._values[:, tested])) is None:
             return Effect(np.zeros_like(tested))
         base = np.column_stack([self._others(name), (x - x.mean()) / x.std()])
         trials = list(self._trials(base, cycle_columns(x, cycle.period)))
         rate /= len(trials) * cycle.searched
         shown = np.any([self._shown(each, rate) for each in trials], axis=0)
-        return Effect(shown, period=cycle.period)
+        return Effect(shown, cycle.period if cycle.recurs else None)
 
     def dependence(self, weights: Array) -> float:
         """How many rows are worth one, given (n, K) the model's weights; 1 if that is not clear."""
-        regression = self._regression(self._series, self._none, self._none)
+        usable = self._regression(self._series, weights[:, :1], self._none).usable
         tested = self._testable(np.arange(len(weights)))
-        if not (self._ordered and regression.usable and tested.any()):
+        if not (self._ordered and usable and tested.any()):
             return 1.0
         found = []
         for k in np.flatnonzero(tested):
@@ -138,6 +166,11 @@ class Effects:
         factor = np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0)))
         is_sorted = not self.timed and factor > _SORTED * len(weights) / len(self._series)
         return 1.0 if is_sorted else float(factor)
+
+
+def _tests(tested: Array) -> int:
+    """Two columns sum to one, and so are one test."""
+    return 1 if len(tested) == 2 else max(int(tested.sum()), 1)
 
 
 def _indicators(labels: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import attrs
 import numpy as np
+from scipy.fft import dct
 
 from chdp_core.data import Array, Data
 from chdp_core.model import log_sum_exp
@@ -18,6 +19,9 @@ _MOST_ROWS, _DRAWS = 20_000, 20
 # Rows are sorted by cluster if one stretch for each accounts for this share of them, beyond those
 # of the commonest. More is asked where a column says that they are a series.
 _SORTED, _SORTED_IN_TIME = 0.7, 0.9
+# A column that does not look like a clock is one if neighbours along it are this much alike, once
+# so many slow cosines are taken off. The input's order must beat a column by the margin.
+_ALIKE, _SMOOTH, _MARGIN = 0.3, 6, 0.05
 
 
 class Order(NamedTuple):
@@ -61,12 +65,18 @@ class Scores:
         return cls(at.rows, total / len(matched.draws))
 
     def order(self) -> Order:
-        """Time is a column of dates or of even steps, or else the order of the input."""
+        """Time is the column, or else the input's order, along which neighbours are most alike."""
         order, starts = self.data.by_group
-        series = [rows for rows in np.split(order, starts[1:-1]) if len(rows)]
-        clocks = [each for each in self.data.columns.values() if _is_clock(each, series)]
-        if clocks:
-            series = [rows[np.argsort(clocks[0][rows], kind="stable")] for rows in series]
+        given = [rows for rows in np.split(order, starts[1:-1]) if len(rows)]
+        # Ties in a column must not bring the input's order along.
+        candidates, shuffled = [], list(map(np.random.default_rng(0x71E5).permutation, given))
+        for column in (each for each in self.data.columns.values() if each.dtype.kind != "O"):
+            series = [rows[np.argsort(column[rows], kind="stable")] for rows in shuffled]
+            likeness = self._likeness(series)
+            if _is_clock(column, series) or likeness > max(_ALIKE, 5 / np.sqrt(len(column))):
+                candidates.append((likeness, series, True))
+        candidates.append((self._likeness(given) - _MARGIN, given, False))
+        _, series, timed = max(candidates, key=lambda each: each[0])
         labels = self.values.argmax(axis=1)
         place = np.empty(len(labels))
         for rows in series:
@@ -74,14 +84,24 @@ class Scores:
         kinds = sorted(np.unique(labels), key=lambda kind: place[labels == kind].mean())
         agreeing = sum(_in_stretches(labels[rows], kinds) for rows in series)
         commonest = sum(np.bincount(labels[rows]).max() for rows in series)
-        needed = (_SORTED_IN_TIME if clocks else _SORTED) * (len(labels) - commonest)
-        return Order(series, bool(clocks), agreeing - commonest < needed)
+        needed = (_SORTED_IN_TIME if timed else _SORTED) * (len(labels) - commonest)
+        return Order(series, timed, agreeing - commonest < needed)
+
+    def _likeness(self, series: list[Array]) -> float:
+        """The correlation of neighbours' scores, less a smooth trend, which is no sign of time."""
+        products = squares = 1e-12
+        for rows in series:
+            terms = dct(self.values[rows], norm="ortho", axis=0)
+            frequency = np.arange(len(rows)) * np.pi / len(rows)
+            kept = slice(1 + min(_SMOOTH, len(rows) // 40), None)
+            power = np.square(terms[kept]).sum(axis=1)
+            products, squares = products + power @ np.cos(frequency[kept]), squares + power.sum()
+        return products / squares
 
 
 def _is_clock(column: Array, series: list[Array]) -> bool:
-    if column.dtype.kind == "O":
-        return False
-    steps = np.concatenate([np.diff(np.sort(column[rows])) for rows in series]).astype(float)
+    """Whether it holds dates, or goes by even steps."""
+    steps = np.concatenate([np.diff(column[rows]) for rows in series]).astype(float)
     if not len(steps) or np.median(steps) <= 0:
         return False
     return column.dtype.kind == "M" or np.mean(np.abs(steps / np.median(steps) - 1) < 0.05) > 0.8

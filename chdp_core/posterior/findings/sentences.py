@@ -1,6 +1,6 @@
 """From the tests to the sentences of summary.json's ``findings`` and of the report."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import attrs
@@ -14,7 +14,7 @@ from chdp_core.posterior.levels import Level
 from chdp_core.posterior.prediction.grid import typical
 from chdp_core.posterior.prediction.rows import rows_at, take
 from chdp_core.posterior.prediction.weights import cluster_weights
-from chdp_core.posterior.wording import percent
+from chdp_core.posterior.wording import listed, percent
 from chdp_core.traits import HasFinding, Recurs
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class Finding(NamedTuple):
 
     kind: str
     text: str
-    covariate: str | None
+    covariates: Sequence[str]
     level: Level
     numbers: Array
 
@@ -61,10 +61,10 @@ class Findings:
         }
         if len(np.unique(scores.data.group)) > 1:
             self._groups()
-        for name, period in periods.items():
-            self._covariate(
-                name, RATE / len(periods), search=period is not None and np.isnan(period)
-            )
+        rate = RATE / (len(periods) + (len(periods) > 1) or 1)
+        idle = [name for name in periods if not self._covariate(name, periods[name], rate)]
+        if len(idle) > 1:
+            self._together(idle, rate)
         self._dependence(scores, levels[0])
 
     def _periods(self) -> Mapping[str, float | None]:
@@ -91,40 +91,57 @@ class Findings:
         data = self._fit.model.data
         chances = self._matched.probabilities() @ self._fit._membership(level)[:, numbers]
         sizes, overall = np.bincount(data.group)[:, None], chances.mean(axis=0)
-        shares = np.transpose([np.bincount(data.group, each) for each in chances.T]) / np.maximum(
-            sizes, 1
-        )
+        totals = np.transpose([np.bincount(data.group, each) for each in chances.T])
+        shares = totals / np.maximum(sizes, 1)
         clearness = np.abs(shares - overall) * np.sqrt(sizes)
         d, k = np.unravel_index(clearness.argmax(), clearness.shape)
         text = (
             f"The groups differ. Most clearly, {level} {numbers[k] + 1} makes up "
-            f"{percent(shares[d, k])} of {data.groups[d]}, against {percent(overall[k])} of all "
-            f"{self._fit.model.likelihood.traits.nouns[0]}s."
+            f"{percent(shares[d, k])} of {self._group(d)}, against {percent(overall[k])} of "
+            f"all {self._fit.model.likelihood.traits.nouns[0]}s."
         )
-        self.found.append(Finding("groups", text, None, level, numbers))
+        self.found.append(Finding("groups", text, (), level, numbers))
 
-    def _covariate(self, name: str, rate: float, *, search: bool) -> None:
-        cycle = (
-            self._first(lambda tests, own: tests.of_cycle(name, own), rate / 2) if search else None
-        )
-        rate /= 1 + search
+    def _group(self, index: int) -> str:
+        name = self._fit.model.data.groups[index]
+        return f"group {name}" if name.lstrip("-").replace(".", "").isdecimal() else name
+
+    def _covariate(self, name: str, period: float | None, rate: float) -> bool:
+        """Whether there is a finding. A cycle counts under any kernel, but only one names it."""
+        is_text, cycle = self._fit.data.columns[name].dtype.kind == "O", None
+        learns = period is not None and np.isnan(period)
+        if not is_text and (learns or period is None):
+            cycle = self._first(lambda tests, own: tests.of_cycle(name, own), rate / 2)
+            rate /= 2
         first = self._first(lambda tests, own: tests.of_covariate(name, own), rate) or cycle
         if not first:
-            return
+            return False
         level, numbers = first[0], np.flatnonzero(first[1].columns)
         text = f"The {level}s' weights change with {name}. {self._widest(name, level, numbers)}"
         for part in self._fit.model.kernels:
             kernel = part.traits.get(HasFinding)
             if kernel and part.plugin.covariate == name and self._fit.summarised:
                 text += f" {kernel.report_finding(self._fit, part) or ''}".rstrip()
-        self.found.append(Finding("covariate", text, name, level, numbers))
-        if cycle:
-            unit = " days" if self._fit.data.columns[name].dtype.kind == "M" else ""
-            period = float(f"{cycle[1].period:.3g}")
-            text = f"The {cycle[0]}s recur along {name} with a period of about {period:,g}{unit}."
-            self.found.append(
-                Finding("period", text, name, cycle[0], np.flatnonzero(cycle[1].columns))
+        self.found.append(Finding("covariate", text, [name], level, numbers))
+        if learns and cycle and cycle[1].period:
+            self._period(name, *cycle)
+        return True
+
+    def _period(self, name: str, level: Level, effect: Effect) -> None:
+        length = f"{float(f'{effect.period:.3g}'):,g}"
+        if self._fit.data.columns[name].dtype.kind == "M":
+            length += " day" if length == "1" else " days"
+        text = f"The {level}s recur along {name} with a period of about {length}."
+        self.found.append(Finding("period", text, [name], level, np.flatnonzero(effect.columns)))
+
+    def _together(self, names: list[str], rate: float) -> None:
+        if first := self._first(lambda tests, own: tests.of_covariates(names, own), rate):
+            level, numbers = first[0], np.flatnonzero(first[1].columns)
+            text = (
+                f"The {level}s' weights change with {listed(names)} taken together, but the data "
+                "do not tell which of them matters."
             )
+            self.found.append(Finding("covariate", text, names, level, numbers))
 
     def _mean_weights(self, rows: Data, level: Level) -> Array:
         total = sum(cluster_weights(self._matched, rows, self._fit._seed), np.zeros(()))
@@ -144,17 +161,16 @@ class Findings:
         }
         rows = rows_at(model, data.group[places], data.groups, columns)
         weights = self._mean_weights(rows, level)[:, numbers]
-        low, high = (
-            np.array([end(weights[rows.group == d], axis=0) for d in groups])
-            for end in (np.min, np.max)
-        )
-        d, k = np.unravel_index(
-            np.argmax((high - low) * np.sqrt(sizes[groups])[:, None]), low.shape
-        )
-        where = f" in {data.groups[groups[d]]}" if len(data.groups) > 1 else ""
+        parts = [weights[rows.group == d] for d in groups]
+        places_in = [f" in {self._group(d)}" if len(groups) > 1 else "" for d in groups]
+        if self._tests[level].is_of_groups(name):
+            parts, places_in = [weights], [" over the groups"]
+        low, high = (np.array([end(part, axis=0) for part in parts]) for end in (np.min, np.max))
+        clearness = (high - low) * np.sqrt(sizes[groups[: len(parts)], None])
+        d, k = divmod(int(clearness.argmax()), len(numbers))
         return (
             f"Most clearly, that of {level} {numbers[k] + 1} ranges from {percent(low[d, k])} to "
-            f"{percent(high[d, k])}{where}."
+            f"{percent(high[d, k])}{places_in[d]}."
         )
 
     def _dependence(self, scores: Scores, level: Level) -> None:
@@ -162,13 +178,11 @@ class Findings:
         factor = self._tests[level].dependence(self._mean_weights(rows, level))
         if factor > _DEPENDENCE:
             row = self._fit.model.likelihood.traits.nouns[0]
-            self.warnings.append(
+            text = (
                 f"Neighbouring {row}s share a {level} more often than the weights explain: about "
                 f"{factor:,.0f} {row}s are worth one independent {row}. The findings allow for "
                 f"that, but the weights' intervals are some {np.sqrt(factor):.1f} times too narrow."
-                + (
-                    ""
-                    if self._tests[level].timed
-                    else " If the table is only sorted by kind, they are not."
-                )
             )
+            if not self._tests[level].timed:
+                text += " If the table is only sorted by kind, they are not."
+            self.warnings.append(text)
