@@ -118,6 +118,14 @@ def test_a_table_sorted_by_kind_is_not_taken_for_a_series():
     assert effects(kind, rng, x=rng.random(300)).of_groups(RATE).columns.all()
 
 
+def test_a_sorted_table_is_known_though_one_kind_is_in_two_clusters():
+    rng, group = np.random.default_rng(0), np.arange(300) // 100
+    kind = np.arange(300) % 100 >= 20 + 20 * group
+    labels = kind * rng.integers(1, 3, 300)
+    data = Data(y=np.zeros((300, 1)), responses=("y",), group=group, groups=("a", "b", "c"))
+    assert not Scores(data, np.eye(3)[labels]).order().ordered
+
+
 def test_a_table_sorted_by_kind_and_year_shows_no_effect_of_the_year():
     rng = np.random.default_rng(0)
     kind = np.tile(np.arange(120) >= 60, (2, 1)) ^ (rng.random((2, 120)) < 0.04)

@@ -4,6 +4,7 @@ The allocation itself will not do. It is drawn with the fitted weights, so where
 echoes any chance difference that they have picked up.
 """
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import attrs
@@ -19,6 +20,7 @@ _MOST_ROWS, _DRAWS = 20_000, 20
 # Rows are sorted by cluster if one stretch for each accounts for this share of them, beyond those
 # of the commonest. More is asked where a column says that they are a series.
 _SORTED, _SORTED_IN_TIME = 0.7, 0.9
+_MINGLED = 0.7
 # A column that does not look like a clock is one if neighbours along it are this much alike, once
 # so many slow cosines are taken off. The input's order must beat a column by the margin.
 _ALIKE, _SMOOTH, _MARGIN = 0.3, 6, 0.05
@@ -77,15 +79,8 @@ class Scores:
                 candidates.append((likeness, series, True))
         candidates.append((self._likeness(given) - _MARGIN, given, False))
         _, series, timed = max(candidates, key=lambda each: each[0])
-        labels = self.values.argmax(axis=1)
-        place = np.empty(len(labels))
-        for rows in series:
-            place[rows] = (np.arange(len(rows)) + 0.5) / len(rows)
-        kinds = sorted(np.unique(labels), key=lambda kind: place[labels == kind].mean())
-        agreeing = sum(_in_stretches(labels[rows], kinds) for rows in series)
-        commonest = sum(np.bincount(labels[rows]).max() for rows in series)
-        needed = (_SORTED_IN_TIME if timed else _SORTED) * (len(labels) - commonest)
-        return Order(series, timed, agreeing - commonest < needed)
+        least = _SORTED_IN_TIME if timed else _SORTED
+        return Order(series, timed, not _is_sorted(self.values.argmax(axis=1), series, least))
 
     def _likeness(self, series: list[Array]) -> float:
         """The correlation of neighbours' scores, less a smooth trend, which is no sign of time."""
@@ -105,6 +100,28 @@ def _is_clock(column: Array, series: list[Array]) -> bool:
     if not len(steps) or np.median(steps) <= 0:
         return False
     return column.dtype.kind == "M" or np.mean(np.abs(steps / np.median(steps) - 1) < 0.05) > 0.8
+
+
+def _is_sorted(labels: Array, series: list[Array], least: float) -> bool:
+    place = np.empty(len(labels))
+    for rows in series:
+        place[rows] = (np.arange(len(rows)) + 0.5) / len(rows)
+    kinds = sorted(np.unique(labels), key=lambda kind: place[labels == kind].mean())
+    # What the table was sorted by may have been cut into several clusters.
+    for first, second in pairwise(list(kinds)):
+        if len(kinds) > 2 and _mingle(labels[np.concatenate(series)], first, second):
+            labels = np.where(labels == first, second, labels)
+            kinds.remove(first)
+    agreeing = sum(_in_stretches(labels[rows], kinds) for rows in series)
+    commonest = sum(np.bincount(labels[rows]).max() for rows in series)
+    return bool(agreeing - commonest >= least * (len(labels) - commonest))
+
+
+def _mingle(labels: Array, first: int, second: int) -> bool:
+    """Whether the two take turns nearly as often as they would at random."""
+    is_first = labels[(labels == first) | (labels == second)] == first
+    by_chance = 2 * is_first.var() * len(is_first)
+    return bool(np.count_nonzero(np.diff(is_first)) > _MINGLED * by_chance)
 
 
 def _in_stretches(labels: Array, kinds: list[int]) -> int:
