@@ -23,7 +23,9 @@ CHANGES = raised(3, 300, 30, 3)
 
 def replicate(seed):
     adata = cells(CHANGES, SHARES, 200, shift=0.6, seed=seed)
-    fit = chdp.fit(adata, group="sample", batch="sample", chains=2, seed=seed, progress=False)
+    fit = chdp.fit(
+        adata, group="sample", batch="sample", chains=2, seed=seed, jobs=1, progress=False
+    )
     kind = pd.crosstab(fit.partition(), adata.obs["kind"].values).idxmax(axis=1).to_numpy()
     weights = fit.weight_curves(level="metacluster")
     truth = SHARES[weights["group"].astype(int) - 1, kind[weights["metacluster"] - 1]]
@@ -41,5 +43,5 @@ def replicate(seed):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", chdp.ChdpWarning)
-    results = pd.DataFrame(map(replicate, range(int(sys.argv[1]) if sys.argv[1:] else 20)))
+    results = pd.DataFrame(map(replicate, range(int(sys.argv[1]) if sys.argv[1:] else 12)))
     print(results.agg(["mean", "min", "max"]).T.round(3).to_string())

@@ -22,6 +22,8 @@ COLUMNS = [
 _MOST_DRAWS = 400
 # In fewer cells than this, a gene's mean is mostly its prior's, and it is not called.
 _FEWEST_CELLS = 5
+# Many certain markers would otherwise leave room under the rate for doubtful ones.
+_LEAST_PROBABILITY = 0.9
 # The unchanged genes are sought where fold changes are densest, to within about this much.
 _RESOLUTION = 0.1
 
@@ -63,7 +65,8 @@ def ranked_markers(
         expressing = seen[k] / inside.sum()
         elsewhere = (seen.sum(axis=0) - seen[k]) / outside.sum()
         probability = np.mean(change > chosen.ranked_mean, axis=0)
-        marker = called(probability * (seen[k] >= _FEWEST_CELLS), chosen.fdr, chosen.fdr_formula)
+        eligible = (seen[k] >= _FEWEST_CELLS) & (probability >= _LEAST_PROBABILITY)
+        marker = called(probability * eligible, chosen.fdr, chosen.fdr_formula)
         score = np.where(lower > 0, lower * expressing, lower)
         values = [names, change.mean(axis=0), lower, upper, expressing, elsewhere, probability]
         table = pd.DataFrame(dict(zip(COLUMNS[1:], [*values, marker, score], strict=True)))
