@@ -14,7 +14,8 @@ from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.metaclusters.fusing import tree_of
 from chdp_core.posterior.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS
 from chdp_core.posterior.metaclusters.tree import Tree
-from chdp_core.posterior.partitions.sizeable import best_partition
+from chdp_core.posterior.partitions import salso
+from chdp_core.posterior.partitions.sizeable import SIZEABLE, with_sizeable
 
 Level: TypeAlias = Literal["cluster", "metacluster"]
 
@@ -97,10 +98,17 @@ class Levels:
         if loss not in self._partitions:
             if loss == own and self.summarised:
                 z = self._draws(refit=True).model.fixed["z"]
+            elif loss == SIZEABLE:
+                z = with_sizeable(self.point_partition("vi"), self._allocations())
             else:
-                z = best_partition(self._allocations(), loss, self._seed)
+                z = salso.point_partition(self._allocations(), loss, seed=self._seed)
             self._partitions[loss] = z
         return self._partitions[loss].copy()
+
+    @property
+    def _undivided(self) -> Array:
+        """The point partition before any overlapping clusters were told apart."""
+        return self.point_partition("vi" if self._job.recipe.sampler.loss == SIZEABLE else None)
 
     def partition(self, level: Level = "metacluster") -> Array:
         """(n,) each modelled row's metacluster or cluster, numbered from 0 by size."""
@@ -130,7 +138,9 @@ class Levels:
             return Tree.stored_in(refit.dataset)
         states = () if refit is None else refit.states()
         allocations = self._allocations(ALLOCATION_DRAWS)
-        return tree_of(self._job.model, self.point_partition(), allocations, states)
+        return tree_of(
+            self._job.model, self.point_partition(), allocations, states, self._undivided
+        )
 
     def _owners(self, level: Level) -> Array:
         """(K,) what each cluster is part of at this level."""

@@ -39,7 +39,7 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
         if progress:
             tell("Finding the point clustering")
         with noting(notes), reading(folder.trace):
-            partition = fit.point_partition()
+            partition, undivided = fit.point_partition(), fit._undivided
             allocations = fit._allocations(ALLOCATION_DRAWS)
     del fit
     plan = Plan.of_refit(job, partition)
@@ -51,7 +51,8 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
         probability = allocation_probabilities(
             plan.model, _states(store, partition, _PROBABILITY_DRAWS)
         )
-        tree = tree_of(job.model, partition, allocations, _states(store, partition, MEAN_DRAWS))
+        states = _states(store, partition, MEAN_DRAWS)
+        tree = tree_of(job.model, partition, allocations, states, undivided)
     allocation = xr.Dataset(
         {"partition": ("obs", partition), "probability": (("obs", "component"), probability)},
         {"obs": plan.model.data.row, "component": np.arange(plan.model.components)},

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 from chdp_core import ChdpError
 from chdp_core.posterior import point_partition
 from chdp_core.posterior.partitions.matching import match
-from chdp_core.posterior.partitions.sizeable import best_partition
+from chdp_core.posterior.partitions.sizeable import with_sizeable
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit
 
@@ -75,18 +75,18 @@ def test_overlapping_clusters_that_every_draw_holds_are_kept():
     log_odds = 2 * (y - 1) + np.log(3 / 7)
     draws = allocations(rng, log_odds)
     assert point_partition(draws).max() == 0
-    assert np.mean(best_partition(draws, "sizeable", 0) == (log_odds > 0)) > 0.97
+    assert np.mean(with_sizeable(point_partition(draws), draws) == (log_odds > 0)) > 0.97
 
 
 def test_twins_that_share_their_rows_at_random_are_one():
     draws = allocations(np.random.default_rng(0), np.zeros(600))
-    assert best_partition(draws, "sizeable", 0).max() == 0
+    assert with_sizeable(point_partition(draws), draws).max() == 0
 
 
 def test_a_division_that_many_draws_lack_is_not_made():
     draws = allocations(np.random.default_rng(0), np.linspace(-3, 3, 600))
     draws[::2] = 0
-    assert best_partition(draws, "sizeable", 0).max() == 0
+    assert with_sizeable(point_partition(draws), draws).max() == 0
 
 
 def test_the_recipe_chooses_the_loss():
@@ -97,3 +97,13 @@ def test_the_recipe_chooses_the_loss():
         fits["binder"].point_partition(), point_partition(z, "binder", seed=1)
     )
     assert fits["binder"].summary["n_clusters"] > 1
+
+
+def test_the_halves_of_a_divided_cluster_fuse_first():
+    rng = np.random.default_rng(0)
+    y = np.sort(rng.normal(size=300))
+    z = np.column_stack([allocations(rng, 2 * y - 0.5), np.full((200, 100), 2)])
+    frame = toys.table(400).assign(y=np.concatenate([y, rng.normal(12, 1, 100)]))
+    fit = prior_fit(frame, z=z.reshape(2, 100, 400), weights=toys.Shares(4))
+    assert fit.point_partition("vi").max() == 1
+    assert (fit.summary["n_clusters"], fit.summary["metacluster_sizes"]) == (3, [300, 100])

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 from itertools import combinations
 from typing import NamedTuple
 
+import attrs
 import numpy as np
 
 from chdp_core.data import Array
@@ -31,14 +32,35 @@ _CLEAR_GAP = 0.2
 _SLACK = 0.1
 
 
-def tree_of(model: Model, z: Array, allocations: Array, refit: Iterable[State] = ()) -> Tree:
+def tree_of(
+    model: Model,
+    z: Array,
+    allocations: Array,
+    refit: Iterable[State] = (),
+    undivided: Array | None = None,
+) -> Tree:
     """For the partition ``z`` of the model's rows.
 
     Args:
         allocations: (..., n) draws from the full posterior.
         refit: draws with ``z`` held.
+        undivided: a partition that ``z`` divides further. Gaps are measured between its clusters,
+            since halves that overlap would show a valley where their whole has none.
     """
-    return grow(sample_of(model, z, allocations, refit))
+    undivided = z if undivided is None else undivided
+    parent = np.empty(z.max() + 1, dtype=int)
+    parent[z] = undivided
+    chief = np.unique(parent, return_index=True)[1]
+    sample = sample_of(model, undivided, allocations, refit)
+    if sample.conditional is not None:
+        y, means = sample.conditional
+        sample = attrs.evolve(sample, conditional=(y, means[:, chief]))
+    tree, halves = grow(sample), np.setdiff1d(np.arange(len(parent)), chief)
+    pairs, place = np.column_stack([chief[parent[halves]], halves]), len(tree.strays)
+    return Tree(
+        np.insert(chief[tree.pairs], place, pairs, axis=0),
+        np.insert(tree.gaps, place, np.zeros(len(halves))),
+    )
 
 
 class Fusion(NamedTuple):

@@ -12,7 +12,6 @@ from chdp_core.data import Array
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.partitions.comparison import by_size
 from chdp_core.posterior.partitions.matching import match, memberships
-from chdp_core.posterior.partitions.salso import point_partition
 
 SIZEABLE = "sizeable"
 # A sizeable component has at least so many rows, and this share of its cluster's.
@@ -24,11 +23,8 @@ _LEAST_CERTAINTY = 0.6
 _DRAWS, _SEEDS, _ROUNDS = 300, 3, 4
 
 
-def best_partition(allocations: Array, loss: str, seed: int) -> Array:
-    """(n,) for draws (..., n), by any installed loss or by ``SIZEABLE``."""
-    if loss != SIZEABLE:
-        return point_partition(allocations, loss, seed=seed)
-    z = point_partition(allocations, "vi", seed=seed)
+def with_sizeable(z: Array, allocations: Array) -> Array:
+    """(n,) the partition ``z``, with the clusters divided that the draws (..., n) divide."""
     draws = allocations.reshape(-1, len(z))
     draws = draws[spread(len(draws), _DRAWS)]
     settled: set[int] = set()
