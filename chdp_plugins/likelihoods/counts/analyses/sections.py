@@ -76,7 +76,7 @@ def _ranked(fit: Fit, level: str) -> Section:
         lambda figure: plots.plot_dots(fit, genes, level=level, ax=figure.subplots()),
         1.6 + 0.24 * len(table) + 0.055 * min(max(map(len, genes)), 24),
     )
-    return Section(f"Markers of each {level}", text, [dots], {f"Each {level}'s markers": table})
+    return Section("Marker genes", text, [dots], {f"Each {level}'s markers": table})
 
 
 def _markers(fit: Fit, tails: pd.DataFrame, genes: list[str]) -> Section:
