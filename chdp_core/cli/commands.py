@@ -151,7 +151,7 @@ def fit(
     sweep: Annotated[str | None, _option("NAME", "default or paper.")] = None,
     chains: Annotated[int | None, _option("N", "The number of chains.")] = None,
     warmup: Annotated[int | None, _option("N", "Sweeps before the first draw.")] = None,
-    draws: Annotated[int | None, _option("N", "Kept draws per chain.")] = None,
+    draws: Annotated[int | None, _option("N", "Kept draws per chain; by default, enough.")] = None,
     thin: Annotated[int | None, _option("N", "Sweeps per kept draw.")] = None,
     seed: Annotated[int | None, _option("N", "By default random, and saved.")] = None,
     consensus: Annotated[str | None, _option("WxD", "Pool W short chains of D sweeps.")] = None,

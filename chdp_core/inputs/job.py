@@ -42,11 +42,16 @@ from chdp_core.traits import ChecksAnalysis, Traits
 
 @attrs.frozen(eq=False)
 class Job:
-    """A recipe with every default filled in, all the input rows, and the model of them."""
+    """A recipe with every default filled in, all the input rows, and the model of them.
+
+    Attributes:
+        open_ended: no number of draws was given, so the recipe's is the most that a run takes.
+    """
 
     recipe: Recipe
     data: Data
     model: Model
+    open_ended: bool = False
 
     @classmethod
     def rebuild(cls, recipe: Recipe, data: Data) -> Self:
@@ -205,7 +210,9 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     model = _model(recipe, rows)
     probe_declarations(model)
     limits.check_footprint(recipe, model)
-    return Job(recipe, data, model)
+    sampler = spec.get("sampler", {})
+    open_ended = isinstance(sampler, Mapping) and "draws" not in sampler and not recipe.consensus
+    return Job(recipe, data, model, open_ended)
 
 
 def read_rows(job: Job, source: Any) -> Data:

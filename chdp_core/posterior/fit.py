@@ -207,11 +207,15 @@ class Fit(Predicting):
     def _findings(self) -> Findings:
         return Findings(self)
 
+    @cached_property
+    def _misfit(self) -> list[str]:
+        return point_masses(self) + batch_advice(self._job, self.point_partition())
+
     @property
     def _doubts(self) -> list[str]:
         """The warnings about the results. Those given on the way to them are the ``_notes``."""
-        misfit = point_masses(self) + batch_advice(self._job, self.point_partition())
-        return self._diagnostics.warnings + misfit + self._findings.warnings + self._late_doubts
+        found = self._diagnostics.warnings + self._misfit + self._findings.warnings
+        return found + self._late_doubts
 
     @cached_property
     def summary(self) -> dict[str, Any]:

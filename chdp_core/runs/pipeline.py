@@ -9,7 +9,7 @@ from typing import Any
 import attrs
 
 from chdp_core.data import Data
-from chdp_core.errors import ChdpError, warn
+from chdp_core.errors import ChdpError, diverted, warn
 from chdp_core.files import WriteError, atomically, reading
 from chdp_core.inputs import Job, Recipe, Spec, prepare
 from chdp_core.inputs.probe import probe
@@ -17,6 +17,7 @@ from chdp_core.inputs.rows.overview import overview
 from chdp_core.posterior import Fit
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.interrupts import interruptible
+from chdp_core.runs.length import first_round, next_round, with_draws
 from chdp_core.runs.notes import noting
 from chdp_core.runs.progress import tell
 from chdp_core.runs.refit import add_refit
@@ -53,7 +54,8 @@ class Runner:
         folder.require_vacant(overwrite=overwrite)
         with taking_turn(self.jobs):
             with noting(notes := list[str]()):
-                job = prepare(spec, source)
+                longest = prepare(spec, source)
+                job = first_round(longest)
                 probe(job.model)
                 plan = Plan.of(job)
             if self.progress:
@@ -62,6 +64,7 @@ class Runner:
                 recipe=job.recipe.to_toml(),
                 fingerprint=fingerprint(job.data),
                 trace_only=trace_only,
+                most_draws=longest.recipe.sampler.draws if job.open_ended else 0,
                 notes=notes,
                 seconds=monotonic() - started,
             )
@@ -89,7 +92,7 @@ class Runner:
             plan = Plan.of(job)
             if draws:
                 folder.require_space(_disk_needed(job, plan))
-                manifest = attrs.evolve(manifest, recipe=job.recipe.to_toml())
+                manifest = attrs.evolve(manifest, recipe=job.recipe.to_toml(), most_draws=0)
             elif archived_draws(folder) == plan.draws and (folder.path / FINISHED).exists():
                 return open_fit(folder, job)
             with self._workers(job, plan.chains) as workers:
@@ -131,12 +134,28 @@ class Runner:
                     create_trace(path, job.data, {})
             # 2. Run the chains, and write trace.nc.
             sample(folder, manifest, job, plan, workers, progress=self.progress)
+            job = self._lengthen(job, plan, workers)
             if manifest.trace_only:
                 return open_fit(folder, job, in_memory=self.temporary)
             # 3. Find the point partition, and sample again with it held.
             add_refit(folder, job, workers, progress=self.progress)
             # 4. Judge the chains, and write the tables and the report.
             return self._conclude(job)
+
+    def _lengthen(self, job: Job, plan: Plan, workers: Workers) -> Job:
+        """Add draws while the run is free to and they help. Returns the job at its last length."""
+        folder = self.folder
+        while (manifest := folder.read_manifest()).most_draws:
+            fit = open_fit(folder, job)
+            with fit.trace, diverted(), reading(folder.trace):
+                draws = next_round(fit, manifest.most_draws)
+            if draws is None:
+                folder.write_manifest(attrs.evolve(manifest, most_draws=0))
+                break
+            job, plan = with_draws(job, draws), attrs.evolve(plan, draws=draws)
+            folder.write_manifest(manifest := attrs.evolve(manifest, recipe=job.recipe.to_toml()))
+            sample(folder, manifest, job, plan, workers, progress=self.progress)
+        return job
 
     def _conclude(self, job: Job) -> Fit:
         fit = open_fit(self.folder, job, in_memory=self.temporary)

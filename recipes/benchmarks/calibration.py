@@ -3,7 +3,8 @@
     python recipes/benchmarks/calibration.py [REPLICATES [CASE ...]] [KEY=VALUE ...]
 
 Each replicate is a whole fit from a CSV file, with the default settings unless others are given,
-and is judged by the files that it writes. Two run at a time. Every case has two kinds of row.
+and is judged by the tables and the summary that it writes. Two run at a time. Every case has two
+kinds of row.
 """
 
 import json
@@ -82,9 +83,9 @@ def replicate(name, settings, seed):
     table, kind = simulate(case, np.random.default_rng([seed, *name.encode()]))
     with tempfile.TemporaryDirectory() as folder:
         table.to_csv(path := Path(folder, "rows.csv"), index=False)
-        covariates, out = case.kernel and [f"t:{case.kernel}"], Path(folder, "run")
+        covariates, out = case.kernel and [f"t:{case.kernel}"], Path(folder)
         options = {"seed": seed, "settings": settings, "jobs": 1, "progress": False}
-        chdp.fit(path, "y", "group", covariates, out=out, **options).trace.close()
+        chdp.fit(path, "y", "group", covariates, **options).write(out)
         summary = json.loads((out / "summary.json").read_text(encoding="utf-8"))
         level = "metacluster" if summary["n_metaclusters"] > 1 else "cluster"
         prefix = "metacluster_" if level == "metacluster" else ""
@@ -99,6 +100,7 @@ def replicate(name, settings, seed):
         "stated": rows[f"{prefix}probability"].to_numpy(),
         "right": (rows[level].map(kind_of) == kind).to_numpy(),
         "warnings": summary["warnings"],
+        "draws": summary["diagnostics"]["draws"],
     }
 
 
@@ -122,7 +124,8 @@ def describe(name, results):
         f"{name}, {len(results)} fits: coverage {np.mean([e['coverage'] for e in results]):.3f}; "
         f"findings of {', '.join(rates)}\n  stated: observed {pairs}; largest gap "
         f"{(bins['stated'] - bins['right']).abs().max():.3f}\n"
-        f"  warnings: {said.value_counts().to_dict()}"
+        f"  mean draws {np.mean([each['draws'] for each in results]):.0f}; "
+        f"warnings: {said.value_counts().to_dict()}"
     )
 
 

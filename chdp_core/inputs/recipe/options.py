@@ -84,10 +84,10 @@ class SamplerOptions:
     drop: tuple[str, ...] = attrs.field(default=(), converter=_listed)
     replace: dict[str, Any] | None = None
     chains: int = attrs.field(default=4, validator=_at_least(1))
-    warmup: int = attrs.field(default=1000, validator=_at_least(0))
+    warmup: int = attrs.field(default=400, validator=_at_least(0))
     draws: int = attrs.field(default=1000, validator=_at_least(1))
     thin: int = attrs.field(default=1, validator=_at_least(1))
-    refit_draws: int = attrs.field(default=500, validator=_at_least(1))
+    refit_draws: int = attrs.field(default=250, validator=_at_least(1))
     seed: int | None = attrs.field(default=None, validator=_at_least(0))
     initial_clusters: int | None = attrs.field(default=None, validator=_at_least(1))
     initial_labels: str | None = None

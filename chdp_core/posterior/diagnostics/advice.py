@@ -9,6 +9,8 @@ from chdp_core.posterior.diagnostics.traces import FEWEST_DRAWS
 from chdp_core.posterior.wording import counted, listed
 
 _ESS, _NON_FINITE = 50, 0.01
+# With so many effective draws, the error of a 95% interval's end is a fifteenth of its length.
+_ENOUGH = 100
 # A chain is still settling if the log density gains this many of its deviations between its halves.
 _DRIFT = 1.0
 # Chains are held apart if their means of it differ by this many of their own deviations.
@@ -30,6 +32,14 @@ def _cause(log_density: Array, n_clusters: Array) -> str:
         0.9, _HELD_APART * np.median(n_clusters.std(axis=1))
     )
     return "modes" if apart or fixed_apart else "slow"
+
+
+def needs_draws(results: dict[str, dict[str, Any]], traces: dict[str, Array]) -> bool:
+    """Whether some leading result is in doubt, and more draws may settle it."""
+    leading = [results[name] for name in _LEADING if name in results]
+    if all(each["agree"] and (each.get("ess") or np.inf) >= _ENOUGH for each in leading):
+        return False
+    return _cause(traces["log_density"], traces["n_clusters"]) != "modes"
 
 
 def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:

@@ -30,6 +30,7 @@ class Manifest:
     Attributes:
         recipe: the TOML text; its ``draws`` are the number to reach.
         fingerprint: of the input rows.
+        most_draws: those that the run may go on to, while it has yet to decide on its length.
         notes: the warnings so far.
         tables: the names of the files that plugins have added to the folder.
     """
@@ -38,6 +39,7 @@ class Manifest:
     recipe: str
     fingerprint: str
     trace_only: bool = False
+    most_draws: int = 0
     notes: tuple[str, ...] = attrs.field(default=(), converter=_texts)
     tables: tuple[str, ...] = attrs.field(default=(), converter=_texts)
     seconds: float = 0.0

@@ -1,0 +1,72 @@
+"""A run that is given no number of draws takes as many as help."""
+
+import numpy as np
+import pytest
+
+import chdp_core as chdp
+from chdp_core.posterior.diagnostics.advice import needs_draws
+from chdp_core.runs import length, pipeline
+from tests.runs.helpers import assert_same_draws, short_fit
+
+OPEN = {"draws": None, "warmup": 40}
+
+
+@pytest.fixture(autouse=True)
+def short_default(monkeypatch):
+    """Rounds of 30, 60 and 120 draws."""
+    monkeypatch.setattr(length, "_FEWEST_DRAWS", 20)
+    gaussian = chdp.registry.installed().find("likelihood", "gaussian")
+    monkeypatch.setattr(gaussian, "defaults", {"sampler.draws": 120}, raising=False)
+
+
+def answering(monkeypatch, *answers):
+    answers = iter(answers)
+    monkeypatch.setattr(length, "needs_draws", lambda *_: next(answers))
+
+
+def draws(fit):
+    assert fit.recipe.sampler.draws == fit.trace["posterior"].sizes["draw"]
+    return fit.recipe.sampler.draws
+
+
+@pytest.mark.parametrize(
+    ("answers", "expected"), [([False], 30), ([True, False], 60), ([True, True], 120)]
+)
+def test_draws_double_while_they_are_needed(monkeypatch, answers, expected):
+    answering(monkeypatch, *answers)
+    assert draws(short_fit(**OPEN)) == expected
+
+
+def test_a_given_length_is_kept(monkeypatch):
+    answering(monkeypatch)
+    assert draws(short_fit(draws=120)) == 120
+
+
+def test_the_saved_recipe_repeats_the_run(tmp_path):
+    first = short_fit(out=tmp_path, **OPEN)
+    again = chdp.run(tmp_path / "recipe.toml", jobs=1, progress=False, trace_only=True)
+    assert_same_draws(first, again)
+
+
+def test_a_run_stopped_between_rounds_goes_on_alike(monkeypatch, tmp_path):
+    answering(monkeypatch, True, False, True, False)
+    whole = short_fit(**OPEN)
+
+    def stop(*_):
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(pipeline, "next_round", stop)
+        short_fit(out=tmp_path, **OPEN)
+    assert_same_draws(whole, chdp.resume(tmp_path, jobs=1, progress=False))
+    assert draws(chdp.resume(tmp_path, draws=5, jobs=1, progress=False)) == 65
+
+
+@pytest.mark.parametrize(
+    ("agree", "ess", "apart", "needed"),
+    [(True, 300, 0, False), (True, 40, 0, True), (False, 300, 0, True), (False, 5, 50, False)],
+)
+def test_draws_are_needed_unless_enough_or_hopeless(agree, ess, apart, needed):
+    log_density = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[0], [apart]])
+    traces = {"log_density": log_density, "n_clusters": np.full((2, 200), 3)}
+    assert needs_draws({"weights": {"agree": agree, "ess": ess}}, traces) == needed
