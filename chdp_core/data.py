@@ -21,7 +21,7 @@ def is_missing(column: Array) -> Array:
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
 class Data:
-    """n rows of G responses, in input order. Plugins are only ever fitted to complete rows.
+    """n rows of G responses, in input order. Plugins are fitted to the ``complete`` ones.
 
     Attributes:
         y: (n, G) float64 with NaN where missing; or a ``scipy.sparse.csr_array`` of counts.
@@ -36,6 +36,9 @@ class Data:
         ids: (n,) the row's name in the input, if it has one.
         labels: (n,) text or None, from the column that chains start from. No model sees them.
         embedding: the two (n,) coordinates of the input's own UMAP or t-SNE, by name, for figures.
+        categories: the levels of each response that is text or yes/no. It takes a 0/1 column of
+            ``y`` for each level, which ``responses`` calls "name=level".
+        partial: a row that has some of its responses counts as complete.
     """
 
     y: Any
@@ -49,6 +52,8 @@ class Data:
     ids: Array | None = None
     labels: Array | None = None
     embedding: Mapping[str, Array] = attrs.field(factory=dict)
+    categories: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)
+    partial: bool = False
 
     @row.default
     def _all_rows(self) -> Array:
@@ -84,13 +89,36 @@ class Data:
         )
 
     def complete(self, *, responses: bool = True) -> Array:
-        """(n,) mask of the rows with a group, every column and, if asked, every response."""
+        """(n,) mask of the rows with a group, every column and, if asked, the responses."""
         mask = self.group >= 0
         for column in self.columns.values():
             mask &= ~is_missing(column)
         if responses and isinstance(self.y, np.ndarray):
-            mask &= ~np.isnan(self.y).any(axis=1)
+            gaps = np.isnan(self.y)
+            mask &= ~(gaps.all(axis=1) if self.partial else gaps.any(axis=1))
         return mask
+
+    @cached_property
+    def blocks(self) -> Mapping[str, slice]:
+        """The columns of ``y`` that each response of the input takes, in order."""
+        owners = {f"{name}={levels[0]}": name for name, levels in self.categories.items()}
+        blocks, start = {}, 0
+        while start < len(self.responses):
+            name = owners.get(self.responses[start], self.responses[start])
+            end = start + len(self.categories.get(name, [name]))
+            blocks[name], start = slice(start, end), end
+        return blocks
+
+    @cached_property
+    def numeric(self) -> Array:
+        """The columns of ``y`` that are numbers, and no indicators."""
+        starts = [own.start for name, own in self.blocks.items() if name not in self.categories]
+        return np.array(starts, dtype=np.int64)
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether any response is missing in any row."""
+        return isinstance(self.y, np.ndarray) and bool(np.isnan(self.y).any())
 
     @cached_property
     def by_group(self) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ from chdp_core.protocols import (
     Variable,
     WeightPrior,
 )
-from chdp_core.traits import Prepares, Resolves, Traits, kind_of
+from chdp_core.traits import Prepares, Resolves, Traits, columns_of, kind_of
 
 Plugin = TypeVar("Plugin", bound=Kernel | ComponentLikelihood | WeightPrior, covariant=True)
 
@@ -96,7 +96,14 @@ class Part(Generic[Plugin]):
     def x(self) -> Array:
         """A kernel's encoded covariate."""
         kernel = cast(Kernel, self.plugin)
+        if several := self.traits.covariate_columns:
+            return kernel.encode(cast(Array, [self.data.columns[name] for name in several]))
         return kernel.encode(self.data.columns[kernel.covariate])
+
+    @cached_property
+    def columns(self) -> tuple[str, ...]:
+        """The input columns of a kernel."""
+        return columns_of(self.plugin)
 
     def key(self, name: str) -> str:
         return self.prefix + name
@@ -132,6 +139,12 @@ def resolved(plugin: Any, rows: Data, priors: str) -> Any:
     if result is None:
         raise ChdpError(f"In {plugin.name!r}, resolve returns None. It must return the plugin.")
     return result
+
+
+def as_taken_by(likelihood: Any, data: Data) -> Data:
+    """The rows, knowing whether those that lack some responses can be modelled."""
+    partial = bool(Traits.of(likelihood).takes_missing)
+    return data if data.partial == partial else attrs.evolve(data, partial=partial)
 
 
 def log_sum_exp(values: Array) -> Array:
@@ -208,6 +221,7 @@ class Model:
         priors: str = "default",
     ) -> Self:
         """Keep the complete rows, resolve each plugin's defaults on them, prepare and bind."""
+        data = as_taken_by(likelihood, data)
         complete = data.complete()
         rows = data if complete.all() else data.take(complete)
 

@@ -1,5 +1,6 @@
 """trace.nc: the draws and the rows they were fitted to, as flat netCDF4 groups."""
 
+import json
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -111,7 +112,8 @@ def _observed(data: Data) -> xr.Dataset:
     """Sparse counts keep their stored entries only, labelled ``row * G + response``."""
     coords = {"obs": data.row, "response": np.array(data.responses, dtype=object)}
     if isinstance(data.y, np.ndarray):
-        return xr.Dataset({"y": (("obs", "response"), data.y)}, coords)
+        about = {"categories": json.dumps(data.categories)} if data.categories else {}
+        return xr.Dataset({"y": (("obs", "response"), data.y, about)}, coords)
     entry = np.repeat(np.arange(len(data)) * len(data.responses), np.diff(data.y.indptr))
     entry += data.y.indices
     return xr.Dataset({"count": ("entry", data.y.data)}, coords | {"entry": entry})
@@ -149,8 +151,12 @@ def data_from_trace(tree: xr.DataTree) -> Data:
     """All the input rows, exactly as they were given."""
     observed, stored = tree["observed_data"].to_dataset(), tree["constant_data"].to_dataset()
     rows, width = observed.sizes["obs"], observed.sizes["response"]
+    categories = {}
     if "y" in observed:
-        y = observed["y"].values
+        y, categories = (
+            observed["y"].values,
+            json.loads(observed["y"].attrs.get("categories", "{}")),
+        )
     else:
         entry = observed["entry"].values
         index = np.int32 if len(entry) < 2**31 else np.int64
@@ -171,6 +177,7 @@ def data_from_trace(tree: xr.DataTree) -> Data:
         group=stored["group_index"].values,
         groups=tuple(stored["group"].values.tolist()),
         columns=columns,
+        categories={name: tuple(levels) for name, levels in categories.items()},
         row=np.array(stored["obs"].values),
         position=stored["position"].values,
         ids=stored["id"].values.astype(object) if "id" in stored else None,

@@ -28,10 +28,12 @@ __all__ = [
     "HasFinding",
     "HasGammaWeights",
     "HasGlobalLevel",
+    "HasGradient",
     "HasLayers",
     "HasMean",
     "HasPredictiveDensity",
     "HasPredictiveMean",
+    "Imputes",
     "Prepares",
     "Recurs",
     "Reshares",
@@ -123,6 +125,19 @@ class TakesBatch(Protocol):
         """
 
 
+class HasGradient(Protocol):
+    def log_density_gradient(self, data: Data, z: Array, params: Params) -> Params:
+        """Of Σ_i log f(y_i | θ_{z_i}), by each variable that has a "component" dimension."""
+
+
+class Imputes(Protocol):
+    def impute(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
+        """``data.y`` with each missing cell drawn given the rest of its row and its component.
+
+        Splits and merges then see complete rows, as does ``moves.on_complete_rows``.
+        """
+
+
 class FitsComponents(Protocol):
     def component_posterior(self, data: Data, params: Params, rows: Array) -> ComponentPosterior:
         """The posterior of a component that holds these rows. It enables splits and merges."""
@@ -201,12 +216,12 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
         *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers, TakesBatch),
-        *(HasFeaturesGiven, AddsToAnnData),
+        *(HasFeaturesGiven, AddsToAnnData, HasGradient, Imputes),
     ),
     "update": (Generic,),
 }
 _FLAGS = {
-    "kernel": ("categorical",),
+    "kernel": ("categorical", "covariate_columns"),
     "weights": ("pooled", "covariates"),
     "likelihood": (
         "counts",
@@ -216,6 +231,8 @@ _FLAGS = {
         "defaults",
         "nouns",
         "least_contrast",
+        "takes_missing",
+        "takes_text",
     ),
     "update": ("stage", "supplementary"),
 }
@@ -272,6 +289,9 @@ class Traits:
 
     Attributes:
         categorical: the kernel takes its covariate as text.
+        covariate_columns: those of a kernel on several. Its ``encode`` gets a list of them.
+        takes_missing: a row may lack some of its responses, which are then NaN.
+        takes_text: responses may be text or yes/no, as ``Data.categories`` lays them out.
         counts: the responses must be whole numbers.
         sparse: ``data.y`` is a CSR array.
         columns: the further input columns that the likelihood needs in ``data.columns``.
@@ -290,6 +310,9 @@ class Traits:
 
     plugin: Any
     categorical: bool = False
+    covariate_columns: Sequence[str] = ()
+    takes_missing: bool = False
+    takes_text: bool = False
     counts: bool = False
     sparse: bool = False
     columns: Sequence[str] = ()
@@ -337,6 +360,11 @@ class Traits:
     @property
     def takes_counts(self) -> bool:
         return self.counts or self.sparse
+
+
+def columns_of(kernel: Any) -> tuple[str, ...]:
+    """The input columns that a kernel is a function of."""
+    return tuple(Traits.of(kernel).covariate_columns) or (kernel.covariate,)
 
 
 def kind_of(plugin: Any) -> str:

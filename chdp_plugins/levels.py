@@ -21,6 +21,13 @@ def as_levels(values: Any) -> tuple[str, ...] | None:
     return None if values is None else tuple(dict.fromkeys(map(_text, values)))
 
 
+def as_names(names: Any) -> tuple[str, ...] | None:
+    """An attrs converter: columns' names, as a list or with commas between them."""
+    return as_levels(
+        [each.strip() for each in names.split(",")] if isinstance(names, str) else names
+    )
+
+
 def level_codes(column: Array, levels: Sequence[str], name: str) -> Array:
     """Each value's place in ``levels``."""
     codes, values = pd.factorize(column)

@@ -3,6 +3,7 @@
 import secrets
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ import pyarrow as pa
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, diverted, suggestion, warn
 from chdp_core.inputs import limits
+from chdp_core.inputs.columns.table import Table
 from chdp_core.inputs.probe import probe_declarations
 from chdp_core.inputs.recipe.options import DataOptions, SamplerOptions
 from chdp_core.inputs.recipe.schema import Recipe, check_tables, providers_in
@@ -33,11 +35,11 @@ from chdp_core.inputs.rows.assemble import (
     with_groups,
 )
 from chdp_core.inputs.sources import is_path, open_source
-from chdp_core.model import Model, resolved
+from chdp_core.model import Model, as_taken_by, resolved
 from chdp_core.moves.sweeps import amended
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
-from chdp_core.traits import ChecksAnalysis, Traits
+from chdp_core.traits import ChecksAnalysis, Traits, columns_of
 
 
 @attrs.frozen(eq=False)
@@ -57,7 +59,7 @@ class Job:
     def rebuild(cls, recipe: Recipe, data: Data) -> Self:
         """The job of a recipe that ``prepare`` has filled in, without its checks and warnings."""
         with diverted():
-            return cls(recipe, data, _model(recipe, data))
+            return cls(recipe, as_taken_by(recipe.likelihood, data), _model(recipe, data))
 
     def scheduler(self, model: Model | None = None) -> Scheduler:
         """The recipe's sweep over ``model``, by default the job's own."""
@@ -75,8 +77,11 @@ def _model(recipe: Recipe, data: Data) -> Model:
     return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors)
 
 
-def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], counts: bool) -> Spec:
-    """Name the plugins that the spec leaves open, and apply the likelihood's own defaults."""
+def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], responses: str) -> Spec:
+    """Name the plugins that the spec leaves open, and apply the likelihood's own defaults.
+
+    ``responses`` is "numbers", "counts" or "text".
+    """
     kernels, default = kernel_tables(spec), installed().default
     for index, kernel in enumerate(kernels):
         if isinstance(kernel, Mapping) and "name" not in kernel:
@@ -84,7 +89,7 @@ def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], counts: bo
                 raise ChdpError(f"The recipe needs a column's name as kernels.{index}.covariate.")
             name = default("kernel", "text" if is_text(kernel["covariate"]) else "numbers")
             kernels[index] = {"name": name, **kernel}
-    name = default("likelihood", "counts" if counts else "numbers")
+    name = default("likelihood", responses)
     spec = with_defaults({**spec, "kernels": kernels}, {"likelihood.name": name})
     likelihood = plugin_class("likelihood", spec["likelihood"], "likelihood", providers_in(spec))
     weights = default("weights", "covariates" if kernels else "no covariates")
@@ -97,8 +102,33 @@ def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], counts: bo
 def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     kernels = [as_table(plugin_table(each), "kernels") for each in kernel_tables(spec)]
     names = [options.group, options.id, options.batch]
-    names += [kernel.get("covariate") for kernel in kernels]
+    for index, kernel in enumerate(kernels):
+        if "name" in kernel and "," in str(kernel.get("covariate")):
+            place = f"kernels.{index}"
+            names += columns_of(build_plugin("kernel", kernel, place, providers_in(spec)))
+        else:
+            names.append(kernel.get("covariate"))
     return [name for name in names if isinstance(name, str)]
+
+
+def _is_text(table: Table, covariate: str) -> bool:
+    several = [name.strip() for name in covariate.split(",")]
+    if covariate not in table and len(several) > 1 and all(name in table for name in several):
+        raise ChdpError(
+            f"The covariate {covariate!r} is several columns. Give each as a covariate of its own, "
+            "or name a kernel that takes them together, as in COLUMN,COLUMN:KERNEL."
+        )
+    return table.holds_labels(covariate)
+
+
+def _require_numbers(table: Table, names: list[str]) -> None:
+    """Text may still spell numbers, as TRUE and FALSE do."""
+    try:
+        for name in names:
+            table.numbers(name)
+    except ChdpError as error:
+        other = installed().default("likelihood", "text")
+        raise ChdpError(f"{error} If it holds categories, use --likelihood {other}.") from None
 
 
 def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
@@ -114,7 +144,8 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
     if source is None and options.path is None:
         raise ChdpError("The recipe needs data.path, the file that holds the rows.")
     # The likelihood decides how to read; the kernels may depend on what is read.
-    draft = _with_default_plugins({**spec, "kernels": []}, bool, not options.response)
+    responses = "numbers" if options.response else "counts"
+    draft = _with_default_plugins({**spec, "kernels": []}, bool, responses)
     likelihood = build_plugin("likelihood", draft["likelihood"], "likelihood", providers_in(spec))
     traits = Traits.of(likelihood)
     as_counts = traits.takes_counts and not options.response
@@ -131,10 +162,14 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
             "Name the columns to cluster, with --response or data.response. "
             + opened.table.suggest("")
         )
+    rows = opened.table
+    texts = [] if opened.matrices else [n for n in opened.responses if rows.holds_labels(n)]
     recipe = Recipe.from_mapping(
-        _with_default_plugins(spec, opened.table.holds_labels, not options.response)
+        _with_default_plugins(spec, partial(_is_text, rows), "text" if texts else responses)
     )
     limits.check_recipe(recipe)
+    if texts and not Traits.of(recipe.likelihood).takes_text:
+        _require_numbers(rows, texts)
     return recipe, assemble(opened, recipe), opened.table.place
 
 
@@ -146,11 +181,12 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
             raise ChdpError(f"There is no column {name!r}. {suggestion(name, data.columns)}")
         return data.columns[name].dtype.kind == "O"
 
+    dense = "text" if data.categories else "numbers"
     recipe = Recipe.from_mapping(
-        _with_default_plugins(spec, is_text, not isinstance(data.y, np.ndarray))
+        _with_default_plugins(spec, is_text, dense if isinstance(data.y, np.ndarray) else "counts")
     )
     for name in (
-        *(k.covariate for k in recipe.kernels),
+        *(name for kernel in recipe.kernels for name in columns_of(kernel)),
         *Traits.of(recipe.likelihood).columns,
     ):
         is_text(name)
@@ -195,13 +231,14 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     """
     check_tables(spec)
     recipe, data, place = _read(dict(spec), source)
+    data = as_taken_by(recipe.likelihood, data)
     for fault in installed().ignored:
         warn(fault)
     if checking := Traits.of(recipe.likelihood).get(ChecksAnalysis):
         checking.check_analysis(recipe.analysis)
     checks.check_finite(data, place)
     checks.check_columns(data, place)
-    checks.report_incomplete(data, place)
+    checks.report_incomplete(data, place, recipe.likelihood)
     del place  # It holds the source's text, whose memory the chains can use.
     pa.default_memory_pool().release_unused()
     complete = data.complete()
@@ -224,6 +261,7 @@ def read_rows(job: Job, source: Any) -> Data:
     """
     recipe, fitted = job.recipe, job.data
     if isinstance(source, Data):
+        source = as_taken_by(recipe.likelihood, source)
         return with_groups(
             source, np.array([*source.groups, None], object)[source.group], fitted.groups
         )
@@ -237,7 +275,7 @@ def read_rows(job: Job, source: Any) -> Data:
             options,
             [*fitted.columns, *([group] if group else [])],
             as_counts=as_counts or bool(options.genes_in or options.metadata),
-            responses=fitted.responses,
+            responses=tuple(fitted.blocks),
             name_files=by_file and is_path(source),
         )
         data = assemble_new(opened, recipe, fitted)

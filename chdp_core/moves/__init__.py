@@ -11,6 +11,8 @@ from chdp_core.moves.augmentation import (
     other_kernels,
     shape_keys,
 )
+from chdp_core.moves.conjugate import Conjugate, ConjugateGibbs
+from chdp_core.moves.gaps import on_complete_rows
 from chdp_core.moves.loops import sum_exposure, sum_own, take_side, weigh_rows
 from chdp_core.moves.occasional import Occasional
 from chdp_core.moves.plates import (
@@ -31,6 +33,8 @@ __all__ = [
     "PLATES",
     "SMALLEST_SHAPE",
     "XI_READS",
+    "Conjugate",
+    "ConjugateGibbs",
     "KernelTarget",
     "Occasional",
     "Stage",
@@ -42,6 +46,7 @@ __all__ = [
     "log_exposure",
     "log_normaliser",
     "named_sweep",
+    "on_complete_rows",
     "other_kernels",
     "over",
     "own_updates",

@@ -5,7 +5,8 @@ from chdp_core.model import log_sum_exp
 from chdp_core.numerics.adaptation import accept, adapted_scale, tune_scale
 from chdp_core.numerics.compiling import compiled
 from chdp_core.numerics.covariances import COVARIANCE, InverseWishart, MatrixNormal, Wishart
-from chdp_core.numerics.covariates import ContinuousKernel, as_numbers
+from chdp_core.numerics.covariates import ContinuousKernel, JointKernel, as_numbers
+from chdp_core.numerics.differentiating import differentiated
 from chdp_core.numerics.distributions import (
     Beta,
     Gamma,
@@ -18,6 +19,7 @@ from chdp_core.numerics.distributions import (
 )
 from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, interval
 from chdp_core.numerics.fastmath import fast_exp, fast_log
+from chdp_core.numerics.gaps import filled
 from chdp_core.numerics.haario import haario_learn, haario_step
 from chdp_core.numerics.rough_partitions import features, kmeans
 from chdp_core.numerics.spectra import periodogram, searchable
@@ -35,6 +37,7 @@ __all__ = [
     "Gamma",
     "InverseGamma",
     "InverseWishart",
+    "JointKernel",
     "LogDirichlet",
     "LogGamma",
     "LogNormal",
@@ -46,9 +49,11 @@ __all__ = [
     "adapted_scale",
     "as_numbers",
     "compiled",
+    "differentiated",
     "fast_exp",
     "fast_log",
     "features",
+    "filled",
     "gibbs",
     "haario_learn",
     "haario_step",

@@ -1,7 +1,8 @@
 """Covariates in any units."""
 
 import datetime
-from typing import Any, Self
+from collections.abc import Sequence
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
@@ -71,3 +72,64 @@ class ContinuousKernel:
     def span(self) -> float:
         """The length of the unit scale in the user's units (days, for dates)."""
         return self.range[1] - self.range[0]
+
+
+def _as_ranges(ranges: Any) -> tuple[Any, ...] | None:
+    if ranges is not None and not all(np.ndim(each) == 1 for each in ranges):
+        raise ChdpError(f"range must have a pair of ends for each column; got {ranges!r}.")
+    return None if ranges is None else tuple(map(_as_range, ranges))
+
+
+@attrs.frozen(kw_only=True)
+class JointKernel:
+    """A base for kernels on several columns of numbers or dates. ``encode`` gives (n, columns).
+
+    Attributes:
+        covariate: the columns' names, with commas between them.
+        range: for each, the values mapped to 0 and 1. Default: the pooled minimum and maximum.
+    """
+
+    # The number of columns that it takes; None for any.
+    dimensions: ClassVar[int | None] = None
+    covariate: str
+    range: Any = attrs.field(default=None, converter=_as_ranges)
+
+    def __attrs_post_init__(self) -> None:
+        names = self.covariate_columns
+        if len(set(names) - {""}) != len(names) or self.dimensions not in (None, len(names)):
+            raise ChdpError(
+                f"covariate must name {self.dimensions or 'some'} different columns, with commas "
+                f"between them; got {self.covariate!r}."
+            )
+        if self.range is not None and len(self.range) != len(names):
+            raise ChdpError(f"range must have a pair of ends for each of {self.covariate}.")
+
+    @classmethod
+    def example(cls) -> Self:
+        return cls(covariate=",".join(f"x{k + 1}" for k in range(cls.dimensions or 2)))
+
+    @property
+    def covariate_columns(self) -> tuple[str, ...]:
+        return tuple(name.strip() for name in self.covariate.split(","))
+
+    def _axes(self) -> list[ContinuousKernel]:
+        ranges = self.range or [None] * len(self.covariate_columns)
+        pairs = zip(self.covariate_columns, ranges, strict=True)
+        return [ContinuousKernel(covariate=name, range=ends) for name, ends in pairs]
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        return attrs.evolve(self, range=[axis.resolve(data, priors).range for axis in self._axes()])
+
+    def encode(self, columns: Sequence[Array]) -> Array:
+        pairs = zip(self._axes(), columns, strict=True)
+        return np.column_stack([axis.encode(column) for axis, column in pairs])
+
+    @property
+    def origin(self) -> Array:
+        """Where each column's unit scale begins, in the user's units (days, for dates)."""
+        return np.array(self.range)[:, 0]
+
+    @property
+    def span(self) -> Array:
+        """The length of each."""
+        return np.ptp(self.range, axis=1)

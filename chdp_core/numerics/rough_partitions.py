@@ -6,6 +6,7 @@ from numpy.random import Generator
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError
 from chdp_core.model import Model
+from chdp_core.numerics.gaps import filled
 from chdp_core.traits import HasFeatures, HasFeaturesGiven
 
 # Centres are fitted to at most this many rows.
@@ -13,7 +14,7 @@ _SAMPLE = 20_000
 
 
 def _standardised(data: Data) -> Array:
-    y = data.y if isinstance(data.y, np.ndarray) else data.y.toarray()
+    y = filled(data).y if isinstance(data.y, np.ndarray) else data.y.toarray()
     sd = y.std(axis=0)
     return (y - y.mean(axis=0)) / np.where(sd > 0, sd, 1.0)
 

@@ -2,6 +2,7 @@
 
 from chdp_core.report.cluster_plots import plot_parameter_trace, plot_probabilities
 from chdp_core.report.consensus import plot_consensus
+from chdp_core.report.map_plots import plot_map
 from chdp_core.report.page import write_page
 from chdp_core.report.partition_plots import plot_shares, plot_similarity, plot_sizes
 from chdp_core.report.predictive_plots import plot_check, plot_density, plot_mean
@@ -34,6 +35,7 @@ __all__ = [
     "plot_check",
     "plot_consensus",
     "plot_density",
+    "plot_map",
     "plot_mean",
     "plot_parameter_trace",
     "plot_probabilities",

@@ -20,6 +20,7 @@ from chdp_core.report.selection import (
     covariates,
     largest_groups,
     leading_responses,
+    maps,
     nouns,
     rows_stand_alone,
 )
@@ -172,6 +173,8 @@ def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
     about = ""
     if names != fit.data.responses:
         about = f" PC1 and PC2 are the {response}s' principal components."
+    if fit.model.data.has_gaps:
+        about += f" A missing value is drawn as that of the nearest {row} that has one."
     if level == "metacluster" and len(fit.outliers):
         about += " Outliers are ringed."
     groups, most = largest_groups(fit, _MOST_SCATTERS), row_plots.MOST_POINTS
@@ -189,6 +192,8 @@ def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
         _label_once(figure, axes)
         cluster_legend(figure, cluster_numbers(fit, level=level), level)
 
+    if any(along in pair for pair in maps(fit)):  # The maps show the rows.
+        along = None
     if len(names) > 1 or along is None:
         yield Plot(
             f"The {row}s, coloured by {level}.{about}{_rows_shown(fit, most)}", together, 4.2
@@ -205,7 +210,9 @@ def density_figures(fit: Fit) -> Iterator[Plot]:
     data, along = fit.model.data, next(iter(covariates(fit)), None)
     if along is None or not isinstance(data.y, np.ndarray) or not rows_stand_alone(fit):
         return
-    group = largest_groups(fit, 1)[0]
+    if any(along in pair for pair in maps(fit)):
+        return
+    group, name = largest_groups(fit, 1)[0], data.responses[leading_responses(data, 1)[0]]
     x = data.columns[along][data.group == data.groups.index(group)]
     values = commonest(x, 3)
     if x.dtype.kind != "O":
@@ -213,14 +220,14 @@ def density_figures(fit: Fit) -> Iterator[Plot]:
 
     def draw(figure: Figure) -> None:
         left, right = figure.subplots(1, 2)
-        predictive_plots.plot_mean(fit, along=along, group=group, ax=left)
+        predictive_plots.plot_mean(fit, name, along=along, group=group, ax=left)
         for value, colour in zip(values, colormaps["copper"]([0, 0.5, 0.9]), strict=False):
             predictive_plots.plot_density(
-                fit, at={along: value}, group=group, colour=colour, ax=right
+                fit, name, at={along: value}, group=group, colour=colour, ax=right
             )
 
     yield Plot(
-        f"What the model predicts for {data.responses[0]}"
+        f"What the model predicts for {name}"
         f"{' in the largest group' if len(data.groups) > 1 else ''}, over all clusters. Left, its "
         f"mean against {along}, with a 95% interval. Right, its whole distribution at some values "
         f"of {along}.",

@@ -18,7 +18,7 @@ _SURE = 0.9
 def _clusters(fit: Fit) -> str:
     row, response = nouns(fit)
     data, sizes = fit.model.data, np.bincount(fit.partition())
-    groups, responses = len(np.unique(data.group)), data.responses
+    groups, responses = len(np.unique(data.group)), list(data.blocks)
     basis = listed(responses) if len(responses) <= 4 else counted(len(responses), response)
     text = (
         f"The {counted(len(data), row)}{f' in {groups:,} groups' if groups > 1 else ''} "

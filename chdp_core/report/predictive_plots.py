@@ -36,8 +36,8 @@ def _row_budget(fit: Fit, most: int) -> int:
     return int(np.clip(_VALUES // len(fit.data.responses), 50, most))
 
 
-def _takes_counts(fit: Fit) -> bool:
-    return fit.model.likelihood.traits.takes_counts
+def _is_whole(fit: Fit, index: int) -> bool:
+    return fit.model.likelihood.traits.takes_counts or index not in fit.data.numeric
 
 
 def _rows(fit: Fit, group: str | None, at: Mapping[str, Any], count: int) -> Data:
@@ -93,7 +93,8 @@ def plot_density(
     responses are integrated out by simulation, and there is no band. The default group is the
     largest, and a covariate left out of ``at`` is at its median or commonest value.
     """
-    at, index, whole = at or {}, response_index(fit, response), _takes_counts(fit)
+    at, index = at or {}, response_index(fit, response)
+    whole = _is_whole(fit, index)
     rows = _rows(fit, group, at, _row_budget(fit, 1000))
     simulated = fit.simulate(rows, limit=_DRAWS).values[..., index]
     edges = _bin_edges(simulated, _BINS if whole else _POINTS, whole=whole)
@@ -166,8 +167,13 @@ def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array
 
 
 def draw_replicates(ax: Axes, fit: Fit, index: int, observed: Array, simulated: Array) -> None:
+    known = ~np.isnan(observed)
+    observed, simulated = observed[known], simulated[:, known]
+    if not known.any():
+        ax.set(xlabel=plain(fit.data.responses[index]))
+        return
     bins = int(np.clip(np.sqrt(len(observed)), 8, _BINS))
-    edges = _bin_edges(observed, bins, whole=_takes_counts(fit))
+    edges = _bin_edges(observed, bins, whole=_is_whole(fit, index))
     lower, upper = hpd(np.array([_density(each, edges) for each in simulated]))
     ax.stairs(upper, edges, baseline=lower, label="simulated", fill=True, color=_MODEL, alpha=0.45)
     ax.stairs(_density(observed, edges), edges, color=_INK, label="observed")

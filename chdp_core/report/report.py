@@ -13,9 +13,10 @@ from chdp_core.posterior.wording import counted, listed
 from chdp_core.registry import installed
 from chdp_core.report import cluster_plots, figures, findings, tables
 from chdp_core.report.consensus import consensus_section
+from chdp_core.report.map_plots import map_figures
 from chdp_core.report.page import failure, write_page
 from chdp_core.report.sections import Section
-from chdp_core.report.selection import covariates, largest_groups, nouns
+from chdp_core.report.selection import covariates, largest_groups, maps, nouns
 from chdp_core.report.weight_plots import weight_table
 
 _MOST_COVARIATES = 4
@@ -62,8 +63,11 @@ def _weights(fit: Fit, level: Level, curves: Callable[[str | None], pd.DataFrame
     )
     if len(names) > _MOST_COVARIATES:
         text += f" Only the first {_MOST_COVARIATES} of the {len(names)} covariates are shown."
-    shown: list[str | None] = [*names[:_MOST_COVARIATES]] or [None]
-    plots = [
+    mapped = [pair for pair in maps(fit) if pair[0] in names[: _MOST_COVARIATES + 1]]
+    lone = [name for name in names[:_MOST_COVARIATES] if all(name not in pair for pair in mapped)]
+    shown: list[str | None] = [*lone] if names else [None]
+    plots = [plot for pair in mapped for plot in map_figures(fit, pair, level)]
+    plots += [
         plot
         for name in shown
         for plot in figures.weight_figures(fit, name, curves(name), name == shown[0], level)

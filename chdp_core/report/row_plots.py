@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, suggestion
-from chdp_core.numerics import features
+from chdp_core.numerics import features, filled
 from chdp_core.posterior import Fit
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.levels import Level
@@ -53,7 +53,7 @@ def _of_responses(data: Data) -> Callable:
     columns, is_dense = leading_responses(data, _PCA_COLUMNS), isinstance(data.y, np.ndarray)
 
     def points(places: Array) -> Array:
-        block = dense(data.y[places][:, columns])
+        block = dense(filled(data).y[places][:, columns])
         return block if is_dense else np.log1p(block)
 
     return _projection(points, len(data), scaled=is_dense)
@@ -61,7 +61,8 @@ def _of_responses(data: Data) -> Callable:
 
 def _principal_components(fit: Fit, places: Array) -> Array:
     data = fit.model.data
-    if isinstance(data.y, np.ndarray) or not fit.model.likelihood.traits.has(HasFeatures):
+    traits = fit.model.likelihood.traits
+    if not (traits.takes_counts and traits.has(HasFeatures)):
         return data.cached(_of_responses)(places)
     return _projection(features(fit.model, data).__getitem__, len(data), scaled=False)(places)
 
@@ -71,7 +72,7 @@ def values_at(fit: Fit, name: str, places: Array) -> Array:
     if name in data.columns:
         return data.columns[name][places]
     if name in data.responses:
-        return dense(data.y[places][:, [data.responses.index(name)]])[:, 0]
+        return dense(filled(data).y[places][:, [data.responses.index(name)]])[:, 0]
     if name == "row":
         return data.row[places]
     components = _COMPONENTS[: len(data.responses)]

@@ -1,5 +1,6 @@
 """Which groups, rows and responses a figure shows."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -62,8 +63,16 @@ def sample_rows(fit: Fit, most: int, group: str | None = None) -> Array:
 
 def covariates(fit: Fit) -> list[str]:
     """The columns that have a kernel, but for the group's own."""
-    names = dict.fromkeys(part.plugin.covariate for part in fit.model.kernels)
+    names = dict.fromkeys(name for part in fit.model.kernels for name in part.columns)
     return [name for name in names if name != group_column(fit.recipe, fit.data)]
+
+
+def maps(fit: Fit) -> list[tuple[str, str]]:
+    """The columns of each continuous kernel on two, as they go across and up."""
+    pairs = [
+        p.columns for p in fit.model.kernels if len(p.columns) == 2 and not p.traits.categorical
+    ]
+    return [(b, a) if re.match(r"(?i)lat|north|y$", a) else (a, b) for a, b in pairs]
 
 
 def covariate_or_first(fit: Fit, name: str | None) -> str | None:
@@ -76,9 +85,9 @@ def commonest(labels: Array, most: int) -> list[str]:
 
 
 def leading_responses(data: Data, most: int) -> Array:
-    """The first columns of a table; of a sparse matrix, those with the largest totals."""
+    """The first columns of a table, numbers first; of a sparse matrix, those of largest total."""
     if isinstance(data.y, np.ndarray):
-        return np.arange(min(most, len(data.responses)))
+        return pd.unique(np.append(data.numeric, np.arange(len(data.responses))))[:most]
     return np.argsort(-data.y.sum(axis=0), kind="stable")[:most]
 
 

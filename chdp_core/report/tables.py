@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chdp_core.data import Array
+from chdp_core.data import Array, Data
 from chdp_core.posterior import Fit
 from chdp_core.posterior.levels import Level
 from chdp_core.posterior.wording import counted, listed, percent
 from chdp_core.report.findings import probabilities
 from chdp_core.report.selection import nouns
 
-_MOST_MEANS, _LONGEST_SETTING = 4, 60
+_MOST_MEANS, _MOST_MIXED, _LONGEST_SETTING = 4, 8, 60
 
 
 def _members(fit: Fit, level: Level) -> Array:
@@ -24,6 +24,22 @@ def _members(fit: Fit, level: Level) -> Array:
     if level == "metacluster":
         members[np.isin(fit.model.data.row, fit.outliers)] = 0
     return members
+
+
+def _typical_responses(data: Data, members: Array) -> dict[str, Any]:
+    """Each cluster's mean of a number, and its commonest category with that one's share."""
+    with np.errstate(invalid="ignore"):
+        means = members.T @ np.nan_to_num(data.y) / (members.T @ ~np.isnan(data.y))
+    found: dict[str, Any] = {}
+    for name, own in list(data.blocks.items())[:_MOST_MIXED]:
+        if levels := data.categories.get(name):
+            found[f"commonest {name}"] = [
+                "" if np.isnan(each[0]) else f"{levels[each.argmax()]} ({percent(each.max())})"
+                for each in means[:, own]
+            ]
+        else:
+            found[f"mean {name}"] = means[:, own.start]
+    return found
 
 
 def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
@@ -38,9 +54,8 @@ def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
     if fit.summarised:
         certainty = np.bincount(z, probabilities(fit, level).to_numpy()[data.row]) / sizes
         table["certainty"] = [percent(each) for each in certainty]
-    if isinstance(data.y, np.ndarray) and len(data.responses) <= _MOST_MEANS:
-        means = _members(fit, level).T @ np.column_stack([np.ones(len(z)), data.y])
-        table[[f"mean {name}" for name in data.responses]] = means[:, 1:] / means[:, :1]
+    if isinstance(data.y, np.ndarray) and (data.categories or len(data.responses) <= _MOST_MEANS):
+        table = table.assign(**_typical_responses(data, _members(fit, level)))
     for finding in (each for each in fit._findings.found if each.kind == "groups"):
         if finding.level != level:
             continue

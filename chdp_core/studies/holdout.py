@@ -48,7 +48,7 @@ def _some(rng: Generator, items: Array, share: float) -> Array:
 def obstacle(kind: str, job: Job) -> str | None:
     """Why this model cannot make this kind of prediction, if it cannot."""
     column = group_column(job.recipe, job.data)
-    if kind == "group" and any(kernel.covariate == column for kernel in job.recipe.kernels):
+    if kind == "group" and any(column in part.columns for part in job.model.kernels):
         return f"Cannot predict a new group: its kernel on {column!r} takes the groups as fixed."
     return None
 
@@ -67,7 +67,7 @@ def split(kind: str, spec: Spec, data: Data, held: Array) -> tuple[Job, Data]:
 def predictable(data: Data, job: Job) -> Array:
     """(n,) mask of the complete rows with no category that the job lacks. A new batch will do."""
     fitted, recipe = job.data, job.recipe
-    open_ended = {recipe.data.batch} - {kernel.covariate for kernel in recipe.kernels}
+    open_ended = {recipe.data.batch} - {name for part in job.model.kernels for name in part.columns}
     mask, seen = data.complete(), fitted.complete()
     for name, column in data.columns.items():
         if column.dtype.kind == "O" and name not in open_ended:

@@ -132,9 +132,8 @@ def _widths(draws: Draws, data: Data) -> Array:
     """(n, ·) the intervals that the responses stand for. All rows decide, so all variants agree."""
     if not isinstance(data.y, np.ndarray) or draws.model.likelihood.traits.takes_counts:
         return np.zeros((len(data), 1))
-    widths, known = np.zeros(data.y.shape), ~np.isnan(data.y).any(axis=1)
-    widths[known] = interval_widths(data.y[known])
-    return widths * continuous(draws, data.y[known]) if widths.any() else widths
+    widths = interval_widths(data.y)
+    return widths * continuous(draws, data.y) if widths.any() else widths
 
 
 def _densities(at: Predictor, draws: Draws, widths: Array) -> Iterator[Array]:

@@ -12,6 +12,8 @@ from chdp_core.testing.cases import Case, joint_draw, redraw_responses
 from chdp_core.testing.verdicts import Failure, agree, require
 
 _CHAINS, _WARMUP, _SWEEPS = 4, 2, 4
+# A step that seldom runs or seldom accepts needs many tries to show that it uses z.
+_SWAPS = 1000
 Values = Mapping[str, Array]
 
 
@@ -77,6 +79,29 @@ def _audit_omissions(step: Step, before: State, after: State) -> None:
             )
 
 
+def _audit_conditioning(rng: Generator, step: Step, before: State, after: State) -> None:
+    """A step that favours one component over another, and claims to be given z, must use z."""
+    model = before.model
+    is_given = "z" in _declared_reads(before, step) - {*step.writes, *step.integrates_out}
+    if not is_given or not set(step.reads) <= {*model.variables, *model.derived}:
+        return
+    changes = [after[name] - before[name] for name in ("log_likelihood", "log_probability")]
+    if not any(np.any(np.ptp(change, axis=1) > 1e-6) for change in changes):
+        return
+    values = {key: before[key] for key in model.variables}
+    for _ in range(_SWAPS):
+        seed, z = int(rng.integers(2**63)), rng.integers(model.components, size=len(model.data))
+        outcomes = (
+            _outcome(step, seed, _copy(before, v), values) for v in (values, values | {"z": z})
+        )
+        if not _same(*outcomes):
+            return
+    raise Failure(
+        f"{step.name!r} lists 'z' in its reads, but does the same whatever z is. If it sums z out, "
+        "later steps read a stale one: move 'z' to integrates_out."
+    )
+
+
 def _audit_step(rng: Generator, step: Step, state: State, keys: list[str]) -> None:
     model, seed = state.model, int(rng.integers(2**63))
     held = {key: state[key] for key in keys}
@@ -114,6 +139,7 @@ def _audit_step(rng: Generator, step: Step, state: State, keys: list[str]) -> No
     _audit_reads(rng, step, seed, start, values, written)
     if not step.warmup_only:
         _audit_omissions(step, start, fresh)
+        _audit_conditioning(rng, step, start, fresh)
 
 
 def check_audit(case: Case, rng: Generator) -> str:

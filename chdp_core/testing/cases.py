@@ -8,9 +8,8 @@ from typing import Any, Self
 import attrs
 import numpy as np
 from numpy.random import Generator
-from scipy.sparse import csr_array
 
-from chdp_core.data import Array, Data
+from chdp_core.data import Data
 from chdp_core.errors import ChdpError, diverted
 from chdp_core.inputs.recipe.structure import build_plugin
 from chdp_core.model import Model, Part
@@ -18,10 +17,12 @@ from chdp_core.protocols import Update, Variable
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
-from chdp_core.traits import BringsUpdates, HasExampleData, TakesBatch, Traits, kind_of
+from chdp_core.testing.rows import stock_rows, with_gaps_of
+from chdp_core.traits import BringsUpdates, TakesBatch, Traits, kind_of
 
 SWEEPS = ("default", "paper")
-_ROWS, _GROUPS, _COMPONENTS = 12, 2, 3
+_GROUPS, _COMPONENTS = 2, 3
+_OTHER_RESPONSES = (1, 3, 5)
 # The rest of the model. Under these priors clusters overlap and rows move, which gives power.
 _STOCK: dict[str, dict[str, Any]] = {
     "likelihood": {"name": "gaussian", "coef_variance": 2.0, "cov_dof": 6.0, "cov_scale": 3.0},
@@ -54,11 +55,6 @@ def instance(plugin: Any) -> Any:
         ) from None
 
 
-def laid_out(likelihood: Any, y: Array) -> Any:
-    """Dense responses as this likelihood takes them."""
-    return csr_array(y.astype(np.int32)) if Traits.of(likelihood).sparse else y
-
-
 def along(variable: Variable, dim: str, index: int | slice) -> tuple[Any, ...]:
     """The index that applies ``index`` to one of a variable's dimensions."""
     return (*[slice(None)] * variable.dims.index(dim), index)
@@ -66,7 +62,19 @@ def along(variable: Variable, dim: str, index: int | slice) -> tuple[Any, ...]:
 
 def redraw_responses(rng: Generator, state: State) -> None:
     part = state.model.likelihood
-    state.replace_responses(part.plugin.simulate(rng, state.data, state["z"], state.params(part)))
+    y = part.plugin.simulate(rng, state.data, state["z"], state.params(part))
+    state.replace_responses(with_gaps_of(state.data, y))
+
+
+def _draw_finite(model: Model) -> Any:
+    """Responses from a prior draw of the likelihood, laid out as the model's own are."""
+    part, data, rng = model.likelihood, model.data, np.random.default_rng(0)
+    for _ in range(20):  # A vague prior may overflow.
+        z = rng.integers(model.components, size=len(data))
+        y = part.plugin.simulate(rng, data, z, part.draw(rng))
+        if type(y) is type(data.y) and y.shape == data.y.shape and np.isfinite(y.sum()):
+            return with_gaps_of(data, y)
+    raise ChdpError("The likelihood simulates no finite responses.")
 
 
 def joint_draw(rng: Generator, model: Model, warmup: int = 0) -> State:
@@ -93,6 +101,7 @@ class Case:
     sweep: str = "default"
     effort: float = 1.0
     groups: int = _GROUPS
+    responses: int = 2
 
     @classmethod
     def around(cls, plugin: Any, companions: Sequence[Any]) -> Self:
@@ -137,33 +146,38 @@ class Case:
 
     @cached_property
     def data(self) -> Data:
-        """Two responses, and every column that the plugins ask for."""
-        rng, rows = np.random.default_rng(0), max(_ROWS, 4 * self.groups)
-        counts = Traits.of(self.likelihood).counts
-        y = rng.negative_binomial(3, 0.5, (rows, 2)) if counts else rng.normal(size=(rows, 2))
-        steps = 10.0 + np.arange(rows) + rng.uniform(-0.1, 0.1, rows)
-        columns = dict.fromkeys(Traits.of(self.likelihood).columns, steps)
-        for kernel in self.kernels:
-            text = np.array(["low", "middle", "high"], dtype=object)[np.arange(rows) % 3]
-            column = text if Traits.of(kernel).categorical else steps
-            columns.setdefault(kernel.covariate, rng.permutation(column))
-        data = Data(
-            y=laid_out(self.likelihood, y.astype(float)),
-            responses=("y1", "y2"),
-            group=np.arange(rows) % self.groups,
-            groups=tuple(f"group {d + 1}" for d in range(self.groups)),
-            columns=columns,
-        )
-        for plugin in (self.likelihood, self.weights, *self.kernels):
-            if particular := Traits.of(plugin).get(HasExampleData):
-                data = particular.example_data(data)
-        return data
+        """The first stock rows that the plugins resolve on. The model's responses are others."""
+        plugins = (self.likelihood, self.weights, *self.kernels)
+        for data in stock_rows(plugins, self.groups, self.responses):
+            with suppress(Exception), np.errstate(all="ignore"):
+                _draw_finite(self._bound(data, self))
+                return data
+        return next(stock_rows(plugins, self.groups, self.responses))
 
-    def build(self, data: Data, source: Any = None) -> Model:
-        """The model of these plugins, or of those of ``source``, a recipe."""
-        source = source or self
+    def _bound(self, data: Data, source: Any) -> Model:
         with diverted():  # Warnings about data that we made up.
             return Model.build(data, source.likelihood, source.weights, source.kernels)
+
+    def build(self, data: Data, source: Any = None) -> Model:
+        """The model of these plugins, or of those of ``source``, a recipe, on responses that its
+        likelihood has simulated."""
+        model = self._bound(data, source or self)
+        with suppress(Exception), np.errstate(all="ignore"):  # The checks will say what is wrong.
+            return model.on(attrs.evolve(model.data, y=_draw_finite(model)))
+        return model
+
+    def resized(self) -> Iterator["Case"]:
+        """With each other number of responses that a likelihood under test can be run on."""
+        for count in _OTHER_RESPONSES if self.kind == "likelihood" else ():
+            other = attrs.evolve(self, responses=count)
+            try:
+                with np.errstate(all="ignore"):
+                    state = joint_draw(np.random.default_rng(0), other.model)
+                    state["log_likelihood"]
+            except Exception:  # Its options, or its model, may be for two alone.
+                continue
+            if state.data.y.shape == other.model.data.y.shape != self.model.data.y.shape:
+                yield other
 
     @cached_property
     def model(self) -> Model:

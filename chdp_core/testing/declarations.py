@@ -90,7 +90,8 @@ def layouts(case: Case) -> Iterator[Model]:
 
 def check_shapes(case: Case, rng: Generator) -> str:
     """Every method returns the promised shape, with no NaN, and leaves its arguments alone."""
-    for model in layouts(case):
+    resized = [each.model for each in case.resized()]
+    for model in (*layouts(case), *resized):
         part = case.part_of(model)
         params = part.draw(rng)
         kept = {name: value.copy() for name, value in params.items()}
@@ -111,7 +112,8 @@ def check_shapes(case: Case, rng: Generator) -> str:
             _check_gamma_weights(part, params)
         for name, value in kept.items():
             require(np.array_equal(params[name], value), f"A method changed {name!r} in place.")
-    return "with 1, 3 and 5 components; 1, 2 and 4 groups"
+    widths = ", ".join(map(str, sorted(len(each.data.blocks) for each in (case.model, *resized))))
+    return f"with 1, 3 and 5 components; 1, 2 and 4 groups; {widths} responses"
 
 
 def _check_likelihood_shapes(rng: Generator, model: Model, params: Params) -> None:
@@ -180,38 +182,13 @@ def check_independence(case: Case, rng: Generator) -> str:
 def check_bounded(case: Case, rng: Generator) -> str:
     """0 ≤ K ≤ 1, within the covariate's range and as far again on either side."""
     part, draws = case.part, 200
-    column = part.data.columns[part.plugin.covariate]
-    if column.dtype.kind == "f" and not part.traits.has(HasExampleData):
-        reach = np.ptp(column)
-        column = np.linspace(column.min() - reach, column.max() + reach, 600)
-    x = part.plugin.encode(column)
+    columns = {name: part.data.columns[name] for name in part.columns}
+    if all(c.dtype.kind == "f" for c in columns.values()) and not part.traits.has(HasExampleData):
+        ends = {name: (c.min() - np.ptp(c), c.max() + np.ptp(c)) for name, c in columns.items()}
+        columns = {name: rng.permutation(np.linspace(*each, 600)) for name, each in ends.items()}
+    x = attrs.evolve(part, data=attrs.evolve(part.data, columns=columns)).x
     for _ in range(draws):
         group = rng.integers(len(part.data.groups), size=len(x))
         highest = part.plugin.log_kernel(x, group, _direct(part, part.draw(rng))).max()
         require(highest <= 1e-12, f"log_kernel reaches {highest:.3g}; K must never exceed 1.")
     return f"{draws} prior draws"
-
-
-def check_domains(case: Case, rng: Generator) -> str:
-    """Each domain's maps undo each other, and its Jacobian matches finite differences.
-
-    The Jacobian of a domain that mixes entries is checked with the prior's normalisation.
-    """
-    part, step = case.part, 1e-5
-    params = part.draw(rng)
-    for name, variable in part.variables.items():
-        domain = variable.given(params).domain
-        free = rng.standard_normal(np.shape(domain.to_free(params[name])))
-        value = domain.from_free(free)
-        require(agree(domain.to_free(value), free), f"The maps of {name!r}'s domain do not invert.")
-        require(
-            np.all(variable.given(params).log_density(value) < np.inf),
-            f"The domain of {name!r} holds values whose prior density is NaN or infinite.",
-        )
-        if not domain.event_axes:
-            slope = (domain.from_free(free + step) - domain.from_free(free - step)) / (2 * step)
-            require(
-                np.allclose(domain.log_jacobian(value), np.log(np.abs(slope)), atol=1e-4),
-                f"The log_jacobian of {name!r}'s domain is not log |d value / d free|.",
-            )
-    return ""

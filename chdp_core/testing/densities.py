@@ -13,9 +13,10 @@ from chdp_core.model import Part
 from chdp_core.posterior.prediction.mixture import dense
 from chdp_core.protocols import Params
 from chdp_core.testing.bridge import compare
-from chdp_core.testing.cases import Case, along, joint_draw, laid_out
+from chdp_core.testing.cases import Case, along, joint_draw
+from chdp_core.testing.rows import as_codes, from_codes, laid_out
 from chdp_core.testing.verdicts import agree, judge, require
-from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean
+from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Imputes
 
 Scores = dict[str, float]
 # Tried at this many prior draws of whatever the density is conditional on.
@@ -59,6 +60,11 @@ def _each(function: Callable[[Array], Any]) -> Callable[[Array], Array]:
     return lambda points: np.array([function(point) for point in points])
 
 
+def _with_size(trial: Callable[[int], Scores], part: Part, size: int) -> Scores:
+    count = len(part.data.blocks)
+    return {f"{name} with {count} responses": score for name, score in trial(size).items()}
+
+
 def check_prior(case: Case, rng: Generator) -> str:
     """Each prior's draws follow its density, which integrates to one."""
     part, settings = case.part, [case.part.draw(rng) for _ in range(_SETTINGS)]
@@ -67,6 +73,13 @@ def check_prior(case: Case, rng: Generator) -> str:
         for name, variable in part.variables.items()
         for number, params in enumerate(settings if callable(variable.prior) else settings[:1], 1)
     ]
+    for wider in (each.part for each in case.resized() if each.responses == 3):
+        params = wider.draw(rng)
+        trials += [
+            partial(_with_size, partial(_prior_trial, rng, wider, name, params, 1), wider)
+            for name, variable in wider.variables.items()
+            if variable.given(params).domain.event_axes
+        ]
     return _judge_all(case, trials, 600, "A prior's draws do not follow its density")
 
 
@@ -82,19 +95,25 @@ def _mean_scores(y: Array, mean: Array, label: str) -> Scores:
 def _response_trial(
     rng: Generator, part: Part, params: Params, row: int, j: int, predictive: bool, size: int
 ) -> Scores:
-    """Many copies of one row; ``predictive`` draws their "obs" variables afresh."""
+    """Many copies of one row, with its gaps; ``predictive`` draws their "obs" variables afresh."""
     plugin, rows = part.plugin, np.full(size, row)
     copies, given = attrs.evolve(part, data=part.data.take(rows)), part.of_rows(params, rows)
     if predictive:
         given = {n: value for n, value in given.items() if "obs" not in part.variables[n].dims}
     method = "log_predictive" if predictive else "log_density"
 
-    def draw(count: int) -> Array:
-        y = plugin.simulate(rng, copies.data, np.full(count, j), copies.draw(rng, given))
-        return dense(y)[:, None]
+    known = ~np.isnan(as_codes(part.data, dense(part.data.y[[row]]))[0])
 
-    def log_density(y: Array) -> Array:
-        data = attrs.evolve(copies.data, y=laid_out(plugin, np.ascontiguousarray(y[:, 0])))
+    def simulate(count: int) -> Array:
+        return dense(plugin.simulate(rng, copies.data, np.full(count, j), copies.draw(rng, given)))
+
+    def draw(count: int) -> Array:
+        return as_codes(part.data, simulate(count))[:, None, known]
+
+    def log_density(points: Array) -> Array:
+        codes = np.full((len(points), len(known)), np.nan)
+        codes[:, known] = points[:, 0]
+        data = attrs.evolve(copies.data, y=laid_out(plugin, from_codes(part.data, codes)))
         return getattr(plugin, method)(data, given)[:, [j]]
 
     label = f"y ({method}, row {row}, component {j})"
@@ -104,7 +123,7 @@ def _response_trial(
         stated = np.reshape(
             mean(copies.data, given), (-1, part.components, len(part.data.responses))
         )
-        scores |= _mean_scores(draw(size)[:, 0], stated[0, j], label)
+        scores |= _mean_scores(simulate(size), stated[0, j], label)
     return scores
 
 
@@ -118,6 +137,10 @@ def check_density(case: Case, rng: Generator) -> str:
             trials.append(partial(trial, j, False))
             if j == 0 and part.traits.has(HasPredictiveDensity):
                 trials.append(partial(trial, j, True))
+    for other in (each.part for each in case.resized()):
+        for row in (0, 2):  # With a gap, if it takes any, and without.
+            trial = partial(_response_trial, rng, other, other.draw(rng), row, 0, False)
+            trials.append(partial(_with_size, trial, other))
     return _judge_all(case, trials, 3000, "The simulator does not follow the density")
 
 
@@ -175,7 +198,10 @@ def _posterior_trial(rng: Generator, component: _Component, rows: Array, size: i
 def check_component_posterior(case: Case, rng: Generator) -> str:
     """Its draws follow the density g that ``log_weight`` implies; with no rows, g is the prior."""
     state = joint_draw(rng, case.model)
-    part, params = attrs.evolve(case.part, data=state.data), state.params(case.part)
+    params, data = state.params(case.part), state.data
+    if data.has_gaps and (imputing := case.part.traits.get(Imputes)):
+        data = attrs.evolve(data, y=imputing.impute(rng, data, state["z"], params))
+    part = attrs.evolve(case.part, data=data)
     component, fit = _Component(part, params), partial(part.plugin.component_posterior, part.data)
     rows = np.flatnonzero(state["z"] == np.bincount(state["z"]).argmax())
     empty, posterior = fit(params, rows[:0]), fit(params, rows)

@@ -50,7 +50,7 @@ def _record(state: State, watched: set[str]) -> Record:
         "the size of each row's cluster": sizes[z][:, None],
         "each row's cluster's size in its group": state["counts"][model.weights.data.group, z],
         "each group's total weight": log_sum_exp(state["log_weights"]),
-        "the responses": dense(state.data.y),
+        "the responses": np.where(np.isnan(dense(model.data.y)), 0.0, dense(state.data.y)),
     }
     for part in model.parts:
         params, places = state.params(part), {"obs": rows, "group": part.data.group, "component": z}

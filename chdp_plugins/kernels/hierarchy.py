@@ -1,7 +1,7 @@
 """The two-level normal prior that kernel parameters share."""
 
-from collections.abc import Iterator
-from typing import ClassVar
+from collections.abc import Iterator, Sequence
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -24,13 +24,15 @@ class Hierarchy:
     spread_shape: float | None = attrs.field(default=None, validator=positive)
     spread_scale: float | None = attrs.field(default=None, validator=positive)
 
-    def variables(self, name: str) -> list[Variable]:
-        """r as ``<name>_mean``, s² as ``<name>_spread``, and v."""
+    def variables(self, name: str, **coords: Sequence[Any]) -> list[Variable]:
+        """r as ``<name>_mean``, s² as ``<name>_spread``, and v; r and v over any ``coords`` too."""
         mean, spread = f"{name}_mean", f"{name}_spread"
         return [
-            Variable(mean, ("component",), Normal(self.mean, self.sd), hyper=True),
+            Variable(
+                mean, ("component", *coords), Normal(self.mean, self.sd), hyper=True, coords=coords
+            ),
             Variable(spread, (), InverseGamma(self.spread_shape, self.spread_scale), hyper=True),
-            Variable(name, PER_PAIR, lambda p: Normal(p[mean], np.sqrt(p[spread]))),
+            Variable(name, (*PER_PAIR, *coords), lambda p: Normal(p[mean], np.sqrt(p[spread]))),
         ]
 
 
@@ -65,7 +67,7 @@ class KernelHierarchy:
             spread = float(state[spread_key])
             precision = prior.sd**-2 + len(values) / spread
             centre = (prior.mean / prior.sd**2 + values.sum(axis=0) / spread) / precision
-            state[mean_key] = mean = centre + rng.standard_normal(len(centre)) * precision**-0.5
+            state[mean_key] = mean = centre + rng.standard_normal(centre.shape) * precision**-0.5
             scale = prior.spread_scale + 0.5 * np.square(values - mean).sum()
             state[spread_key] = scale / rng.standard_gamma(prior.spread_shape + values.size / 2)
 

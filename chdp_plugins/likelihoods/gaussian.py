@@ -35,12 +35,14 @@ class Gaussian(LinearNormal):
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
         jitter_seed: of the noise that spreads them over that step. Runs of release 1.0 have 0.
         batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
+        takes_missing: model the rows that lack some of their responses too.
     """
 
     name: ClassVar[str] = "gaussian"
     default_for: ClassVar[tuple[str, ...]] = ("numbers",)
     derivation: ClassVar[Derivation] = LinearNormal.derivation  # Its variables are the same.
     _paper_pools: ClassVar[bool] = True
+    takes_missing: bool | None = None
 
     def resolve(self, data: Data, priors: str) -> Any:
         """A wide table whose prior is left open gets the factor likelihood."""

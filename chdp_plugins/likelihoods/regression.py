@@ -9,16 +9,10 @@ import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, hookimpl
 from chdp_core.numerics import as_numbers
-from chdp_plugins.levels import as_levels, level_codes
+from chdp_plugins.levels import as_levels, as_names, level_codes
 from chdp_plugins.likelihoods.normal.centred import CentredNormal
 
 __all__ = ["Regression"]
-
-
-def _as_names(names: Any) -> tuple[str, ...] | None:
-    return as_levels(
-        [each.strip() for each in names.split(",")] if isinstance(names, str) else names
-    )
 
 
 def _as_level_table(table: Any) -> Mapping[str, Any] | None:
@@ -45,11 +39,13 @@ class Regression(CentredNormal):
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
         jitter_seed: of the noise that spreads them over that step. Runs of release 1.0 have 0.
         batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
+        takes_missing: model the rows that lack some of their responses too.
     """
 
     name: ClassVar[str] = "regression"
-    predictors: Any = attrs.field(default=None, converter=_as_names)
+    predictors: Any = attrs.field(default=None, converter=as_names)
     levels: Any = attrs.field(default=None, converter=_as_level_table)
+    takes_missing: bool | None = None
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -22,6 +22,7 @@ from chdp_core.moves import (
     sum_own,
 )
 from chdp_core.numerics import Domain, accept, adapted_scale, tune_scale
+from chdp_plugins.updates.local.components import components_of
 
 Dims = tuple[str, ...]
 # A block's coordinates move one at a time, or in this many random sets if there are more.
@@ -47,16 +48,24 @@ class _Evidence:
 
 
 def _likelihood_evidence(model: Model, by_row: bool) -> _Evidence:
-    plugin = model.likelihood.plugin
-    data = model.data
+    part, data, components = model.likelihood, model.data, components_of(model)
 
     def log_value(state: State, params: Params | None) -> Array:
-        table = (
-            state["log_likelihood"] if params is None else plugin.log_density(state.data, params)
-        )
+        z, used = state["z"], np.arange(model.components)
+        if components:  # The empty ones need not be evaluated.
+            used = np.flatnonzero(state["counts"].any(axis=0))
+            z = np.searchsorted(used, z)
+            given = params or {name: state[key] for name, key in part.direct.items()}
+            table = part.plugin.log_density(state.data, components.pick(given, used))
+        elif params:
+            table = part.plugin.log_density(state.data, params)
+        else:
+            table = state["log_likelihood"]
         if by_row:
-            return table[np.arange(len(data)), state["z"]]
-        return sum_own(table, state["z"], data.group, len(data.groups))
+            return table[np.arange(len(data)), z]
+        sums = np.zeros((len(data.groups), model.components))
+        sums[:, used] = sum_own(table, z, data.group, len(data.groups))
+        return sums
 
     return _Evidence(("obs",) if by_row else ("group", "component"), log_value, ["z"])
 
@@ -122,11 +131,11 @@ class _Walk:
         if self.evidence:
             self.needs = sorted({*self.needs, *part.direct})
 
-    def step(self) -> Step:
+    def step(self, rests: int) -> Step:
         evidence = self.evidence
         return Step(
             self.label,
-            self.run,
+            lambda rng, state: Stats() if state.sweep % (rests + 1) else self.run(rng, state),
             reads=[*map(self.part.key, self.needs), *(evidence.reads if evidence else ())],
             writes=[self.part.key(self.name)],
             integrates_out=evidence.integrates_out if evidence else (),
@@ -225,19 +234,26 @@ class Metropolis:
     Attributes:
         variables: the keys to update; all by default.
         collapse: integrate Gamma weights out of the steps on kernels; ``weights`` must follow.
+        rests: the sweeps left out between two walks on the variables of the likelihood's
+            components, if those have more than six values.
     """
 
     name: ClassVar[str] = "metropolis"
     variables: tuple[str, ...] | None = None
     collapse: bool = True
+    rests: int = attrs.field(default=0, validator=attrs.validators.ge(0), kw_only=True)
 
     def steps(self, model: Model) -> Iterator[Step]:
         wanted = set(model.variables if self.variables is None else self.variables)
         for part in (model.likelihood, *model.weighting):
             names = [name for name, key in part.keys.items() if key in wanted]
             example = part.draw(np.random.default_rng(0)) if names else {}
+            own = [name for name in over(part, "component") if name in names]
+            size = sum(example[name].size for name in own) / model.components
+            resting = own if part is model.likelihood and size > _MOST_PROPOSALS else []
             for name in names:
-                yield _Walk(part, name, _evidence(model, part, name, self.collapse), example).step()
+                walk = _Walk(part, name, _evidence(model, part, name, self.collapse), example)
+                yield walk.step(self.rests if name in resting else 0)
         part = model.likelihood
         if wanted.issuperset(over(part, "component")) and separable(part, "component"):
             yield _redraw_empty(part)
@@ -252,7 +268,7 @@ class Metropolis:
         }
         collapse = self.collapse and sweep != "paper"  # The paper's slice steps condition on q.
         return [
-            _StagedMetropolis(own, collapse, stage)
+            _StagedMetropolis(own, collapse, stage, rests=self.rests)
             for stage, parts in stages.items()
             if (own := tuple(k for part in parts for k in part.keys.values() if k in wanted))
         ]

@@ -4,14 +4,15 @@ It has no acceptance ratio and leaves no distribution invariant, so it runs in w
 score is a rough log evidence: the mixture's log-likelihood at each cluster's fitted θ, less a
 charge for each cluster. ``search_scores`` has the formulas. One round is:
 
-1. Merge the two neighbouring clusters with the highest ``as_one`` − ``as_two``, again and again,
+1. Merge the two neighbouring clusters with the highest evidence less ``as_two``, again and again,
    even at a loss. Go back to the partition with the highest ``partition_score`` on that path.
 2. Largest first, cut each cluster in two by k-means and stochastic EM. Keep the cut if its
-   ``as_two`` exceeds ``as_one``, and then try both halves again.
+   ``as_two`` exceeds the whole's evidence, and then try both halves again.
 3. Draw θ from its ``component_posterior`` for each cluster that has changed.
 """
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import combinations
 from typing import ClassVar, NamedTuple
 
@@ -20,11 +21,19 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Model, State, Stats, Step
-from chdp_core.moves import Stage, component, over, with_components
+from chdp_core.moves import Stage, component, on_complete_rows, over, with_components
 from chdp_core.numerics import features, kmeans
 from chdp_core.traits import FitsComponents
 from chdp_plugins.updates.duplicates import remove_duplicates
-from chdp_plugins.updates.search_scores import as_one, as_two, fit_cluster, partition_score
+from chdp_plugins.updates.local.components import components_of
+from chdp_plugins.updates.local.posterior import WarmFitter
+from chdp_plugins.updates.search_scores import (
+    Cluster,
+    Fitting,
+    as_two,
+    fit_cluster,
+    partition_score,
+)
 from chdp_plugins.updates.split_proposal import posterior_of
 
 # When to search, as fractions of warm-up. Its second half is left to the exact updates.
@@ -43,8 +52,8 @@ _REFINEMENTS = 6
 class ClusterSearch:
     """In the first half of warm-up, merge and split clusters whenever the evidence improves.
 
-    For a likelihood without ``component_posterior``, it only removes clusters that another's θ
-    explains about as well.
+    A likelihood without ``component_posterior`` gets Laplace's approximation. If its components
+    cannot be fitted one by one, clusters that another's θ explains about as well are removed.
     """
 
     name: ClassVar[str] = "cluster_search"
@@ -53,12 +62,17 @@ class ClusterSearch:
 
     def steps(self, model: Model) -> Iterator[Step]:
         fits = model.likelihood.traits.has(FitsComponents)
+        climbs = not fits and components_of(model) is not None
+        schedule = _SCHEDULE[1::2] if climbs else _SCHEDULE
+
+        @on_complete_rows
+        def search(rng: Generator, state: State) -> Stats:
+            return (_Search if fits else _ThriftySearch)(rng, state).run()
 
         def run(rng: Generator, state: State) -> Stats | None:
-            due = any(state.sweep == int(share * state.warmup) for share in _SCHEDULE)
-            if not due:
+            if not any(state.sweep == int(share * state.warmup) for share in schedule):
                 return None
-            return _Search(rng, state).run() if fits else remove_duplicates(state)
+            return search(rng, state) if fits or climbs else remove_duplicates(state)
 
         writes = ["z", *(p.key(name) for p in model.parts for name in over(p, "component"))]
         yield Step(self.name, run, reads=model.variables, writes=writes, warmup_only=True)
@@ -76,6 +90,7 @@ class _Search:
         self.rng = rng
         self.state = state
         self.model = state.model
+        self.fit: Fitting = partial(posterior_of, state)
         self.points = features(state.model, state.data)
         self.z = state["z"].copy()
         self.log_weight = state["log_probability"].copy()
@@ -90,9 +105,7 @@ class _Search:
             if (k := self._split(j)) is not None:
                 waiting = [j, k, *waiting]
         part = self.model.likelihood
-        drawn = {
-            j: posterior_of(self.state, self._rows(j)).draw(self.rng) for j in sorted(self.changed)
-        }
+        drawn = {j: self.fit(self._rows(j)).draw(self.rng) for j in sorted(self.changed)}
         self.state.write(part, with_components(part, self.state.params(part), drawn))
         self.state["z"] = self.z
         return Stats(self.moves, self.tried)
@@ -103,8 +116,19 @@ class _Search:
     def _merge_gain(self, j: int, k: int) -> float:
         self.tried += 1
         rows = self._rows(j, k)
-        apart = as_two(self.state, rows, self.z[rows] == k, self.log_weight[rows][:, [j, k]].T)
-        return as_one(self.state, rows) - apart.score
+        log_weight = self.log_weight[rows][:, [j, k]].T
+        apart = as_two(self.state, self.fit, rows, self.z[rows] == k, log_weight)
+        return np.fmax(self._as_one(j, k) - apart.score, -np.inf)
+
+    def _as_one(self, j: int, k: int) -> float:
+        return self.fit(self._rows(j, k)).log_evidence
+
+    def _cluster(self, j: int) -> Cluster:
+        return fit_cluster(self.state, self.fit, self._rows(j))
+
+    def _is_hopeless(self, scores: list[float], whole: float) -> bool:
+        """Whether to give up on a cut that has had these scores so far."""
+        return False
 
     def _near_pairs(self) -> list[tuple[int, int]]:
         """Each cluster with those whose centres lie nearest."""
@@ -120,7 +144,7 @@ class _Search:
 
         A cluster cut into many pieces may be better whole although no two pieces are.
         """
-        clusters = {j: fit_cluster(self.state, self._rows(j)) for j in np.unique(self.z).tolist()}
+        clusters = {j: self._cluster(j) for j in np.unique(self.z).tolist()}
         gains: dict[tuple[int, int], float] = {}
         start = self.z.copy()
         best = self.z.copy()
@@ -138,26 +162,27 @@ class _Search:
             self.z[self.z == k] = j
             self.log_weight[:, j] = np.logaddexp(self.log_weight[:, j], self.log_weight[:, k])
             gains = {pair: gain for pair, gain in gains.items() if not {j, k} & set(pair)}
-            clusters[j] = fit_cluster(self.state, self._rows(j))
+            clusters[j] = self._cluster(j)
             del clusters[k]
         self.z = best
         moved = best != start
         self.changed.update(np.union1d(start[moved], best[moved]).tolist())
         self.moves += len(np.unique(start[moved]))
 
-    def _cut(self, rows: Array, pieces: int) -> _Cut:
+    def _cut(self, rows: Array, pieces: int, whole: float) -> _Cut:
         """Cut one k-means piece off the rows and refine the cut by stochastic EM."""
         labels = kmeans(self.rng, self.points[rows], pieces)
         side = labels == self.rng.choice(np.unique(labels))
-        best = _Cut(-np.inf, side)
+        best, scores = _Cut(-np.inf, side), list[float]()
         for _ in range(_REFINEMENTS):
             if side.all() or not side.any():
                 break
-            division = as_two(self.state, rows, side)
+            division = as_two(self.state, self.fit, rows, side)
+            scores.append(division.score)
             if division.score > best.score:
                 best = _Cut(division.score, side)
             redrawn = division.log_odds > self.rng.logistic(size=len(rows))
-            if np.array_equal(redrawn, side):
+            if np.array_equal(redrawn, side) or self._is_hopeless(scores, whole):
                 break
             side = redrawn
         return best
@@ -168,8 +193,9 @@ class _Search:
         if len(rows) < 2:
             return None
         self.tried += 1
-        cut = max((self._cut(rows, pieces) for pieces in _PIECES), key=lambda each: each.score)
-        if not cut.score > as_one(self.state, rows):
+        whole = self.fit(rows).log_evidence
+        cut = max((self._cut(rows, count, whole) for count in _PIECES), key=lambda each: each.score)
+        if not cut.score > whole:
             return None
         k = int(np.argmin(np.bincount(self.z, minlength=self.model.components)))
         smaller = cut.side if cut.side.mean() < 0.5 else ~cut.side
@@ -189,3 +215,20 @@ class _Search:
                 if domain.event_axes:  # A copy may leave a joint domain, such as the simplex.
                     value = domain.from_free(domain.to_free(value))
                 self.state[part.key(name)] = value
+
+
+class _ThriftySearch(_Search):
+    """For fits that climb by finite differences, and so are few."""
+
+    def __init__(self, rng: Generator, state: State) -> None:
+        super().__init__(rng, state)
+        self.fit = self.fitter = WarmFitter(state)
+
+    def _as_one(self, j: int, k: int) -> float:
+        """It only ranks the pairs. The one that is merged gets a proper fit."""
+        return self.fitter.rough_evidence(self._rows(j), self._rows(k))
+
+    def _is_hopeless(self, scores: list[float], whole: float) -> bool:
+        """It would fall short even if each round left gained as much as the last."""
+        left = _REFINEMENTS - len(scores)
+        return len(scores) > 1 and not scores[-1] + left * (scores[-1] - scores[-2]) > whole

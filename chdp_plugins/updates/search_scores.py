@@ -19,14 +19,17 @@ Beta(½, ½) priors, and cost their own Occam factor. Two clusters that exist al
 take s ∝ w at the cost of one bic, if that scores higher.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import betaln
 
-from chdp_core import Array, State
+from chdp_core import Array, ComponentPosterior, State
 from chdp_core.numerics import log_sum_exp
-from chdp_plugins.updates.split_proposal import posterior_of
+
+# The posterior of a component that holds some rows.
+Fitting: TypeAlias = Callable[[Array], ComponentPosterior]
 
 # The log Bayes factor that a cluster must earn: odds of 20 to 1, as the best of many cuts is taken.
 PRICE = 3.0
@@ -68,8 +71,8 @@ def _shares_within(stratum: Array, side: Array) -> _Shares:
     return _Shares(logs[:, stratum], log_evidence, cost=(counts * logs).sum() - log_evidence)
 
 
-def fit_cluster(state: State, rows: Array) -> Cluster:
-    posterior = posterior_of(state, rows)
+def fit_cluster(state: State, fit: Fitting, rows: Array) -> Cluster:
+    posterior = fit(rows)
     log_fit = posterior.log_fit(np.arange(len(state.data)))
     occam = log_fit[rows].sum() - posterior.log_evidence
     return Cluster(log_fit, charge=occam + PRICE + _bic(state, rows))
@@ -82,16 +85,14 @@ def partition_score(clusters: dict[int, Cluster], log_weight: Array) -> float:
     return mixture - sum(cluster.charge for cluster in clusters.values())
 
 
-def as_one(state: State, rows: Array) -> float:
-    return posterior_of(state, rows).log_evidence
-
-
-def as_two(state: State, rows: Array, side: Array, log_weight: Array | None = None) -> Division:
+def as_two(
+    state: State, fit: Fitting, rows: Array, side: Array, log_weight: Array | None = None
+) -> Division:
     """``side`` (m,) marks the second cluster's rows; ``log_weight`` (2, m) is log w, if any."""
     log_fit = np.empty((2, len(rows)))
     occam = 0.0
     for index, mask in enumerate((~side, side)):
-        posterior = posterior_of(state, rows[mask])
+        posterior = fit(rows[mask])
         log_fit[index] = posterior.log_fit(rows)
         occam += log_fit[index, mask].sum() - posterior.log_evidence
     pooled = _shares_within(np.zeros_like(rows), side)

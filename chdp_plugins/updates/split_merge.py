@@ -16,7 +16,8 @@ The first has q integrated out, as in ``chdp_core.moves.augmentation``.
    choose sides one at a time, in random order. Q is the probability of their choices. For a merge,
    E and Q are those of the split that would undo it.
 4. Divide p_j + p_k anew by the weight prior's ``reshare``, with proposal density h.
-5. Draw θ_j and θ_k from g, the likelihood's ``component_posterior`` given their new rows.
+5. Draw θ_j and θ_k from g, the likelihood's ``component_posterior`` given their new rows, or
+   failing that Laplace's approximation from ``local.posterior``.
 6. In birth_death, draw each q_kd from its prior under the new p. This and step 4 come before
    step 3, so that the rows choose sides by the divided state's q.
 
@@ -54,12 +55,14 @@ from chdp_core.moves import (
     has_gamma_weights,
     log_exposure,
     log_normaliser,
+    on_complete_rows,
     over,
     shape_keys,
     with_components,
 )
 from chdp_core.numerics import LogGamma, accept
 from chdp_core.traits import FitsComponents, Reshares
+from chdp_plugins.updates.local.components import components_of
 from chdp_plugins.updates.split_proposal import (
     GlobalWeights,
     Pair,
@@ -75,6 +78,9 @@ from chdp_plugins.updates.split_proposal import (
 _LEAST_URN = 1e-3
 # Urns this full do not fill further, so the rows choose independently.
 _FULL_URN = 1e30
+# Laplace's method makes an attempt dear, and with many coordinates too rough to be accepted. By
+# default it gets this share of the turns, up to so many coordinates.
+_LAPLACE_SHARE, _LAPLACE_COORDINATES = 0.03, 20
 # What birth_death tells ``reshare`` of the counts: only which of the two components are in use.
 _MERGED, _DIVIDED = np.array([[1, 0]]), np.array([[1, 1]])
 
@@ -88,8 +94,13 @@ class _Proposal(NamedTuple):
     allocation: float
 
 
-def _decide(rng: Generator, state: State, pair: Pair, proposal: _Proposal) -> Stats:
-    """Propose θ, and accept or reject the whole."""
+_Proposing = Callable[[Generator, State, Pair], _Proposal]
+
+
+@on_complete_rows
+def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> Stats:
+    """Propose all but θ, then θ, and accept or reject the whole."""
+    proposal = propose(rng, state, pair)
     theta = propose_theta(rng, state, pair, proposal.sides.after)
     allocation = proposal.allocation
     sides = proposal.sides.log_ratio
@@ -163,24 +174,36 @@ def _with_fresh_weights(rng: Generator, state: State, pair: Pair) -> _Proposal:
 
 @attrs.frozen
 class _ClusterMove(Occasional):
+    def _share_of_turns(self, model: Model) -> float:
+        if model.likelihood.traits.has(FitsComponents):
+            return 1.0
+        if (components := components_of(model)) is None:
+            return 0.0
+        if self.probability is not None:
+            return 1.0
+        return _LAPLACE_SHARE * (components.size <= _LAPLACE_COORDINATES)
+
     def _steps(
         self,
         model: Model,
-        propose: Callable[[Generator, State, Pair], _Proposal],
+        propose: _Proposing,
         reads: list[str],
         collapsed: bool,
     ) -> Iterator[Step]:
         part = model.likelihood
-        if not (has_gamma_weights(model) and part.traits.has(FitsComponents)):
+        share = self._share_of_turns(model) if has_gamma_weights(model) else 0
+        if not share:
             return
 
         def run(rng: Generator, state: State) -> Stats | None:
             if not self.due(rng, model) or len(model.data) < 2:
                 return None
+            if share < 1 and rng.random() > share:
+                return None
             pair = choose_pair(rng, state)
             if pair is None:
                 return Stats(0, 1)
-            return _decide(rng, state, pair, propose(rng, state, pair))
+            return _decide(rng, state, pair, propose)
 
         writes = ["z", *over(part, "component"), *(() if collapsed else ["log_q"])]
         yield Step(

@@ -13,6 +13,7 @@ from chdp_core import Array, ComponentPosterior, Params, State
 from chdp_core.moves import component, gamma_shape, shape_keys
 from chdp_core.numerics import features
 from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
+from chdp_plugins.updates.local.posterior import Fitter
 from chdp_plugins.updates.split_loops import allocate_in_turn
 
 # The reverse of merging two clusters that overlap completely is a split at random. So this share
@@ -65,8 +66,9 @@ class Theta(NamedTuple):
 def posterior_of(state: State, rows: Array) -> ComponentPosterior:
     """g(θ), for a component that holds just these rows."""
     part = state.model.likelihood
-    plugin = part.traits.require(FitsComponents)
-    return plugin.component_posterior(state.data, state.params(part), rows)
+    if plugin := part.traits.get(FitsComponents):
+        return plugin.component_posterior(state.data, state.params(part), rows)
+    return state.derive(Fitter, *part.keys)(rows)
 
 
 def _empty_components(state: State) -> Array:

@@ -1,15 +1,22 @@
 """The sweeps ``default`` and ``paper``."""
 
 from chdp_core import Model, Update, hookimpl
-from chdp_core.moves import in_stages, own_updates, unserved
+from chdp_core.moves import in_stages, over, own_updates, unserved
+from chdp_core.traits import HasGradient
 from chdp_plugins.updates.allocate import Allocate
 from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.local.components import components_of
+from chdp_plugins.updates.local.elliptical import Elliptical
+from chdp_plugins.updates.local.hamiltonian import Hamiltonian
+from chdp_plugins.updates.local.posterior import FittedStart
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 from chdp_plugins.updates.weights import Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
+# Beside the shaped moves, the walk is left with clusters that were born after warm-up.
+_RESTS = 4
 
 
 @hookimpl
@@ -22,4 +29,16 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     if name == "default":
         brought = {update.name for update in updates}
         updates += [move for move in _BOLD_MOVES if move.name not in brought]
-    return in_stages([*updates, *Metropolis().covering(model, unserved(model, updates), name)])
+    left = unserved(model, updates)
+    shaped = _shaped_moves(model, left) if name == "default" else []
+    walk = Metropolis(rests=_RESTS if shaped else 0)
+    return in_stages([*updates, *shaped, *walk.covering(model, left, name)])
+
+
+def _shaped_moves(model: Model, left: list[str]) -> list[Update]:
+    """For a likelihood that has no update of its own for any of its components' variables."""
+    components = set(over(model.likelihood, "component")) <= set(left) and components_of(model)
+    if not components:
+        return []
+    has_gradient = model.likelihood.traits.has(HasGradient)
+    return [FittedStart(), Hamiltonian() if has_gradient else Elliptical()]

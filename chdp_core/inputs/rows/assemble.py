@@ -19,6 +19,7 @@ from chdp_core.inputs.matrix import (
     stack_columns,
 )
 from chdp_core.inputs.recipe.schema import Recipe
+from chdp_core.inputs.rows.categories import Categories, mixed_responses, new_block
 from chdp_core.inputs.rows.embedding import find_embedding
 from chdp_core.inputs.rows.labels import (
     distinct,
@@ -28,7 +29,7 @@ from chdp_core.inputs.rows.labels import (
     read_labels,
 )
 from chdp_core.inputs.sources import FILE_GROUP, Source
-from chdp_core.traits import Traits
+from chdp_core.traits import Traits, columns_of
 
 ONE_GROUP = "all"
 
@@ -74,11 +75,12 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
     textual: dict[str, bool] = {}
     for kernel in recipe.kernels:
         categorical = Traits.of(kernel).categorical
-        if textual.setdefault(kernel.covariate, categorical) != categorical:
-            raise ChdpError(
-                f"The covariate {kernel.covariate!r} has a categorical kernel and a continuous "
-                "one. Drop one, or copy the column under another name."
-            )
+        for name in columns_of(kernel):
+            if textual.setdefault(name, categorical) != categorical:
+                raise ChdpError(
+                    f"The covariate {name!r} has a categorical kernel and a continuous one. Drop "
+                    "one, or copy the column under another name."
+                )
     likelihood = Traits.of(recipe.likelihood)
     for name in likelihood.columns:
         textual.setdefault(name, name in likelihood.text_columns or table.holds_labels(name))
@@ -104,7 +106,7 @@ def _check_roles(recipe: Recipe, responses: Sequence[str]) -> None:
     for role, column in (("group", recipe.data.group), ("batch", recipe.data.batch)):
         if column in responses:
             raise ChdpError(f"The column {column!r} is both the {role} and a response.")
-    for name in (kernel.covariate for kernel in recipe.kernels if kernel.covariate in responses):
+    for name in (n for kernel in recipe.kernels for n in columns_of(kernel) if n in responses):
         warn(f"The column {name!r} is both a covariate and a response, so it explains itself.")
 
 
@@ -121,13 +123,21 @@ def assemble(source: Source, recipe: Recipe) -> Data:
     limits.check_levels(column or "", len(names), len(table), "groups", remedy)
     groups = in_natural_order(names)
     group, columns = indices(labels, groups), _columns(table, recipe, column, labels)
-    y, responses, gaps = _responses(source, source.responses, recipe, options.top_genes)
-    group[gaps] = -1
+    likelihood = Traits.of(recipe.likelihood)
+    categories: Categories = {}
+    if likelihood.takes_text and not source.matrices:
+        y, responses, categories = mixed_responses(
+            table, source.responses, likelihood.text_columns, settled=options.missing is not None
+        )
+    else:
+        y, responses, gaps = _responses(source, source.responses, recipe, options.top_genes)
+        group[gaps] = -1
     ids = table.ids(options.id)
     start = recipe.sampler.initial_labels
     return Data(
         y=y,
         responses=responses,
+        categories=categories,
         group=group,
         groups=groups,
         columns=columns,
@@ -150,6 +160,9 @@ def _like(table: Table, name: str, fitted: Array) -> Array:
 
 def _new_responses(source: Source, recipe: Recipe, fitted: Data) -> tuple[Any, Array]:
     table, names = source.table, fitted.responses
+    if fitted.categories or (fitted.partial and not source.matrices):
+        blocks = [new_block(table, name, fitted.categories.get(name)) for name in fitted.blocks]
+        return np.hstack(blocks), np.empty(0, dtype=int)
     absent = [] if source.matrices else [name for name in names if name not in table]
     if not absent or (len(absent) < len(names) and Traits.of(recipe.likelihood).takes_counts):
         y, _, gaps = _responses(source, names, recipe)
@@ -194,6 +207,8 @@ def assemble_new(source: Source, recipe: Recipe, fitted: Data) -> Data:
     data = Data(
         y=y,
         responses=fitted.responses,
+        categories=fitted.categories,
+        partial=fitted.partial,
         group=indices(labels, names),
         groups=tuple(names),
         columns=columns,

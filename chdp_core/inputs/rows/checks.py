@@ -1,7 +1,9 @@
 """What is wrong with the rows, whatever the model, said before sampling starts."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
+import attrs
 import numpy as np
 
 from chdp_core.data import Array, Data, is_missing
@@ -61,12 +63,40 @@ def check_columns(data: Data, place: Place) -> None:
                 )
 
 
-def report_incomplete(data: Data, place: Place) -> None:
+def _way_to_keep(data: Data, likelihood: Any) -> str:
+    """The likelihood's option for rows that lack only some responses, if it would keep any."""
+    has_option = attrs.has(type(likelihood)) and "takes_missing" in attrs.fields_dict(
+        type(likelihood)
+    )
+    kept = attrs.evolve(data, partial=True).complete().sum() - data.complete().sum()
+    if not (has_option and kept):
+        return ""
+    return (
+        f" To keep the {kept:,} with some of their responses, add "
+        "--set likelihood.takes_missing=true"
+    )
+
+
+def _gaps(data: Data) -> dict[str, Array]:
+    """By their words, the masks of what makes a row incomplete."""
+    masks: dict[str, Any] = {}
+    if data.partial and isinstance(data.y, np.ndarray):
+        masks["every response"] = np.isnan(data.y).all(axis=1)
+    elif isinstance(data.y, np.ndarray):
+        masks = {repr(name): np.isnan(data.y[:, own.start]) for name, own in data.blocks.items()}
+    return masks | {repr(name): is_missing(column) for name, column in data.columns.items()}
+
+
+def report_incomplete(data: Data, place: Place, likelihood: Any) -> None:
     """Count the incomplete rows, and refuse data that has no other kind."""
-    rows = np.flatnonzero(~data.complete())
+    complete = data.complete()
+    if data.partial and data.has_gaps and complete.any():
+        for g in np.flatnonzero(np.isnan(data.y[complete]).all(axis=0)):
+            raise ChdpError(f"The response {data.responses[g]!r} has no value. Leave it out.")
+    rows = np.flatnonzero(~complete)
     if len(data) and not len(rows):
         return
-    masks = {repr(name): is_missing(column) for name, column in _named_columns(data)}
+    masks = _gaps(data)
     masks["the group" if isinstance(data.y, np.ndarray) else "the group or a count"] = (
         data.group < 0
     )
@@ -76,12 +106,12 @@ def report_incomplete(data: Data, place: Place) -> None:
     if len(rows) == len(data):
         raise ChdpError(
             f"There are no complete rows among the {len(data):,}. Values are missing for {causes}. "
-            "Leave out the columns that are mostly empty."
+            f"Leave out the columns that are mostly empty.{_way_to_keep(data, likelihood)}"
         )
     suspects.check_most_rows_kept(data, masks)
-    first = place(rows[0], data.responses[0])
+    first = place(rows[0], next(iter(data.blocks)))
     warn(
         f"{len(rows):,} incomplete row{'s' * (len(rows) > 1)} of {len(data):,} will be left out of "
         f"the model and kept, with no cluster, in clusters.csv. Values are missing for {causes}; "
-        f"the first is {first}."
+        f"the first is {first}.{_way_to_keep(data, likelihood)}"
     )

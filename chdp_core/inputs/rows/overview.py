@@ -15,13 +15,14 @@ def overview(job: Job) -> str:
     data = job.data
     row, response = job.model.likelihood.traits.nouns
     facts = {} if data.ids is None else {f"{row}s": first_few(data.ids, 3)}
-    facts[f"{response}s"] = first_few(data.responses)
+    facts[f"{response}s"] = first_few(data.blocks)
+    facts |= {f"{response} {k!r}": f"categories, {_levels(v)}" for k, v in data.categories.items()}
     facts["groups"] = _levels(data.groups)
-    kernels = [(kernel.covariate, kernel.name) for kernel in job.recipe.kernels]
+    kernels = [(name, part.plugin.name) for part in job.model.kernels for name in part.columns]
     for name, column in data.columns.items():
         uses = "".join(f" ({kernel} kernel)" for covariate, kernel in kernels if covariate == name)
         facts[f"column {name!r}"] = _kind(column) + uses
-    size = f"Read {_count(len(data), row)} × {_count(len(data.responses), response)}"
+    size = f"Read {_count(len(data), row)} × {_count(len(data.blocks), response)}"
     if left_out := len(data) - len(job.model.data):
         size += f"; {_count(left_out, row)} will not be modelled"
     return "\n".join([size, *(f"  {name}: {fact}" for name, fact in facts.items())])

@@ -50,9 +50,8 @@ def point_masses(fit: "Fit") -> list[str]:
     if not isinstance(fit.data.y, np.ndarray) or fit.model.likelihood.traits.takes_counts:
         return []
     y = fit.data.y[fit.model.data.row]
-    masses = {
-        g: found for g, column in enumerate(y.T) if len((found := ties.point_masses(column))[0])
-    }
+    masses = {g: ties.point_masses(y[~np.isnan(y[:, g]), g]) for g in fit.data.numeric}
+    masses = {g: found for g, found in masses.items() if len(found[0])}
     if not masses:
         return []
     smooth = continuous(fit._draws(), y)

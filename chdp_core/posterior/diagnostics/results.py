@@ -13,6 +13,7 @@ import numpy as np
 import xarray as xr
 
 from chdp_core.data import Array
+from chdp_core.numerics import filled
 from chdp_core.posterior.diagnostics.traces import convergence
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.matched import Matched
@@ -89,7 +90,7 @@ def _predictions(fit: "Fit") -> dict[str, Any]:
     data = fit.model.data
     means = {name: trace for name, trace in fit.monitored.items() if name.startswith("mean of ")}
     columns = np.resize(spread(len(data.responses), 3), len(means))
-    y = data.y[:, columns]
+    y = filled(data).y[:, columns]
     sd = np.sqrt(np.maximum((y * y.astype(float)).mean(axis=0) - y.mean(axis=0) ** 2, 0))
     found = _judged(np.stack(list(means.values()), -1), list(means), TOLERANCES["means"] * sd)
     density = fit.monitored["log_density"][..., None] / len(data)

@@ -1,5 +1,6 @@
 """Figures on the chains that do not depend on how the components are numbered."""
 
+from collections.abc import Iterator
 from itertools import combinations
 from typing import Any
 
@@ -8,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from chdp_core.data import Array
+from chdp_core.numerics import filled
 from chdp_core.posterior.draws import Draws, spread
 from chdp_core.posterior.partitions.comparison import adjusted_rand_index, partition_distances
 from chdp_core.posterior.partitions.salso import point_partition
-from chdp_core.posterior.prediction.mixture import Predictor
+from chdp_core.posterior.prediction.mixture import Predictor, dense
 
 FEWEST_DRAWS = 20  # In a chain, for R-hat and ESS to mean anything.
 _MEANS = {"rows": 5, "responses": 3, "draws": 4_000}
@@ -20,6 +22,21 @@ _COMPARED = {"chains": 8, "rows": 1_000, "draws": 100, "pairs": 20}
 _WATCHED = 20
 # It is stuck if this share of its values is.
 _UNMOVED = 0.6
+
+
+def _means(at: Predictor, draws: Draws, columns: Array) -> Iterator[Array]:
+    """Where the likelihood states no mean, that of a component's rows stands in for it.
+
+    A simulated one would be dear, and its noise would hide how slowly a chain moves.
+    """
+    if at.states_mean:
+        yield from (mixture.mean()[:, columns] for mixture in at.mixtures(draws))
+        return
+    y, size = dense(filled(draws.model.data).y[:, columns]), draws.model.components
+    for mixture, drawn in zip(at.mixtures(draws), draws.each(["z"]), strict=True):
+        sums = np.transpose([np.bincount(drawn["z"], each, size) + each.mean() for each in y.T])
+        sizes = np.bincount(drawn["z"], minlength=size)[:, None] + 1
+        yield np.exp(mixture.log_weights) @ (sums / sizes)
 
 
 def invariant_traces(draws: Draws, stats: xr.Dataset, seed: int) -> dict[str, Array]:
@@ -34,8 +51,7 @@ def invariant_traces(draws: Draws, stats: xr.Dataset, seed: int) -> dict[str, Ar
     places = data.by_group[0][spread(len(data), 2 * _MEANS["rows"])[::2]]
     columns = spread(len(data.responses), _MEANS["responses"])
     few = draws.thinned(max(_MEANS["draws"], FEWEST_DRAWS * len(draws.chains)))
-    mixtures = Predictor.for_fitted(model, seed, places).mixtures(few)
-    means = np.array([mixture.mean()[:, columns] for mixture in mixtures])
+    means = np.array(list(_means(Predictor.for_fitted(model, seed, places), few, columns)))
     for (i, place), (g, column) in ((a, b) for a in enumerate(places) for b in enumerate(columns)):
         name = f"mean of {data.responses[column]} at row {data.row[place]}"
         traces[name] = means[:, i, g].reshape(few.shape)

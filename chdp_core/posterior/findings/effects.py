@@ -1,6 +1,7 @@
 """Testing whether the clusters' shares differ by group, change with a covariate, or recur."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +32,24 @@ _DEPENDENT = 25.0
 _SORTED = 0.08
 
 
+def _cosines(column: Array) -> Array:
+    """(n, ·) of the rank, from the constant on."""
+    rank = (pd.Series(column).rank().to_numpy() - 0.5) / len(column)
+    return np.cos(np.pi * np.outer(rank, np.arange(_COSINES + 1)))
+
+
+def _surfaces(columns: Sequence[Array]) -> list[Array]:
+    """Products of the columns' cosines, up to each of some total orders."""
+    cosines = list(map(_cosines, columns))
+
+    def up_to(most: int) -> Array:
+        orders = (o for o in product(range(most + 1), repeat=len(columns)) if 0 < sum(o) <= most)
+        terms = ([each[:, k] for each, k in zip(cosines, o, strict=True)] for o in orders)
+        return np.column_stack([np.prod(each, axis=0) for each in terms])
+
+    return [up_to(most) for most in ((1, 2, 4) if len(columns) == 2 else (1, 2))]
+
+
 class Effect(NamedTuple):
     """Which of the K columns show it, and any period."""
 
@@ -43,9 +62,17 @@ class Effects:
 
     Args:
         periods: each covariate's known period, NaN for one that is to be found, or else None.
+        joint: the columns of each covariate that is several.
     """
 
-    def __init__(self, scores: Scores, periods: Mapping[str, float | None], seed: int) -> None:
+    def __init__(
+        self,
+        scores: Scores,
+        periods: Mapping[str, float | None],
+        seed: int,
+        joint: Mapping[str, Sequence[str]] | None = None,
+    ) -> None:
+        self._joint = joint or {}
         self._data, self._values, self._periods = scores.data, scores.values, periods
         self._rng = np.random.default_rng([seed, 7])
         self._series, self.timed, self._ordered = scores.order()
@@ -55,13 +82,14 @@ class Effects:
 
     def _shapes(self, name: str) -> list[Array]:
         """The ways in which a covariate may act, each (n, ·), the most general last."""
+        if name in self._joint:
+            return _surfaces([self._data.columns[each] for each in self._joint[name]])
         column, period = self._data.columns[name], self._periods[name]
         if column.dtype.kind == "O":
             return [_indicators(column)]
         if period and not np.isnan(period):
             return [cycle_columns(as_numbers(column, name), period, harmonics=2)]
-        rank = (pd.Series(column).rank().to_numpy() - 0.5) / len(column)
-        cosines = np.cos(np.pi * np.outer(rank, np.arange(1, _COSINES + 1)))
+        cosines = _cosines(column)[:, 1:]
         return [cosines[:, :1], cosines]
 
     def _columns(self, names: Iterable[str]) -> Array:

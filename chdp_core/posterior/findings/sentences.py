@@ -51,11 +51,13 @@ class Findings:
         if not levels:
             return
         scores, periods = Scores.of(fit._matched, fit._seed), self._periods()
+        self._joint = {p.plugin.covariate: p.columns for p in fit.model.kernels if p.columns[1:]}
         self._tests = {
             level: Effects(
                 attrs.evolve(scores, values=scores.values @ fit._membership(level)),
                 periods,
                 fit._seed,
+                self._joint,
             )
             for level in levels
         }
@@ -75,6 +77,9 @@ class Findings:
                 if kernel := part.traits.get(Recurs):
                     periods[name] = kernel.known_period() or np.nan
         return periods
+
+    def _columns(self, *covariates: str) -> list[str]:
+        return [name for each in covariates for name in self._joint.get(each, [each])]
 
     def _first(
         self, test: Callable[[Effects, float], Effect], rate: float
@@ -108,21 +113,23 @@ class Findings:
 
     def _covariate(self, name: str, period: float | None, rate: float) -> bool:
         """Whether there is a finding. A cycle counts under any kernel, but only one names it."""
-        is_text, cycle = self._fit.data.columns[name].dtype.kind == "O", None
+        columns, cycle = self._columns(name), None
+        is_line = len(columns) == 1 and self._fit.data.columns[columns[0]].dtype.kind != "O"
         learns = period is not None and np.isnan(period)
-        if not is_text and (learns or period is None):
+        if is_line and (learns or period is None):
             cycle = self._first(lambda tests, own: tests.of_cycle(name, own), rate / 2)
             rate /= 2
         first = self._first(lambda tests, own: tests.of_covariate(name, own), rate) or cycle
         if not first:
             return False
         level, numbers = first[0], np.flatnonzero(first[1].columns)
-        text = f"The {level}s' weights change with {name}. {self._widest(name, level, numbers)}"
+        text = f"The {level}s' weights change with {listed(columns)}. "
+        text += self._widest(name, level, numbers)
         for part in self._fit.model.kernels:
             kernel = part.traits.get(HasFinding)
             if kernel and part.plugin.covariate == name and self._fit.summarised:
                 text += f" {kernel.report_finding(self._fit, part) or ''}".rstrip()
-        self.found.append(Finding("covariate", text, [name], level, numbers))
+        self.found.append(Finding("covariate", text, columns, level, numbers))
         if learns and cycle and cycle[1].period:
             self._period(name, *cycle)
         return True
@@ -136,7 +143,11 @@ class Findings:
 
     def _together(self, names: list[str], rate: float) -> None:
         if first := self._first(lambda tests, own: tests.of_covariates(names, own), rate):
-            level, numbers = first[0], np.flatnonzero(first[1].columns)
+            level, numbers, names = (
+                first[0],
+                np.flatnonzero(first[1].columns),
+                self._columns(*names),
+            )
             text = (
                 f"The {level}s' weights change with {listed(names)} taken together, but the data "
                 "do not tell which of them matters."
@@ -154,7 +165,7 @@ class Findings:
         groups = [d for d in np.argsort(-sizes, kind="stable")[:_GROUPS] if sizes[d]]
         own = [np.flatnonzero(data.group == d) for d in groups]
         places = np.concatenate([rows[spread(len(rows), _POINTS)] for rows in own])
-        varying = (name, self._fit._group_column)
+        varying = (*self._columns(name), self._fit._group_column)
         columns = {
             key: column[places] if key in varying else typical(column).repeat(len(places))
             for key, column in data.columns.items()

@@ -8,7 +8,7 @@ import numpy as np
 from chdp_core.data import Array
 from chdp_core.model import Model
 from chdp_core.moves import over
-from chdp_core.numerics import features
+from chdp_core.numerics import features, filled
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.metaclusters import gaps
 from chdp_core.state import State
@@ -93,7 +93,7 @@ def _conditional(model: Model, rows: Array, refit: Iterable[State]) -> tuple[Arr
         or not (data.extras or data.columns)
     ):
         return None
-    data = data.take(rows)
+    data = filled(data).take(rows)
     total, draws, sd = np.zeros(()), 0, data.y.std(axis=0) + 1e-300
     for state in refit:
         total, draws = total + plugin.mean(data, state.params(part)), draws + 1

@@ -41,7 +41,7 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     chains, draws = n_clusters.shape
     found = [
         (f"{row.title()}s", rows),
-        (f"{response.title()}s", f"{len(data.responses):,}: {first_few(data.responses)}"),
+        (f"{response.title()}s", f"{len(data.blocks):,}: {first_few(data.blocks)}"),
         ("Groups", f"{len(data.groups):,}: {first_few(data.groups)}"),
         ("Covariates", first_few(kernels) or "none"),
         ("Model", f"{plugins}, J = {model.components}"),

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 
+import attrs
 import numpy as np
 import pandas as pd
 
@@ -9,8 +10,11 @@ from chdp_core.data import Array
 from chdp_core.model import Model, log_sum_exp
 from chdp_core.posterior.draws import Draws
 from chdp_core.posterior.matched import Matched
-from chdp_core.posterior.prediction.mixture import Predictor
+from chdp_core.posterior.prediction.mixture import ROW_SIMULATIONS, Predictor
 from chdp_core.state import State
+
+# Of each row over all the draws, if its mean must be simulated.
+_SIMULATIONS = 1000
 
 
 def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
@@ -40,6 +44,9 @@ def new_row_probabilities(predictor: Predictor, matched: Matched) -> Array:
 
 def prediction_table(predictor: Predictor, draws: Draws, size: int) -> pd.DataFrame:
     """row, log_density (if any row has responses), mean_<response>...; empty for rows left out."""
+    predictor = attrs.evolve(
+        predictor, repeats=min(-(-_SIMULATIONS // len(draws)), ROW_SIMULATIONS)
+    )
     rows, scored = predictor.rows, predictor.observed.any()
     density, mean = np.full(len(rows), -np.inf), np.zeros((len(rows), len(rows.responses)))
     for mixture in predictor.mixtures(draws):

@@ -12,6 +12,8 @@ from chdp_core.posterior.draws import Draws
 
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 101, 5, 2001
 _POINTS_PER_TURN = 8
+# Along each column of a kernel on several.
+_MAP_POINTS = 21
 # The number of lines (groups × covariate values × clusters) that a grid aims to stay within.
 _LINES = 100_000
 
@@ -27,7 +29,7 @@ def typical(column: Array) -> Array:
     return np.sort(column)[[len(column) // 2]]
 
 
-def _between_ends(column: Array, points: int) -> Array:
+def between_ends(column: Array, points: int) -> Array:
     low, high = column.min(), column.max()
     if column.dtype.kind != "M":
         return np.linspace(low, high, points)
@@ -37,7 +39,7 @@ def _between_ends(column: Array, points: int) -> Array:
 
 def _axis(column: Array, points: int) -> Array:
     """Evenly spaced values; dates are rounded to the coarsest unit that the data's own are in."""
-    values = _between_ends(column, points)
+    values = between_ends(column, points)
     if column.dtype.kind == "M":
         for unit in ("D", "s", "ms"):
             if (column.astype(f"datetime64[{unit}]") == column).all():
@@ -48,7 +50,9 @@ def _axis(column: Array, points: int) -> Array:
 
 def _points_needed(part: Part, draws: Draws) -> int:
     """Enough points for every rise and fall of the kernel, in a typical draw."""
-    x = part.plugin.encode(_between_ends(part.data.columns[part.plugin.covariate], _MOST_POINTS))
+    if len(part.columns) > 1:
+        return _MAP_POINTS
+    x = part.plugin.encode(between_ends(part.data.columns[part.plugin.covariate], _MOST_POINTS))
     group = np.full(len(x), np.bincount(part.data.group).argmax())
     turns = []
     for values in draws.thinned(9).each(part.direct.values()):
@@ -85,7 +89,7 @@ def covariate_grid(
     still too large, they vary one at a time. With ``along``, only that covariate varies.
     """
     kernels = [part for part in draws.model.kernels if part.plugin.covariate != skip]
-    columns = {p.plugin.covariate: p.data.columns[p.plugin.covariate] for p in kernels}
+    columns = {name: part.data.columns[name] for part in kernels for name in part.columns}
     if along is not None and along not in columns:
         raise ChdpError(f"{along!r} is not a covariate of this fit. {suggestion(along, columns)}")
     if points is not None and points < 2:
@@ -93,8 +97,8 @@ def covariate_grid(
     varying = {name: column for name, column in columns.items() if along in (None, name)}
     labels = {name: column for name, column in varying.items() if _is_text(column)}
     wanted: dict[str, int] = {}
-    for part in kernels:
-        if (name := part.plugin.covariate) not in varying or name in labels:
+    for part, name in ((each, name) for each in kernels for name in each.columns):
+        if name not in varying or name in labels:
             continue
         if part.traits.categorical:
             labels[name] = columns[name]

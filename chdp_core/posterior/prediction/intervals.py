@@ -28,16 +28,17 @@ def continuous(draws: Draws, y: Array) -> Array:
 
 
 def interval_widths(y: Array) -> Array:
-    """(n, G) of the interval that each complete response stands for; 0 where it is exact."""
+    """(n, G) of the interval that each response stands for; 0 where it is exact."""
     widths = np.zeros(y.shape)
-    for column, own in zip(y.T, widths.T, strict=True):
+    for cells, own in zip(y.T, widths.T, strict=True):
+        column = cells[~np.isnan(cells)]
         values = np.unique(column)
         if len(values) == 2 and len(column) > 2:
             own[:] = values[1] - values[0]
         elif step := ties.rounding_step(column):
             own[:] = step
-        else:
-            own[np.isin(column, ties.point_masses(column)[0])] = _POINT_WIDTH * column.std()
+        elif len(column):
+            own[np.isin(cells, ties.point_masses(column)[0])] = _POINT_WIDTH * column.std()
     return widths
 
 

@@ -53,7 +53,7 @@ class Predicting(Levels):
 
     def _need_exchangeable_groups(self, wanted: str) -> None:
         column, model = self._group_column, self._job.model
-        if any(part.plugin.covariate == column for part in model.kernels):
+        if any(column in part.columns for part in model.kernels):
             raise ChdpError(
                 f"This fit has no weights for {wanted}: with {model.weights.plugin.name!r} weights "
                 f"and a kernel on {column!r}, the groups are fixed categories of a covariate, not "
@@ -65,7 +65,13 @@ class Predicting(Levels):
         if rows is None:
             return Predictor.for_fitted(model, self._seed), len(self._job.data)
         data = self._read(rows)
-        return Predictor.for_new(model, data, self._seed), len(data)
+        at = Predictor.for_new(model, data, self._seed)
+        if not isinstance(rows, Data) and at.templates is not at.rows:
+            warn(
+                f"The {model.likelihood.plugin.name} likelihood takes a row's total, or the like, "
+                "from its responses. Rows without them are given that of a typical fitted row."
+            )
+        return at, len(data)
 
     def predict_mean(
         self, rows: Any = None, *, responses: Sequence[str] | None = None, limit: int | None = None
@@ -202,7 +208,7 @@ class Predicting(Levels):
         if scope not in _SCOPES:
             raise ChdpError(f"Unknown scope {scope!r}. {suggestion(scope, _SCOPES)}")
         model, column = self._job.model, self._group_column
-        covariates = [part.plugin.covariate for part in model.kernels]
+        covariates = [name for part in model.kernels for name in part.columns]
         if scope != "group":
             self._need_exchangeable_groups("a new group" if scope == "new" else "the population")
         if isinstance(rows, pd.DataFrame):  # Columns that weights do not need may be left out.

@@ -13,13 +13,13 @@ from chdp_core.data import Array, Data
 from chdp_core.model import Model, Part, log_sum_exp
 from chdp_core.moves import over
 from chdp_core.posterior.draws import Draws
+from chdp_core.posterior.prediction import simulated
 from chdp_core.protocols import Params
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
 
 # The most values in an (n, J, G) array of means.
 _MEAN_VALUES = 4_000_000
-# Responses simulated to estimate a mean: for each component, or for each row and component.
-_SIMULATIONS, _ROW_SIMULATIONS = 500, 32
+ROW_SIMULATIONS = 100
 
 
 def log_weights(model: Model, params: Mapping[str, Params]) -> Array:
@@ -42,12 +42,14 @@ class Predictor:
     Attributes:
         own: if the rows are fitted ones, their places in ``fitted.data``. They then keep their
             "obs" variables, which new rows integrate out.
+        repeats: the simulations of each row in each draw, if means need them row by row.
     """
 
     fitted: Model
     rows: Data
     seed: int
     own: Array | slice | None = None
+    repeats: int = ROW_SIMULATIONS
 
     @classmethod
     def for_new(cls, fitted: Model, rows: Data, seed: int) -> Self:
@@ -70,7 +72,7 @@ class Predictor:
 
     @cached_property
     def observed(self) -> Array:
-        """(n,) mask of the rows that have every response."""
+        """(n,) mask of the rows that have the responses for a density."""
         return self.rows.complete()
 
     @cached_property
@@ -78,11 +80,32 @@ class Predictor:
         return self.rows if self.observed.all() else self.rows.take(self.observed)
 
     @cached_property
+    def reads_responses(self) -> bool:
+        return simulated.reads_responses(self.fitted)
+
+    @cached_property
+    def templates(self) -> Data:
+        """The rows as ``simulate`` and ``mean`` get them."""
+        if self.rows.has_gaps and self.reads_responses:
+            return simulated.with_stand_ins(self.rows, self.fitted.data)
+        return self.rows
+
+    @cached_property
+    def states_mean(self) -> bool:
+        traits = self.fitted.likelihood.traits
+        return traits.has(HasMean) or (self.own is None and traits.has(HasPredictiveMean))
+
+    @cached_property
+    def rows_differ(self) -> bool:
+        return simulated.rows_differ(self.fitted.likelihood, self.templates, self.reads_responses)
+
+    @cached_property
     def pieces(self) -> list[tuple[Array, Data]]:
-        """The rows in pieces small enough to hold a mean for every component and response."""
-        size = max(1, _MEAN_VALUES // (self.fitted.components * len(self.rows.responses)))
-        places = np.split(np.arange(len(self.rows)), range(size, len(self.rows), size))
-        return [(each, self.rows.take(each) if len(places) > 1 else self.rows) for each in places]
+        """The templates, in pieces small enough to hold their means or their simulations."""
+        rows, depth = self.templates, self.fitted.components if self.states_mean else self.repeats
+        size = max(1, _MEAN_VALUES // (depth * len(rows.responses)))
+        places = np.split(np.arange(len(rows)), range(size, len(rows), size))
+        return [(each, rows.take(each) if len(places) > 1 else rows) for each in places]
 
     @cached_property
     def row_variables(self) -> list[str]:
@@ -164,9 +187,7 @@ class Mixture:
         traits = self._part.traits
         if self._at.own is None and (integrating := traits.get(HasPredictiveMean)):
             return integrating.predictive_mean(rows, self._params[self._part.derived])
-        if plugin := traits.get(HasMean):
-            return plugin.mean(rows, self._theta_at(places))
-        return self._simulated_means(rows, places)
+        return traits.require(HasMean).mean(rows, self._theta_at(places))
 
     def log_likelihood(self, y: Array | None = None) -> Array:
         """(n, J) log f(y | θ_j), for rows that have every response; at another ``y``, if given."""
@@ -188,6 +209,8 @@ class Mixture:
     def mean(self) -> Array:
         """(n, G) E[y | x, group]."""
         weights, means = np.exp(self.log_weights), []
+        if not self._at.states_mean:
+            return self._simulated_mean(weights)
         for places, rows in self._at.pieces:
             each = self._means(rows, places)
             if each.ndim == 2:
@@ -195,21 +218,20 @@ class Mixture:
             means.append((weights[places, None, :] @ each)[:, 0])
         return np.concatenate(means)
 
-    def _simulated_means(self, rows: Data, places: Array) -> Array:
-        """(J, G) if nothing sets the rows apart for the likelihood; otherwise (n, J, G)."""
-        fitted = self._at.fitted.likelihood
-        columns = fitted.traits.columns
-        differ = any((rows.extras, columns, self._at.row_variables, over(fitted, "group")))
-        count, repeats = (len(rows), _ROW_SIMULATIONS) if differ else (1, _SIMULATIONS)
-        row, z, _ = np.indices((count, fitted.components, repeats)).reshape(3, -1)
-        y = fitted.plugin.simulate(self._rng, rows.take(row), z, self._theta_at(places[row]))
-        means = dense(y).reshape(count, fitted.components, repeats, -1).mean(axis=2)
-        return means if differ else means[0]
+    def _simulated_mean(self, weights: Array) -> Array:
+        at, rng, part = self._at, self._rng, self._part
+        if not at.rows_differ:
+            return simulated.mean_of_alike(rng, part, at.templates, self._theta, weights)
+        means = [
+            simulated.mean_of_each(rng, part, rows, self._theta_at(own), weights[own], at.repeats)
+            for own, rows in at.pieces
+        ]
+        return np.concatenate(means)
 
     def simulate(self, rng: Generator) -> Array:
         """(n, G) new responses, with new allocations."""
         z = np.argmax(self.log_weights + rng.gumbel(size=self.log_weights.shape), axis=1)
-        return dense(self._part.plugin.simulate(rng, self._at.rows, z, self._theta))
+        return dense(self._part.plugin.simulate(rng, self._at.templates, z, self._theta))
 
 
 def dense(y: Any) -> Array:

@@ -14,7 +14,14 @@ def rows_at(
 ) -> Data:
     responses = model.data.responses
     y = np.broadcast_to(np.nan, (len(group), len(responses)))
-    return Data(y=y, responses=responses, group=group, groups=tuple(groups), columns=columns)
+    return Data(
+        y=y,
+        responses=responses,
+        categories=model.data.categories,
+        group=group,
+        groups=tuple(groups),
+        columns=columns,
+    )
 
 
 def take(model: Model, rows: Data, places: Array) -> Data:

@@ -17,6 +17,7 @@ from chdp_core import (
     Update,
     Variable,
     hookimpl,
+    numerics,
 )
 from chdp_core.numerics import (
     ContinuousKernel,
@@ -220,7 +221,7 @@ class PeriodicKernel(ContinuousKernel):
 def _series(data: Data) -> Array:
     """The responses to search for a period: the first few, or the logs of the largest counts."""
     if isinstance(data.y, np.ndarray):
-        return data.y[:, :_MOST_SERIES]
+        return numerics.filled(data).y[:, :_MOST_SERIES]
     return np.log1p(data.y[:, np.argsort(-data.y.sum(axis=0))[:_MOST_SERIES]].toarray())
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
-from chdp_core.numerics import Gamma, InverseGamma, Normal, warn
+from chdp_core.numerics import Gamma, InverseGamma, Normal, filled, warn
 from chdp_plugins.levels import as_levels
 from chdp_plugins.likelihoods.batches.alignment import recentred, response_offsets
 from chdp_plugins.options import numbers, positive, sized
@@ -125,7 +125,7 @@ class Batched:
 
     def _offsets(self, data: Data) -> Array:
         """(B, G) a first estimate of δ, for responses that it is added to."""
-        return response_offsets(data.y, self._codes(data))
+        return response_offsets(filled(data).y, self._codes(data))
 
     def _memory(self, data: Data) -> dict[str, Any]:
         """For ``data.cached``: a place to keep what depends on the variables too."""

@@ -62,7 +62,7 @@ class Factor(Batched):
     def resolve(self, data: Data, priors: str) -> Self:
         rows, size = data.y.shape
         if self.variance is None:
-            empirical.require_variation(data.y, data.responses)
+            empirical.require_variation(data.y.T, data.responses)
         found = {
             "factors": max(1, min(_MOST_FACTORS, size // 3, rows // 10)),
             "centre": data.y.mean(axis=0),

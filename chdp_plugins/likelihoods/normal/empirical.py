@@ -1,6 +1,6 @@
 """What the normal family's default priors take from the data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -27,8 +27,13 @@ def least_squares(design: Array, y: Array) -> Array:
     return np.vstack([y.mean(axis=0) - x.mean(axis=0) @ slopes, slopes])
 
 
-def require_variation(y: Array, names: Sequence[str]) -> None:
-    for name, column in zip(names, y.T, strict=True):
+def known_values(y: Array) -> list[Array]:
+    """Each response's values, without the missing ones."""
+    return [column[~np.isnan(column)] for column in y.T]
+
+
+def require_variation(columns: Iterable[Array], names: Sequence[str]) -> None:
+    for name, column in zip(names, columns, strict=True):
         if np.ptp(column) == 0:
             raise ChdpError(
                 f"The response {name!r} is {column[0]:g} in every modelled row, so it cannot tell "
@@ -46,7 +51,7 @@ def within_variances(values: Array, z: Array) -> Array:
 
 def residual_covariance(design: Array, y: Array, names: Sequence[str]) -> Array:
     """The covariance about the least-squares fit. Refuses responses that make it singular."""
-    require_variation(y, names)
+    require_variation(y.T, names)
     (rows, predictors), sd = design.shape, y.std(axis=0)
     if rows - predictors < len(names):
         warn(

@@ -8,12 +8,13 @@ from numpy.random import Generator
 from scipy.linalg import block_diag
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Update, Variable
-from chdp_core.numerics import InverseWishart, MatrixNormal, rounding_step
+from chdp_core.numerics import InverseWishart, MatrixNormal, filled, rounding_step
 from chdp_core.traits import Traits, Turns
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
 from chdp_plugins.likelihoods.normal import empirical
 from chdp_plugins.likelihoods.normal.collapsed_loops import split_in_turn
 from chdp_plugins.likelihoods.normal.conjugate import ExactPosterior, Whitened
+from chdp_plugins.likelihoods.normal.gap_loops import drawn_cells, marginal_log_density
 from chdp_plugins.likelihoods.normal.loops import normal_log_density, posterior_roots
 from chdp_plugins.likelihoods.normal.options import covariance
 from chdp_plugins.likelihoods.normal.priors import LogUniform
@@ -46,6 +47,7 @@ class LinearNormal(Batched):
         component_posterior=_MODEL,
         split_in_turn=_MODEL,
         start=_MODEL,
+        impute=_MODEL,
         mean=("simulate",),
         with_batch=(*_MODEL, "simulate"),
     )
@@ -86,7 +88,8 @@ class LinearNormal(Batched):
         return memory["rows"]
 
     def _whitened(self, data: Data, params: Params) -> Whitened:
-        return self._unshifted(data, params).cached(self.whiten)
+        """Exact steps draw any missing cells first. Starts and probes make do with rough ones."""
+        return self._unshifted(filled(data), params).cached(self.whiten)
 
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add the design matrix. When fitting, spread rounded responses over their intervals."""
@@ -97,7 +100,7 @@ class LinearNormal(Batched):
 
     def resolve(self, data: Data, priors: str) -> Self:
         """Priors that follow the data's units and offsets, unless they are the paper's."""
-        rows = self.prepare(data, fitting=False)
+        rows = self.prepare(filled(data), fitting=False)
         design, size = rows.extras["design"], len(data.responses)
         kind = self.covariance or ("shared" if self._leaves_prior_open(priors) else "free")
         found: dict[str, Any] = {"covariance": kind, "coef_variance": 100.0, "resolution": 0.0}
@@ -143,7 +146,7 @@ class LinearNormal(Batched):
         if self.cov_scale is None:
             pooled = empirical.residual_covariance(rows.extras["design"], rows.y, data.responses)
             found["cov_scale"] = pooled.diagonal()
-            found["resolution"] = [empirical.tie_width(column) for column in data.y.T]
+            found["resolution"] = list(map(empirical.tie_width, empirical.known_values(data.y)))
         return found
 
     def _free_defaults(self, rows: Data, data: Data, priors: str) -> dict[str, Any]:
@@ -157,7 +160,7 @@ class LinearNormal(Batched):
         return {
             "cov_scale": pooled,
             "cov_factor_range": (_LEAST_FACTOR, size + 2.0),
-            "resolution": [rounding_step(column) for column in data.y.T],
+            "resolution": list(map(rounding_step, empirical.known_values(data.y))),
         }
 
     def sharing(self, data: Data) -> Sharing:
@@ -224,8 +227,18 @@ class LinearNormal(Batched):
         return shifts | above | given.draw(rng, *posterior)
 
     def log_density(self, data: Data, params: Params) -> Array:
-        table = self._unshifted(data, params).cached(_side_by_side)
-        return normal_log_density(table, params["coef"], params["cov"])
+        data, coef, cov = self._unshifted(data, params), params["coef"], params["cov"]
+        if not data.has_gaps:
+            return normal_log_density(data.cached(_side_by_side), coef, cov)
+        precision, log_determinant = np.linalg.inv(cov), np.linalg.slogdet(cov)[1]
+        return marginal_log_density(data.y, data.extras["design"], coef, precision, log_determinant)
+
+    def impute(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
+        rows, y, gaps = self._unshifted(data, params), data.y.copy(), np.isnan(data.y)
+        precision, noise = np.linalg.inv(params["cov"]), rng.standard_normal(gaps.sum())
+        y[gaps] = drawn_cells(rows.y, rows.extras["design"], z, params["coef"], precision, noise)
+        y[gaps] += np.broadcast_to(self._row_shifts(data, params), y.shape)[gaps]
+        return y
 
     def mean(self, data: Data, params: Params) -> Array:
         means = np.swapaxes(self._unshifted(data, params).extras["design"] @ params["coef"], 0, 1)
@@ -241,7 +254,7 @@ class LinearNormal(Batched):
 
     def features(self, data: Data) -> Array:
         """The residuals of the pooled fit, and more faintly the predictors, in their own sds."""
-        data = self._unshifted(data, self._first_shifts(data))
+        data = self._unshifted(filled(data), self._first_shifts(data))
         design = data.extras["design"]
         residual = data.y - design @ empirical.least_squares(design, data.y)
         points = np.hstack([residual, design[:, 1:] - design[:, 1:].mean(axis=0)])

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Model, State, Step
-from chdp_core.moves import parts_in
+from chdp_core.moves import on_complete_rows, parts_in
 from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of
 
 
@@ -46,6 +46,7 @@ def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, 
     return design[..., 0], summed(rows.y) - fitted
 
 
+@on_complete_rows
 def _run(rng: Generator, state: State) -> None:
     part: Any = state.model.likelihood
     params, occupied, batches = state.params(part), np.unique(state["z"]), part.plugin._batches

@@ -15,6 +15,7 @@ from chdp_core.moves import (
     gamma_shape,
     has_gamma_weights,
     log_exposure,
+    on_complete_rows,
     parts_in,
     shape_keys,
 )
@@ -41,6 +42,7 @@ class NormalGibbs:
 
         learned = [key for key in sharing.NAMES if key in part.keys and key not in model.fixed]
 
+        @on_complete_rows
         def run(rng: Generator, state: State) -> None:
             if "cov_shared" in part.keys:
                 _learn_sharing(rng, state, learned)
@@ -110,8 +112,11 @@ class NormalReallocate(Occasional):
         part, group = model.likelihood, model.weights.data.group
 
         def run(rng: Generator, state: State) -> None:
-            if not self.due(rng, model):
-                return
+            if self.due(rng, model):
+                move(rng, state)
+
+        @on_complete_rows
+        def move(rng: Generator, state: State) -> None:
             whitened, z = _whitened(state), state["z"].copy()
             posterior = posterior_roots(whitened.table, z, part.components, whitened.prior)
             rows = rng.choice(len(z), min(self.rows, len(z)), replace=False)

@@ -141,7 +141,7 @@ def _height(genes: list[str]) -> float:
 
 def _expression(fit: Fit, genes: list[str], few: list[str]) -> Section:
     captured = "capture_efficiency" in fit.model.variables
-    along = next((part.plugin.covariate for part in fit.model.kernels), None)
+    along = next((part.columns[0] for part in fit.model.kernels), None)
     along = None if along == fit.recipe.data.group else along
 
     def cells(figure: Figure) -> None:

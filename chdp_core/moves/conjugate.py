@@ -1,0 +1,206 @@
+"""A likelihood's Gibbs step, evidence and splits, from its sufficient statistics."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.sparse import csr_array
+
+from chdp_core.data import Array, Data
+from chdp_core.errors import ChdpError
+from chdp_core.model import Model, Part
+from chdp_core.moves.families import FAMILIES, Family
+from chdp_core.moves.plates import over
+from chdp_core.protocols import Params, Step, Update
+from chdp_core.state import State
+from chdp_core.traits import FitsComponents
+
+Statistics = Mapping[Any, Sequence[Any]]
+
+
+class Conjugate:
+    """The base of a likelihood all of whose components' variables have conjugate priors."""
+
+    def statistics(self, data: Data, params: Params) -> Statistics:
+        """By a variable's name, or a pair of names, the arrays that its prior's family takes.
+
+        Each broadcasts to (n, the variable's dimensions after "component"). ``params`` has the
+        variables that the components share.
+
+        ============================  ========================================================
+        Beta                          successes, failures
+        LogDirichlet                  counts
+        Gamma                         count, exposure: the density is ∝ λ^count exp(−λ exposure)
+        Normal                        value, precision
+        (InverseGamma, Normal)        value, weight: the value has the variance σ² / weight
+        ============================  ========================================================
+        """
+        raise NotImplementedError
+
+    def component_posterior(self, data: Data, params: Params, rows: Array) -> "_Posterior":
+        return _Posterior(data.cached(self._tables).at(params), rows)
+
+    def updates(self, sweep: str) -> list[Update]:
+        return [ConjugateGibbs()]
+
+    def _tables(self, data: Data) -> "_Tables":
+        return _Tables(Part(self, data, 1, "log_likelihood"))  # type: ignore[type-var]
+
+
+class _Block(NamedTuple):
+    """A family with its statistics, side by side in (n, ·), and its variables' shape."""
+
+    family: Family
+    table: Array
+    shape: tuple[int, ...]
+
+    def split(self, sums: Array) -> list[Array]:
+        stacked = sums.reshape(*sums.shape[:-1], -1, *self.shape)
+        return list(np.moveaxis(stacked, sums.ndim - 1, 0))
+
+    def log_kernel(self, values: Sequence[Array], rows: Array | slice) -> Array:
+        basis = [np.broadcast_to(each, self.shape) for each in self.family.basis(*values)]
+        return self.table[rows] @ np.ravel(basis)
+
+
+class _Tables:
+    """The blocks at the shared variables last asked for."""
+
+    def __init__(self, part: Part) -> None:
+        self.part = part
+        self.own = over(part, "component")
+        self._last: _Blocks | None = None
+
+    def at(self, params: Params) -> "_Blocks":
+        shared = {name: params[name] for name in self.part.variables if name not in self.own}
+        last = self._last
+        if last is None or not all(np.array_equal(last.shared[n], v) for n, v in shared.items()):
+            last = self._last = _Blocks(self.part, self.own, shared)
+        return last
+
+
+class _Blocks:
+    def __init__(self, part: Part, own: list[str], shared: Params) -> None:
+        self.part, self.shared = part, shared
+        given = part.plugin.statistics(part.data, shared)
+        keyed = {
+            (key,) if isinstance(key, str) else tuple(key): each for key, each in given.items()
+        }
+        if sorted(name for names in keyed for name in names) != sorted(own):
+            raise self._error(f"must name each of {', '.join(own)} once, and nothing else")
+        self.blocks = [self._block(names, arrays) for names, arrays in keyed.items()]
+
+    def _error(self, fault: str) -> ChdpError:
+        return ChdpError(f"In {self.part}, statistics {fault}.")
+
+    def _block(self, names: tuple[str, ...], arrays: Sequence[Any]) -> _Block:
+        part, label = self.part, " and ".join(map(repr, names))
+        variables = [part.variables[name] for name in names]
+        if any(each.dims != ("component", *variables[0].dims[1:]) for each in variables):
+            raise self._error(f"for {label}: their dims must be alike, with 'component' first")
+        params = {**self.shared, names[0]: np.array(1.0)}
+        types = tuple(type(variable.given(params)) for variable in variables)
+        if types not in FAMILIES:
+            known = "; ".join(" then ".join(t.__name__ for t in each) for each in FAMILIES)
+            raise self._error(f"for {label} need one of these priors: {known}")
+        family = FAMILIES[types](variables, self.shared)
+        arrays = arrays if isinstance(arrays, tuple | list) else [arrays]
+        if len(arrays) != len(family.given):
+            raise self._error(f"for {label} must be ({', '.join(family.given)})")
+        rows, shape = len(part.data), part.shape(names[0])[1:]
+        try:
+            full = [np.broadcast_to(np.asarray(each, float), (rows, *shape)) for each in arrays]
+        except ValueError:
+            raise self._error(f"for {label} must broadcast to {(rows, *shape)}") from None
+        table = np.stack(family.linear(*full), axis=1).reshape(rows, -1)
+        if not np.isfinite(table).all():
+            raise self._error(f"for {label} must be finite; a missing cell counts 0")
+        return _Block(family, table, shape)
+
+    def log_kernel(self, theta: Params, rows: Array | slice) -> Array:
+        terms = (b.log_kernel([theta[name] for name in b.family.names], rows) for b in self.blocks)
+        return sum(terms, np.zeros(()))
+
+    @cached_property
+    def log_base(self) -> Array:
+        """(n,) the rest of the log density, which must be the same at two values of θ."""
+        rows = np.arange(len(self.part.data))
+        thetas = [_Posterior(self, each).centre for each in (rows[:1], rows)]
+        params = {**self.shared, **{n: np.stack([each[n] for each in thetas]) for n in thetas[0]}}
+        stated = self.part.plugin.log_density(
+            self.part.data, {n: params[n] for n in self.part.direct}
+        )
+        bases = stated.T - [self.log_kernel(theta, slice(None)) for theta in thetas]
+        if np.any(np.abs(bases[0] - bases[1]) > 1e-6 * (1 + np.abs(stated).max(axis=1))):
+            raise self._error("do not give log_density's dependence on the components' variables")
+        return bases[1]
+
+
+def _draw(rng: Generator, block: _Block, sums: Array) -> dict[str, Array]:
+    values, shape = list[Array](), (*sums.shape[:-1], *block.shape)
+    for _ in block.family.names:
+        values.append(
+            np.asarray(block.family.posterior(block.split(sums), values).draw(rng, shape))
+        )
+    return dict(zip(block.family.names, values, strict=True))
+
+
+class _Posterior:
+    """One component's exact posterior given its rows; a ``ComponentPosterior``."""
+
+    def __init__(self, blocks: _Blocks, rows: Array) -> None:
+        self._all, self._rows = blocks, rows
+        self._sums = [(block, block.table[rows].sum(axis=0)) for block in blocks.blocks]
+
+    @cached_property
+    def centre(self) -> Params:
+        return {
+            name: np.broadcast_to(value, block.shape)
+            for block, sums in self._sums
+            for name, value in zip(
+                block.family.names, block.family.centre(block.split(sums)), strict=True
+            )
+        }
+
+    @cached_property
+    def log_evidence(self) -> float:
+        """Prior × likelihood / posterior, at any point."""
+        total, params = self.log_fit(self._rows).sum(), {**self._all.shared, **self.centre}
+        for block, sums in self._sums:
+            values = [params[name] for name in block.family.names]
+            for k, name in enumerate(block.family.names):
+                total += self._all.part.variables[name].given(params).log_density(values[k]).sum()
+                posterior = block.family.posterior(block.split(sums), values[:k])
+                total -= posterior.log_density(values[k]).sum()
+        return float(total)
+
+    def draw(self, rng: Generator) -> Params:
+        return {k: v for block, sums in self._sums for k, v in _draw(rng, block, sums).items()}
+
+    def log_weight(self, theta: Params) -> float:
+        return self.log_evidence
+
+    def log_fit(self, rows: Array) -> Array:
+        return self._all.log_kernel(self.centre, rows) + self._all.log_base[rows]
+
+
+@attrs.frozen
+class ConjugateGibbs:
+    """Gibbs for every component's variables, from the sums of its rows' sufficient statistics."""
+
+    name: ClassVar[str] = "conjugate_gibbs"
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        part: Part = model.likelihood
+
+        def run(rng: Generator, state: State) -> None:
+            z = state["z"]
+            member = csr_array((np.ones(len(z)), (z, np.arange(len(z)))), (part.components, len(z)))
+            for block in state.data.cached(part.plugin._tables).at(state.params(part)).blocks:
+                state.write(part, _draw(rng, block, member @ block.table))
+
+        if isinstance(part.plugin, Conjugate) and part.traits.has(FitsComponents):
+            yield Step(self.name, run, reads=["z", *part.keys], writes=over(part, "component"))

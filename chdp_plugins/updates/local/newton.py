@@ -1,0 +1,187 @@
+"""The mode of one component's posterior, and the curvature there, by finite differences.
+
+Central differences along the d coordinates give the gradient, the Hessian's diagonal and each
+row's score. The scores' correlations, shrunk by how few the rows are, fill in the rest. Where that
+is likely to be far out, the curvature is then measured: along a common shift of each variable,
+which a softmax hardly feels, and for a proposal along every principal axis of the scores.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import cho_solve, solve_triangular
+
+from chdp_core import Array, Data, Params
+from chdp_plugins.updates.local.components import Components
+
+_ROWS_AT_ONCE = 2000
+# Differences span this share of a posterior deviation, which smooths over a density's kinks.
+_SPAN = 0.3
+# Before that is known, they span this share of a prior deviation.
+_FIRST_SPAN = 1e-3
+# Tried along each step, as it is and with no coordinate moved by more than a prior deviation.
+_LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.005])[:, None]
+# A gain of more than this times what the gradient promises is rounding error at an absurd point.
+_CREDIBLE = 5.0
+# The whole Hessian takes d² / 2 evaluations, and is measured up to so many coordinates.
+_WHOLE_HESSIAN = 120
+# A gain of so many nats for each √d, the deviation of the log density at a draw, is negligible.
+_TOLERANCE = 0.05
+
+
+class Mode(NamedTuple):
+    """A point (d,), the log posterior there, and a lower Cholesky factor of the precision."""
+
+    point: Array
+    value: float
+    root: Array
+
+    @property
+    def log_evidence(self) -> float:
+        """By Laplace's method."""
+        return self.value - np.log(self.root.diagonal() / np.sqrt(2 * np.pi)).sum()
+
+
+class Target:
+    """The log posterior of a component that holds some rows, given the shared variables."""
+
+    def __init__(self, components: Components, data: Data, params: Params, rows: Array) -> None:
+        self.components = components
+        self.rows = len(rows)
+        count = -(-len(rows) // _ROWS_AT_ONCE)
+        self._pieces = [
+            (data.take(rows[k::count]), components.part.of_rows(params, rows[k::count]))
+            for k in range(count)
+        ]
+
+    def terms(self, points: Array) -> tuple[Array, Array, Array]:
+        """(P,) the log prior and the log-likelihood; and (m, P) the latter by row, for some."""
+        total = np.zeros(len(points))
+        for data, params in self._pieces:
+            terms = self.components.terms(data, params, points)
+            total += terms[1:].sum(axis=0)
+        return terms[0], total, terms[1:]
+
+    def __call__(self, points: Array) -> Array:
+        prior, likelihood, _ = self.terms(points)
+        return prior + likelihood
+
+    def best(self, points: Array, ceilings: Array | float = np.inf) -> tuple[Array, float]:
+        values = self(points)
+        values[values > np.where(np.isfinite(ceilings), ceilings, np.inf)] = -np.inf
+        return points[values.argmax()], values.max()
+
+
+def _finite(values: Array, otherwise: Array | float = 0.0) -> Array:
+    return np.where(np.isfinite(values), values, otherwise)
+
+
+def _either_side(point: Array, steps: Array) -> Array:
+    return np.vstack([point + steps, point - steps, point])
+
+
+def _slopes(values: Array) -> Array:
+    """From values at ``_either_side``, the first differences."""
+    ahead, behind = np.split(values[..., :-1], 2, axis=-1)
+    return _finite((ahead - behind) / 2)
+
+
+def _bends(values: Array) -> Array:
+    """Likewise the size of the second differences; 1 where a step leaves the support."""
+    ahead, behind = np.split(values[:-1], 2)
+    return _finite(np.abs(2 * values[-1] - ahead - behind), 1.0)
+
+
+def _survey(target: Target, point: Array, span: Array, scale: Array) -> tuple[Array, Array, Array]:
+    """The gradient, the factor of a precision, and some rows' centred scores."""
+    prior, likelihood, by_row = target.terms(_either_side(point, np.diag(span)))
+    scores = _slopes(by_row) / span
+    scores -= scores.mean(axis=0)
+    of_rows = _bends(likelihood) / span**2
+    of_prior = np.maximum(_bends(prior) / span**2, 0.05 / scale**2)
+    trust = 0.99 - min(len(point) / len(scores), 0.99) ** 2
+    precision = np.zeros((len(point), len(point)))
+    if trust > 0.02:
+        lengths = np.linalg.norm(scores, axis=0)
+        scaled = scores * _finite(np.sqrt(of_rows) / lengths)
+        precision = trust * scaled.T @ scaled
+    np.fill_diagonal(precision, of_rows + of_prior)
+    shifts = [each for each in target.components.slices.values() if each.stop - each.start > 1]
+    root = _cholesky(precision)
+    if shifts:
+        whitened = np.transpose([root[each].sum(axis=0) for each in shifts])
+        root = _measured(target, point, root, np.linalg.qr(whitened)[0])
+    return _slopes(prior + likelihood) / span, root, scores
+
+
+def _cholesky(precision: Array) -> Array:
+    try:
+        return np.linalg.cholesky(precision)
+    except np.linalg.LinAlgError:
+        return np.diag(np.sqrt(np.clip(_finite(precision.diagonal(), 1.0), 1e-200, None)))
+
+
+def _measured(target: Target, point: Array, root: Array, axes: Array) -> Array:
+    """The factor, with the true curvature along (d, r) axes that are orthonormal once whitened."""
+    steps = _SPAN * solve_triangular(root.T, axes, check_finite=False).T
+    curvature = np.clip(_bends(target(_either_side(point, steps))) / _SPAN**2, 1e-5, 1e5)
+    images = root @ axes
+    return _cholesky(root @ root.T + images * (curvature - 1) @ images.T)
+
+
+def polished(target: Target, mode: Mode) -> Mode:
+    """With the whole Hessian, by differences in the whitened coordinates, if that is affordable."""
+    size = len(mode.point)
+    if size > _WHOLE_HESSIAN:
+        return mode
+    steps = _SPAN / 3 * solve_triangular(mode.root, np.eye(size), lower=True, check_finite=False)
+    a, b = np.tril_indices(size)
+    singly = target(mode.point + steps)
+    bends = singly[a] + singly[b] - target(mode.point + steps[a] + steps[b]) - mode.value
+    if not np.isfinite(bends).all():
+        return mode
+    hessian = np.zeros((size, size))
+    hessian[a, b] = bends / (_SPAN / 3) ** 2
+    curvature, axes = np.linalg.eigh(hessian)
+    images = mode.root @ axes
+    return mode._replace(root=_cholesky(images * np.maximum(np.abs(curvature), 0.02) @ images.T))
+
+
+def _direction(gradient: Array, root: Array, history: list[tuple[Array, Array]]) -> Array:
+    """Newton's step, corrected as in L-BFGS by the earlier steps and their changes of gradient."""
+    if not history:
+        return cho_solve((root, True), gradient, check_finite=False)
+    step, change = history[-1]
+    along = step @ gradient / (step @ change)
+    inner = _direction(gradient - along * change, root, history[:-1])
+    return inner + step * (along - change @ inner / (step @ change))
+
+
+def find_mode(
+    target: Target, starts: Array, scale: Array, iterations: int, *, sharp: bool = False
+) -> Mode:
+    """Climb from the best of some (S, d) points. ``scale`` (d,) is the prior's deviation.
+
+    A ``sharp`` precision costs one more survey. It is good enough to draw proposals from.
+    """
+    point, value = target.best(starts)
+    span, history = _FIRST_SPAN * scale, list[tuple[Array, Array]]()
+    step = last_gradient = np.zeros(len(point))
+    for _ in range(iterations):
+        gradient, root, scores = _survey(target, point, span, scale)
+        span = _SPAN * np.minimum(1 / np.linalg.norm(root, axis=1), scale)
+        if step @ (last_gradient - gradient) > 0:
+            history = [*history[-3:], (step, last_gradient - gradient)]
+        ways = [_direction(gradient, root, each) for each in ([], history)[: 1 + bool(history)]]
+        ways += [np.clip(ways[0], -scale, scale)] * bool(np.any(np.abs(ways[0]) > scale))
+        steps = np.vstack([_LENGTHS * way for way in ways])
+        reached, height = target.best(point + steps, value + _CREDIBLE * (steps @ gradient + 1))
+        gain = height - value
+        if gain > 0:
+            step, last_gradient, point, value = reached - point, gradient, reached, height
+        if not gain > _TOLERANCE * np.sqrt(len(point)):
+            break
+    if sharp and len(scores) > len(point) / 2:
+        whitened = solve_triangular(root, scores.T, lower=True, check_finite=False)
+        root = _measured(target, point, root, np.linalg.eigh(_finite(whitened @ whitened.T))[1])
+    return Mode(point, value, root)
