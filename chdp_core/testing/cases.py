@@ -18,7 +18,7 @@ from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
 from chdp_core.testing.rows import stock_rows, with_gaps_of
-from chdp_core.traits import BringsUpdates, TakesBatch, Traits, kind_of
+from chdp_core.traits import BringsUpdates, HasExampleData, TakesBatch, Traits, kind_of
 
 SWEEPS = ("default", "paper")
 _GROUPS, _COMPONENTS = 2, 3
@@ -160,8 +160,10 @@ class Case:
 
     def build(self, data: Data, source: Any = None) -> Model:
         """The model of these plugins, or of those of ``source``, a recipe, on responses that its
-        likelihood has simulated."""
+        likelihood has simulated unless an ``example_data`` has chosen them."""
         model = self._bound(data, source or self)
+        if any(part.traits.has(HasExampleData) for part in model.parts):
+            return model
         with suppress(Exception), np.errstate(all="ignore"):  # The checks will say what is wrong.
             return model.on(attrs.evolve(model.data, y=_draw_finite(model)))
         return model

@@ -2,7 +2,7 @@
 
 from chdp_core import Model, Update, hookimpl
 from chdp_core.moves import in_stages, over, own_updates, unserved
-from chdp_core.traits import HasGradient
+from chdp_core.traits import HasGradient, Starts
 from chdp_plugins.updates.allocate import Allocate
 from chdp_plugins.updates.generic import Metropolis
 from chdp_plugins.updates.local.components import components_of
@@ -40,5 +40,6 @@ def _shaped_moves(model: Model, left: list[str]) -> list[Update]:
     components = set(over(model.likelihood, "component")) <= set(left) and components_of(model)
     if not components:
         return []
-    has_gradient = model.likelihood.traits.has(HasGradient)
-    return [FittedStart(), Hamiltonian() if has_gradient else Elliptical()]
+    traits = model.likelihood.traits
+    move: Update = Hamiltonian() if traits.has(HasGradient) else Elliptical()
+    return [move] if traits.has(Starts) else [FittedStart(), move]

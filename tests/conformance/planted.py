@@ -333,7 +333,7 @@ def summed_out(rng, state):
             state["speed"] = old
 
 
-# Its declarations are beyond reproach, so only its distribution gives it away.
+# Its declarations satisfy the scheduler, but it never looks at z.
 claims_to_condition = one_step(summed_out, reads=("z", "log_mixture"))
 
 

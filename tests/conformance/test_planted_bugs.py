@@ -53,6 +53,7 @@ def test_mistake_in_a_model(plugin, name, words):
         (planted.Remembers, "saving", "A resumed chain differs"),
         (planted.ReadsAfterIntegrating(declared=True), "sweep", "reads 'z' after 'summed_out'"),
         (planted.ReadsAfterIntegrating(declared=False), "audit", "without regard to 'z'"),
+        (planted.claims_to_condition, "audit", "does the same whatever z is"),
         (planted.KeepsCollapsedWeights, "audit", "without regard to 'log_q'"),
     ],
     ids=label,

@@ -114,4 +114,4 @@ def test_a_derivation_of_its_own_does_not_bring_back_what_a_subclass_lost():
     traits = Traits.of(plugin)
     assert traits.family == "mine"
     assert not traits.has(FitsComponents)
-    assert "split_merge" not in steps(likelihood=plugin)[0]
+    assert "normal_reallocate" not in steps(likelihood=plugin)[0]

@@ -77,9 +77,9 @@ def test_defaults(job, frame):
     assert [kernel.name for kernel in recipe.kernels] == ["gaussian", "categorical"]
     assert (sampler.chains, sampler.warmup, sampler.draws, sampler.refit_draws) == (
         4,
+        400,
         1000,
-        1000,
-        500,
+        250,
     )
     assert sampler.initial_clusters == recipe.weights.components
     plain = job(frame, response=["mass_g"])

@@ -106,7 +106,7 @@ def test_a_drift_is_seen_even_in_one_chain():
 
     found = summary(steady(HALVES, chains=1), edit=drift)
     assert "halves of the chain disagree on the predictions (the log density" in found.said
-    assert "still improving after warm-up. Fit again with --warmup 4000" in found.said
+    assert "still improving after warm-up. Fit again with --warmup 1600" in found.said
     assert "one chain" in found.note
     assert found.agreement is None
 

@@ -10,6 +10,7 @@ from chdp_core import ChdpError, ChdpWarning
 from chdp_core.posterior import draws as draws_module
 from chdp_core.posterior import hpd, mean_and_hpd
 from chdp_core.posterior.prediction import mixture as predictive
+from chdp_core.posterior.prediction import simulated
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit, table
 
@@ -134,7 +135,7 @@ def test_pooled_weights_ignore_the_group():
 
 def test_a_missing_mean_is_simulated(fit):
     error = prior_fit(z=THIRDS, likelihood=toys.Bare()).predict_mean(NEW) - fit.predict_mean(NEW)
-    assert 0 < abs(error).max() < 5 / np.sqrt(predictive._SIMULATIONS)
+    assert 0 < abs(error).max() < 5 / np.sqrt(simulated._MOST)
 
 
 def test_row_variables_are_drawn_for_new_rows_and_kept_for_fitted_ones():

@@ -104,11 +104,6 @@ class Components:
 
         return each_or_nothing(evaluate, points, 1 + len(data))
 
-    def own_targets(self, state: State, which: Array, points: Array) -> Array:
-        """(K,) the log posterior of each of the components ``which``, at its own point."""
-        terms = self.terms(state.data, state.params(self.part), points)
-        return terms[0] + np.where(state["z"][:, None] == which, terms[1:], 0.0).sum(axis=0)
-
     def write(self, state: State, which: Array, points: Array) -> None:
         """Move these components to these points."""
         params = state.params(self.part)
@@ -126,6 +121,32 @@ class Components:
             draws += list(self.to_free(self.part.draw(rng, shared)))
         low, middle, high = np.nan_to_num(np.quantile(draws, [0.25, 0.5, 0.75], axis=0))
         return middle, np.clip((high - low) / 1.35, 1e-100, 1e100)
+
+
+class Clusters:
+    """The log posteriors of the components ``which``, each from its own rows alone."""
+
+    def __init__(self, components: Components, state: State, which: Array) -> None:
+        self._components, self._params = components, state.params(components.part)
+        self._rows = [np.flatnonzero(state["z"] == j) for j in which]
+        self._data = [state.data.take(rows) for rows in self._rows]
+
+    def __call__(self, points: Array) -> Array:
+        """(K, B) at (K, B, d) points."""
+        components, (count, each, size) = self._components, points.shape
+        flat = points.reshape(-1, size)
+
+        def evaluate(places: Array) -> Array:
+            params = components.from_free(flat[places], self._params)
+            total = components.log_prior(params)
+            owner = np.where(np.isfinite(total), places // each, -1)
+            for k in np.unique(owner[owner >= 0]):
+                own = np.flatnonzero(owner == k)
+                given = components.part.of_rows(components.pick(params, own), self._rows[k])
+                total[own] += components.log_density(self._data[k], given).sum(axis=0)
+            return np.where(total < np.inf, total, -np.inf)[None]
+
+        return each_or_nothing(evaluate, np.arange(len(flat)), 1).reshape(count, each)
 
 
 def components_of(model: Model) -> Components | None:

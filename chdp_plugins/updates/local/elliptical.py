@@ -18,49 +18,55 @@ from numpy.random import Generator
 
 from chdp_core import Array, Model, State, Stats, Step
 from chdp_plugins.options import positive
-from chdp_plugins.updates.local.components import Components, components_of
+from chdp_plugins.updates.local.components import Clusters, Components, components_of
 from chdp_plugins.updates.local.frames import framed
 
 _DOF = 10.0
-# A component that has found no point after so many stays where it is.
-_MOST_TRIES = 10
+# So many points of an ellipse are evaluated at once. If none will do, the component stays.
+_TRIES = 6
 _COORDINATES_A_TURN, _MOST_TURNS = 15, 3
 
 
 def _log_student(standard: Array) -> Array:
-    return -(_DOF + standard.shape[1]) / 2 * np.log1p(np.square(standard).sum(axis=1) / _DOF)
+    return -(_DOF + standard.shape[-1]) / 2 * np.log1p(np.square(standard).sum(axis=-1) / _DOF)
+
+
+def _angles(rng: Generator, count: int) -> Array:
+    """(count, 1 + tries) 0, and then those that a bracket shrinks through while all are refused."""
+    angles = [np.zeros(count), rng.uniform(0, 2 * np.pi, count)]
+    low, high = angles[1] - 2 * np.pi, angles[1]
+    while len(angles) <= _TRIES:
+        angles.append(angle := rng.uniform(low, high))
+        low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
+    return np.transpose(angles)
 
 
 def _move(rng: Generator, state: State, components: Components, turns: int) -> Stats:
     which, frames, points = framed(state, components)
     if not len(which):
         return Stats()
-    standard, size = frames.whitened(points), components.size
-    left_over = components.own_targets(state, which, points) - _log_student(standard)
-    moved, accepted, tried = np.zeros(len(which), dtype=bool), 0, 0
-    for _ in range(turns):
-        variance = (_DOF + np.square(standard).sum(axis=1)) / rng.chisquare(_DOF + size, len(which))
-        other = np.sqrt(variance)[:, None] * rng.standard_normal(standard.shape)
-        level = left_over - rng.standard_exponential(len(which))
-        angle = rng.uniform(0, 2 * np.pi, len(which))
-        low, high, waiting = angle - 2 * np.pi, angle.copy(), np.arange(len(which))
-        for _ in range(_MOST_TRIES):
-            trial = np.cos(angle)[:, None] * standard + np.sin(angle)[:, None] * other
-            proposal = frames.centre + frames.coloured(trial)
-            height = components.own_targets(state, which[waiting], proposal[waiting])
-            height -= _log_student(trial[waiting])
-            inside = height > level[waiting]
-            taken, waiting = waiting[inside], waiting[~inside]
-            standard[taken], points[taken] = trial[taken], proposal[taken]
-            left_over[taken], moved[taken] = height[inside], True
-            accepted, tried = accepted + len(taken), tried + len(inside)
-            if not len(waiting):
-                break
-            low, high = np.where(angle < 0, angle, low), np.where(angle < 0, high, angle)
-            angle = rng.uniform(low, high)
-    if moved.any():
+    target, each = Clusters(components, state, which), np.arange(len(which))
+    standard, taken = frames.whitened(points), np.empty((turns, len(which)), dtype=int)
+    for turn in range(turns):
+        squares = _DOF + np.square(standard).sum(axis=1)
+        sd = np.sqrt(squares / rng.chisquare(_DOF + components.size, len(which)))
+        other = sd[:, None] * rng.standard_normal(standard.shape)
+        angles = _angles(rng, len(which))[..., None]
+
+        def around(first: Array, second: Array, angles: Array = angles) -> Array:
+            return np.cos(angles) * first[:, None] + np.sin(angles) * second[:, None]
+
+        trials = around(standard, other)
+        proposals = frames.centre[:, None] + around(points - frames.centre, frames.coloured(other))
+        left_over = target(proposals) - _log_student(trials)
+        level = left_over[:, :1] - rng.standard_exponential((len(which), 1))
+        inside = left_over > level
+        inside[:, 0] = False
+        taken[turn] = inside.argmax(axis=1)
+        standard, points = trials[each, taken[turn]], proposals[each, taken[turn]]
+    if (moved := taken.any(axis=0)).any():
         components.write(state, which[moved], points[moved])
-    return Stats(accepted, tried)
+    return Stats((taken > 0).sum(), np.where(taken, taken, _TRIES).sum())
 
 
 @attrs.frozen

@@ -17,7 +17,12 @@ from chdp_core.moves import parents
 from chdp_core.numerics import accept, adapted_scale, tune_scale
 from chdp_core.traits import HasGradient
 from chdp_plugins.options import positive
-from chdp_plugins.updates.local.components import Components, components_of, each_or_nothing
+from chdp_plugins.updates.local.components import (
+    Clusters,
+    Components,
+    components_of,
+    each_or_nothing,
+)
 from chdp_plugins.updates.local.frames import framed
 
 # Of a difference, in a frame's deviations.
@@ -150,9 +155,8 @@ class Hamiltonian:
         for leap in range(self.leaps, 0, -1):
             points = points + length * frames.coloured(momentum)
             momentum = momentum + push(points) / (1 if leap > 1 else 2)
-        gain = components.own_targets(state, which, points)
-        gain -= components.own_targets(state, which, start)
-        ratio = gain - (np.square(momentum) - np.square(first)).sum(axis=1) / 2
+        before, after = Clusters(components, state, which)(np.stack([start, points], axis=1)).T
+        ratio = after - before - (np.square(momentum) - np.square(first)).sum(axis=1) / 2
         taken, stats = accept(rng, np.where(np.isnan(ratio), -np.inf, ratio))
         if taken.any():
             components.write(state, which[taken], points[taken])

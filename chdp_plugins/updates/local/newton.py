@@ -106,6 +106,8 @@ def _survey(target: Target, point: Array, span: Array, scale: Array) -> tuple[Ar
         scaled = scores * _finite(np.sqrt(of_rows) / lengths)
         precision = trust * scaled.T @ scaled
     np.fill_diagonal(precision, of_rows + of_prior)
+    # Noise in the correlations lowers the determinant, which would favour small clusters.
+    precision *= np.exp(trust**2 * min(len(point) / len(scores), 1) / 2)
     shifts = [each for each in target.components.slices.values() if each.stop - each.start > 1]
     root = _cholesky(precision)
     if shifts:
