@@ -46,19 +46,15 @@ class Mixed(Located, Conjugate):
 
     def variables(self, data: Data) -> list[Variable]:
         centre, variance = self.units(data)
-        dims, coords = (
-            ("component", "number"),
-            {"number": [data.responses[g] for g in data.numeric]},
-        )
-        found = [
-            Variable("variance", dims, InverseGamma(2.0, variance / 5), coords=coords),
+        dims, names = ("component", "number"), [data.responses[g] for g in data.numeric]
+        numbers = [
+            Variable("variance", dims, InverseGamma(2.0, variance / 5), coords={"number": names}),
             Variable("mean", dims, lambda p: Normal(centre, 5 * np.sqrt(p["variance"]))),
-        ][: 2 * len(centre)]
+        ]
+        found, prior = numbers if names else [], LogDirichlet(self.concentration)
         for name, levels in data.categories.items():
-            prior, dim = LogDirichlet(self.concentration), f"{name}_level"
-            found.append(
-                Variable(f"{name}_log_share", ("component", dim), prior, coords={dim: levels})
-            )
+            coords = {f"{name}_level": levels}
+            found += [Variable(f"{name}_log_share", ("component", *coords), prior, coords=coords)]
         return found
 
     def statistics(self, data: Data, params: Params) -> dict[Any, Any]:
@@ -70,9 +66,7 @@ class Mixed(Located, Conjugate):
 
     def log_density(self, data: Data, params: Params) -> Array:
         y = np.nan_to_num(data.y)
-        terms = [
-            y[:, data.blocks[name]] @ params[f"{name}_log_share"].T for name in data.categories
-        ]
+        terms = [y[:, data.blocks[n]] @ params[f"{n}_log_share"].T for n in data.categories]
         for k, g in enumerate(data.numeric):
             normal = Normal(params["mean"][:, k], np.sqrt(params["variance"][:, k]))
             terms.append(np.where(np.isnan(data.y[:, [g]]), 0.0, normal.log_density(y[:, [g]])))
@@ -80,12 +74,8 @@ class Mixed(Located, Conjugate):
 
     def mean(self, data: Data, params: Params) -> Array:
         numbers = iter(params["mean"].T if len(data.numeric) else ())
-        return np.column_stack(
-            [
-                np.exp(params[f"{name}_log_share"]) if name in data.categories else next(numbers)
-                for name in data.blocks
-            ]
-        )
+        shares = {name: np.exp(params[f"{name}_log_share"]) for name in data.categories}
+        return np.column_stack([shares[n] if n in shares else next(numbers) for n in data.blocks])
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
         y = self.mean(data, params)[z]

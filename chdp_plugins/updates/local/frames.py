@@ -85,7 +85,7 @@ def _learn(state: State, components: Components, frames: Frames, sizes: Array) -
 def framed(state: State, components: Components) -> tuple[Array, Frames, Array]:
     """The occupied components that have a frame, those frames, and the (K, d) points."""
     frames, sizes = _stored(state, components.size), state["counts"].sum(axis=0)
-    if state.adapting and state.sweep % _INTERVAL == 0:
+    if state.adapting and state.sweep % _INTERVAL == 1:
         _learn(state, components, frames, sizes)
     which = np.flatnonzero((sizes > 0) & (frames.rows > 0))
     if not len(which):
