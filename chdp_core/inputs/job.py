@@ -1,7 +1,7 @@
 """From a spec and a source of rows to a model that is ready to sample."""
 
 import secrets
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -112,23 +112,33 @@ def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
 
 
 def _is_text(table: Table, covariate: str) -> bool:
-    several = [name.strip() for name in covariate.split(",")]
-    if covariate not in table and len(several) > 1 and all(name in table for name in several):
-        raise ChdpError(
-            f"The covariate {covariate!r} is several columns. Give each as a covariate of its own, "
-            "or name a kernel that takes them together, as in COLUMN,COLUMN:KERNEL."
-        )
+    checks.refuse_several_columns(table, covariate)
     return table.holds_labels(covariate)
 
 
-def _require_numbers(table: Table, names: list[str]) -> None:
-    """Text may still spell numbers, as TRUE and FALSE do."""
-    try:
-        for name in names:
+def _refusal_of_text(table: Table, names: Sequence[str]) -> ChdpError | None:
+    """Why the first column of labels is no numbers. TRUE and FALSE pass for 1 and 0."""
+    for name in filter(table.holds_labels, names):
+        try:
             table.numbers(name)
-    except ChdpError as error:
-        other = installed().default("likelihood", "text")
-        raise ChdpError(f"{error} If it holds categories, use --likelihood {other}.") from None
+        except ChdpError as error:
+            return error
+    return None
+
+
+def _draft_likelihood(spec: Spec, responses: str) -> Any:
+    """Before the rows are read, the recipe's keys may be those of the default for text."""
+
+    def built(responses: str) -> Any:
+        table = _with_default_plugins({**spec, "kernels": []}, bool, responses)["likelihood"]
+        return build_plugin("likelihood", table, "likelihood", providers_in(spec))
+
+    try:
+        return built(responses)
+    except ChdpError:
+        with suppress(ChdpError):
+            return built("text")
+        raise
 
 
 def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
@@ -145,9 +155,7 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
         raise ChdpError("The recipe needs data.path, the file that holds the rows.")
     # The likelihood decides how to read; the kernels may depend on what is read.
     responses = "numbers" if options.response else "counts"
-    draft = _with_default_plugins({**spec, "kernels": []}, bool, responses)
-    likelihood = build_plugin("likelihood", draft["likelihood"], "likelihood", providers_in(spec))
-    traits = Traits.of(likelihood)
+    traits = Traits.of(_draft_likelihood(spec, responses))
     as_counts = traits.takes_counts and not options.response
     opened = open_source(
         options.path or source,
@@ -163,13 +171,14 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
             + opened.table.suggest("")
         )
     rows = opened.table
-    texts = [] if opened.matrices else [n for n in opened.responses if rows.holds_labels(n)]
+    refusal = None if opened.matrices else _refusal_of_text(rows, opened.responses)
     recipe = Recipe.from_mapping(
-        _with_default_plugins(spec, partial(_is_text, rows), "text" if texts else responses)
+        _with_default_plugins(spec, partial(_is_text, rows), "text" if refusal else responses)
     )
     limits.check_recipe(recipe)
-    if texts and not Traits.of(recipe.likelihood).takes_text:
-        _require_numbers(rows, texts)
+    if refusal and not Traits.of(recipe.likelihood).takes_text:
+        other = installed().default("likelihood", "text")
+        raise ChdpError(f"{refusal} If it holds categories, use --likelihood {other}.")
     return recipe, assemble(opened, recipe), opened.table.place
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from chdp_core.data import Array
+from chdp_core.errors import ChdpError
 from chdp_core.numerics import Beta, Gamma, InverseGamma, LogDirichlet, Normal, log_sum_exp
 from chdp_core.protocols import Params, Variable
 
@@ -112,6 +113,14 @@ class _VarianceAndMean(Family):
     def __init__(self, variables: Sequence[Variable], params: Params) -> None:
         super().__init__(variables, params)
         self._mean = _Mean(variables[1:], {**params, self.names[0]: np.array(1.0)})
+        unit = self._mean.prior
+        wider: Any = variables[1].given({**params, self.names[0]: np.array(4.0)})
+        if not (np.allclose(wider.sd, 2 * unit.sd) and np.allclose(wider.mean, unit.mean)):
+            raise ChdpError(
+                f"The prior of {self.names[1]!r} is not conjugate: it needs a fixed mean, and a "
+                f"deviation in proportion to the root of {self.names[0]!r}. Change it, or leave "
+                "out the base class Conjugate."
+            )
 
     def linear(self, *given: Array) -> Sequence[Array]:
         first, weight = self._mean.linear(*given)

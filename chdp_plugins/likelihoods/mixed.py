@@ -1,12 +1,12 @@
 """The likelihood for numbers, yes/no and text together."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Array, Data, Derivation, Params, Variable, hookimpl
+from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable, hookimpl
 from chdp_core.moves import Conjugate
 from chdp_core.numerics import InverseGamma, LogDirichlet, Normal
 from chdp_plugins.levels import as_names
@@ -14,6 +14,11 @@ from chdp_plugins.likelihoods.normal.located import Located
 from chdp_plugins.options import positive
 
 __all__ = ["Mixed"]
+
+
+def _keys(data: Data) -> dict[str, str]:
+    """The variable of each text response. No name in a trace may hold a slash."""
+    return {name: f"{name.replace('/', '%2F')}_log_share" for name in data.categories}
 
 
 @attrs.frozen(kw_only=True)
@@ -44,6 +49,11 @@ class Mixed(Located, Conjugate):
     def text_columns(self) -> tuple[str, ...]:
         return self.categories or ()
 
+    def resolve(self, data: Data, priors: str) -> Self:
+        for name in set(self.text_columns) - set(data.blocks):
+            raise ChdpError(f"categories lists {name!r}, which is not among the responses.")
+        return super().resolve(data, priors)
+
     def variables(self, data: Data) -> list[Variable]:
         centre, variance = self.units(data)
         dims, names = ("component", "number"), [data.responses[g] for g in data.numeric]
@@ -52,21 +62,21 @@ class Mixed(Located, Conjugate):
             Variable("mean", dims, lambda p: Normal(centre, 5 * np.sqrt(p["variance"]))),
         ]
         found, prior = numbers if names else [], LogDirichlet(self.concentration)
-        for name, levels in data.categories.items():
-            coords = {f"{name}_level": levels}
-            found += [Variable(f"{name}_log_share", ("component", *coords), prior, coords=coords)]
+        for name, key in _keys(data).items():
+            coords = {key.removesuffix("log_share") + "level": data.categories[name]}
+            found.append(Variable(key, ("component", *coords), prior, coords=coords))
         return found
 
     def statistics(self, data: Data, params: Params) -> dict[Any, Any]:
         y, known = np.nan_to_num(data.y), ~np.isnan(data.y)
-        found: dict[Any, Any] = {f"{n}_log_share": y[:, data.blocks[n]] for n in data.categories}
+        found: dict[Any, Any] = {key: y[:, data.blocks[n]] for n, key in _keys(data).items()}
         if len(data.numeric):
             found["variance", "mean"] = y[:, data.numeric], known[:, data.numeric]
         return found
 
     def log_density(self, data: Data, params: Params) -> Array:
         y = np.nan_to_num(data.y)
-        terms = [y[:, data.blocks[n]] @ params[f"{n}_log_share"].T for n in data.categories]
+        terms = [y[:, data.blocks[n]] @ params[key].T for n, key in _keys(data).items()]
         for k, g in enumerate(data.numeric):
             normal = Normal(params["mean"][:, k], np.sqrt(params["variance"][:, k]))
             terms.append(np.where(np.isnan(data.y[:, [g]]), 0.0, normal.log_density(y[:, [g]])))
@@ -74,7 +84,7 @@ class Mixed(Located, Conjugate):
 
     def mean(self, data: Data, params: Params) -> Array:
         numbers = iter(params["mean"].T if len(data.numeric) else ())
-        shares = {name: np.exp(params[f"{name}_log_share"]) for name in data.categories}
+        shares = {name: np.exp(params[key]) for name, key in _keys(data).items()}
         return np.column_stack([shares[n] if n in shares else next(numbers) for n in data.blocks])
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:

@@ -46,6 +46,8 @@ class Multinomial(Conjugate):
         )
 
     def resolve(self, data: Data, priors: str) -> Self:
+        if len(data.responses) < 2:
+            raise ChdpError("A multinomial needs two responses or more: one is always its total.")
         for i in np.flatnonzero(self._totals(data) != data.y.sum(axis=1)):
             raise ChdpError(
                 f"In row {data.row[i] + 1}, {self.total!r} is {self._totals(data)[i]:g} but the "

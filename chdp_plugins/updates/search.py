@@ -11,7 +11,7 @@ charge for each cluster. ``search_scores`` has the formulas. One round is:
 3. Draw θ from its ``component_posterior`` for each cluster that has changed.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import combinations
 from typing import ClassVar, NamedTuple
@@ -46,6 +46,8 @@ _NEIGHBOURS = 3
 _PIECES = (2, 4)
 # The most rounds of stochastic EM on a cut. The ordinary sweeps finish the work.
 _REFINEMENTS = 6
+# Where fits are dear, only the rounds within this share of warm-up try each kind of cut.
+_THOROUGH = 0.15
 
 
 @attrs.frozen
@@ -94,6 +96,7 @@ class _Search:
         self.points = features(state.model, state.data)
         self.z = state["z"].copy()
         self.log_weight = state["log_probability"].copy()
+        self.pieces: Sequence[int] = _PIECES
         self.changed: set[int] = set()
         self.moves = self.tried = 0
 
@@ -130,12 +133,15 @@ class _Search:
         """Whether to give up on a cut that has had these scores so far."""
         return False
 
-    def _near_pairs(self) -> list[tuple[int, int]]:
-        """Each cluster with those whose centres lie nearest."""
-        used = np.unique(self.z).tolist()
+    def _distances(self, used: list[int]) -> Array:
+        """(K, K) between the clusters' centres."""
         centres = np.array([self.points[self.z == j].mean(axis=0) for j in used])
-        distance = ((centres[:, None] - centres) ** 2).sum(axis=2)
-        near = distance.argsort(axis=1).argsort(axis=1) <= _NEIGHBOURS
+        return ((centres[:, None] - centres) ** 2).sum(axis=2)
+
+    def _near_pairs(self) -> list[tuple[int, int]]:
+        """Each cluster with those that lie nearest."""
+        used = np.unique(self.z).tolist()
+        near = self._distances(used).argsort(axis=1).argsort(axis=1) <= _NEIGHBOURS
         pairs = combinations(range(len(used)), 2)
         return [(used[a], used[b]) for a, b in pairs if near[a, b] or near[b, a]]
 
@@ -194,7 +200,9 @@ class _Search:
             return None
         self.tried += 1
         whole = self.fit(rows).log_evidence
-        cut = max((self._cut(rows, count, whole) for count in _PIECES), key=lambda each: each.score)
+        cut = max(
+            (self._cut(rows, count, whole) for count in self.pieces), key=lambda each: each.score
+        )
         if not cut.score > whole:
             return None
         k = int(np.argmin(np.bincount(self.z, minlength=self.model.components)))
@@ -223,6 +231,15 @@ class _ThriftySearch(_Search):
     def __init__(self, rng: Generator, state: State) -> None:
         super().__init__(rng, state)
         self.fit = self.fitter = WarmFitter(state)
+        if state.sweep > _THOROUGH * state.warmup:
+            self.pieces = [rng.choice(_PIECES)]
+
+    def _distances(self, used: list[int]) -> Array:
+        """By how badly the other's θ fits a cluster's rows. Nothing is known of the features, and
+        two ends of one long cluster may be far apart in them."""
+        members = [self._rows(j) for j in used]
+        fits = [self.fit(rows) for rows in members]
+        return -np.array([[fit.log_fit(rows).mean() for fit in fits] for rows in members])
 
     def _as_one(self, j: int, k: int) -> float:
         """It only ranks the pairs. The one that is merged gets a proper fit."""

@@ -16,7 +16,7 @@ from chdp_plugins.updates.weights import Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
 # Beside the shaped moves, the walk is left with clusters that were born after warm-up.
-_RESTS = 4
+_RESTS = 7
 
 
 @hookimpl

@@ -10,6 +10,7 @@ from chdp_plugins.updates.split_merge import SplitMerge
 from chdp_plugins.updates.weights import Weights
 from tests.conformance import stock
 from tests.conformance.stock import built_in, label
+from tests.counts.test_invariance import UPDATES as COUNT_UPDATES
 
 PLUGINS = built_in("kernel", "likelihood", "weights")
 EXACT = ["declarations", "shapes", "independence", "bounded", "domains"]
@@ -35,7 +36,9 @@ def test_plugin_with_its_default_priors(plugin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("update", built_in("update"), ids=label)
+@pytest.mark.parametrize(
+    "update", [each for each in built_in("update") if each not in COUNT_UPDATES], ids=label
+)
 def test_update_alone_keeps_the_posterior(update):
     """Fails too for an update that serves no model, so none escapes the test."""
     (result,) = run_checks(update, only=["geweke"])

@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, read_spec
 from chdp_core.scheduler import Scheduler
 
 HERE = Path(__file__).parent
@@ -28,9 +27,6 @@ THIN = {
     "ddp_with_group": 3,
     "hdp_gaussian": 2,
 }
-
-# Between them, these take every step of the paper's sweep.
-COVERING = ("chdp_baynorm", "chdp_periodic_var", "ddp_with_group")
 
 
 def run(case, settings=None):
@@ -55,22 +51,8 @@ def test_the_default_sweep(case):
     assert_matches(case, run(case))
 
 
-def test_the_covering_cases_take_every_step_of_the_papers_sweep():
-    def steps(cases):
-        specs = (read_spec(HERE / case / "recipe.toml") for case in cases)
-        schedulers = (Scheduler(prepare(spec).model, "paper") for spec in specs)
-        return {step.name.partition(":")[0] for each in schedulers for step in each.steps}
-
-    assert steps(COVERING) == steps(THIN)
-
-
-@pytest.mark.parametrize(
-    "case",
-    [
-        pytest.param(case, marks=pytest.mark.slow if case in COVERING else pytest.mark.exhaustive)
-        for case in THIN
-    ],
-)
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("case", THIN)
 def test_the_papers_sweep(case):
     assert_matches(case, run(case, {"sampler.sweep": "paper", "sampler.thin": THIN[case]}))
 

@@ -64,10 +64,18 @@ def test_text_gets_the_mixed_likelihood_and_probabilities(tmp_path):
 
 def test_numbers_can_be_declared_categories():
     table = survey().assign(grade=lambda t: t["truth"] + 1)
-    likelihood = {"name": "mixed", "categories": "grade"}
-    assert job_of(table, ["size", "grade"], likelihood=likelihood).data.categories == {
-        "grade": ("1", "2", "3")
-    }
+    job = job_of(table, ["smokes", "grade"], likelihood={"categories": "grade"})
+    assert job.data.categories["grade"] == ("1", "2", "3")
+
+
+def test_true_and_false_alone_stay_numbers():
+    table = survey().assign(flag=lambda t: t["flag"] == 1)
+    assert job_of(table, ["size", "flag"]).recipe.likelihood.name == "gaussian"
+
+
+def test_a_text_response_may_have_a_slash_in_its_name():
+    table = survey().rename(columns={"smokes": "y/n"})
+    assert "mean_y/n=yes" in brief_fit(table, ["size", "y/n"], components=4).predict(limit=2)
 
 
 @pytest.mark.parametrize(
@@ -76,9 +84,11 @@ def test_numbers_can_be_declared_categories():
         (["size", "colour"], {"likelihood": "gaussian"}, "use --likelihood mixed"),
         (["size", "name"], {}, "'name' has 240 distinct values"),
         (["colour", "nothing"], {}, "'nothing' has no value"),
-        (["size"], {"covariates": ["x,flag"]}, "is several columns"),
+        (["size"], {"covariates": ["x,flag"]}, "together: x,flag:spatial"),
+        (["size"], {"covariates": ["x,flag:gaussian"]}, "is several columns"),
+        (["colour"], {"likelihood": {"categories": "grde"}}, "'grde', which is not among"),
         (["size"], {"covariates": ["x:spatial"]}, "must name 2 different columns"),
-        (["size"], {"covariates": ["x,colour:spatial"]}, "'colour'"),
+        (["size"], {"covariates": ["x,colour:spatial"]}, "'colour' is text"),
     ],
 )
 def test_mistakes_are_named(names, options, words):

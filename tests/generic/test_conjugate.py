@@ -8,7 +8,7 @@ from scipy.special import betaln
 from scipy.stats import multivariate_normal
 
 from chdp_core import ChdpError, Data, Variable
-from chdp_core.numerics import LogNormal
+from chdp_core.numerics import InverseGamma, LogNormal, Normal
 from chdp_core.testing import check
 from tests.conformance.stock import label
 from tests.generic.models import EACH, Coins, Events, SharedNoise, brief_fit
@@ -75,6 +75,19 @@ def test_a_prior_that_is_not_conjugate_is_refused():
             return [Variable("chance", EACH, LogNormal(0.0, 1.0))]
 
     with pytest.raises(ChdpError, match="need one of these priors: Beta;"):
+        Wrong().component_posterior(rows_of(np.eye(2)), {}, np.arange(2))
+
+
+def test_a_mean_whose_prior_ignores_the_variance_is_refused():
+    @attrs.frozen
+    class Wrong(SharedNoise):
+        def variables(self, data):
+            return [Variable("v", EACH, InverseGamma(2, 1)), Variable("loc", EACH, Normal(0, 1))]
+
+        def statistics(self, data, params):
+            return {("v", "loc"): (data.y, 1.0)}
+
+    with pytest.raises(ChdpError, match="'loc' is not conjugate"):
         Wrong().component_posterior(rows_of(np.eye(2)), {}, np.arange(2))
 
 

@@ -9,7 +9,7 @@ from scipy.special import gammaln
 import chdp_core as chdp
 from chdp_core import State, Variable
 from chdp_core.inputs import prepare, spec_from_arguments
-from chdp_core.numerics import Normal, Uniform
+from chdp_core.numerics import LogNormal, Normal, Uniform
 from chdp_core.runs.start import start_state
 from chdp_core.testing import check
 from chdp_plugins.updates.local.components import components_of
@@ -124,6 +124,28 @@ def test_components_that_cannot_be_fitted_alone_keep_the_walk():
 def test_a_bounded_support_does_no_harm():
     fit = brief_fit(*normal_table(size=1), likelihood=Box(), components=4, trace_only=True)
     assert np.isfinite(fit.trace["sample_stats"]["log_density"]).all()
+
+
+def test_a_fit_is_not_lured_by_rounding_error():
+    """At a huge concentration, this Dirichlet-multinomial's terms cancel to noise."""
+
+    @attrs.frozen
+    class Overdispersed(Shares):
+        def variables(self, data):
+            return [Variable("a", EACH, LogNormal(0.0, 1.5))]
+
+        def log_density(self, data, params):
+            a, total = params["a"], data.y.sum(axis=1, keepdims=True)
+            terms = (gammaln(data.y[:, None] + a) - gammaln(a)).sum(axis=2)
+            return terms + gammaln(a.sum(axis=1)) - gammaln(total + a.sum(axis=1))
+
+    rng, names = np.random.default_rng(0), [f"y{g}" for g in range(60)]
+    a = rng.lognormal(0, 1, 60)
+    table = pd.DataFrame(rng.multinomial(200, rng.dirichlet(a, 300)), columns=names)
+    state = State.from_prior(job_of(Overdispersed(), table, names).model, rng)
+    with np.errstate(all="ignore"):
+        for rows in np.split(np.arange(300), [30, 80]):
+            assert np.abs(Fitter(state)(rows).mode.point - np.log(a)).mean() < 0.5
 
 
 def test_a_wrong_gradient_fails_its_check():

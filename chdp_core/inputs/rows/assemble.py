@@ -20,6 +20,7 @@ from chdp_core.inputs.matrix import (
 )
 from chdp_core.inputs.recipe.schema import Recipe
 from chdp_core.inputs.rows.categories import Categories, mixed_responses, new_block
+from chdp_core.inputs.rows.checks import refuse_several_columns
 from chdp_core.inputs.rows.embedding import find_embedding
 from chdp_core.inputs.rows.labels import (
     distinct,
@@ -76,6 +77,11 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
     for kernel in recipe.kernels:
         categorical = Traits.of(kernel).categorical
         for name in columns_of(kernel):
+            refuse_several_columns(table, name)
+            if name != kernel.covariate and not categorical and table.holds_labels(name):
+                raise ChdpError(
+                    f"The {kernel.name} kernel needs numbers or dates, but {name!r} is text."
+                )
             if textual.setdefault(name, categorical) != categorical:
                 raise ChdpError(
                     f"The covariate {name!r} has a categorical kernel and a continuous one. Drop "

@@ -8,9 +8,11 @@ import numpy as np
 
 from chdp_core.data import Array, Data, is_missing
 from chdp_core.errors import ChdpError, warn
+from chdp_core.inputs.columns.table import Table
 from chdp_core.inputs.limits import check_levels
 from chdp_core.inputs.rows import suspects
 from chdp_core.inputs.rows.labels import distinct
+from chdp_core.registry import installed
 
 _LARGEST = 1e100  # Beyond this, sums of squares overflow.
 _GAP_CODES = (-999, -9999, -99999)
@@ -20,6 +22,17 @@ Place = Callable[[int, str], str]  # Words for where a row's cell in a named col
 
 def by_row(row: int, name: str) -> str:
     return f"row {row + 1}"
+
+
+def refuse_several_columns(table: Table, covariate: str) -> None:
+    """For a covariate that its kernel takes as one column."""
+    several = [name.strip() for name in covariate.split(",")]
+    if covariate not in table and len(several) > 1 and all(name in table for name in several):
+        joint = [e.name for e in installed().entries if hasattr(e.cls, "covariate_columns")]
+        raise ChdpError(
+            f"The covariate {covariate!r} is several columns. Give each as a covariate of its own, "
+            f"or name a kernel that takes them together: {covariate}:{(joint or ['KERNEL'])[0]}."
+        )
 
 
 def _named_columns(data: Data) -> Iterator[tuple[str, Array]]:

@@ -24,7 +24,7 @@ from chdp_plugins.updates.local.frames import framed
 _DOF = 10.0
 # So many points of an ellipse are evaluated at once. If none will do, the component stays.
 _TRIES = 6
-_COORDINATES_A_TURN, _MOST_TURNS = 15, 3
+_COORDINATES_A_TURN, _MOST_TURNS = 15, 2
 
 
 def _log_student(standard: Array) -> Array:
@@ -74,7 +74,7 @@ class Elliptical:
     """Moves all of a cluster's variables at once, along the shape that warm-up found for them.
 
     Attributes:
-        turns: in a sweep. Default: one for every 15 coordinates, and at most three.
+        turns: in a sweep. Default: two, or one for up to 15 coordinates. Warm-up takes one.
     """
 
     name: ClassVar[str] = "elliptical"
@@ -87,6 +87,6 @@ class Elliptical:
         turns = self.turns or min(-(-components.size // _COORDINATES_A_TURN), _MOST_TURNS)
 
         def run(rng: Generator, state: State) -> Stats:
-            return _move(rng, state, components, turns)
+            return _move(rng, state, components, 1 if state.adapting else turns)
 
         yield Step(self.name, run, reads=["z", *components.part.keys], writes=list(components.axes))

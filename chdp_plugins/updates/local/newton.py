@@ -19,8 +19,11 @@ _ROWS_AT_ONCE = 2000
 _SPAN = 0.3
 # Before that is known, they span this share of a prior deviation.
 _FIRST_SPAN = 1e-3
-# Tried along each step, as it is and with no coordinate moved by more than a prior deviation.
+# The multiples of each step that are tried.
 _LENGTHS = np.array([4.0, 2.0, 1.0, 0.5, 0.2, 0.05, 0.005])[:, None]
+# Far out, a density's rounding errors can look like a peak. So no coordinate moves by more than a
+# prior deviation at first, and that limit grows by this factor only while it binds.
+_WIDENING = 1.5
 # A gain of more than this times what the gradient promises is rounding error at an absurd point.
 _CREDIBLE = 5.0
 # The whole Hessian takes d² / 2 evaluations, and is measured up to so many coordinates.
@@ -43,11 +46,17 @@ class Mode(NamedTuple):
 
 
 class Target:
-    """The log posterior of a component that holds some rows, given the shared variables."""
+    """The log posterior of a component that holds some rows, given the shared variables.
 
-    def __init__(self, components: Components, data: Data, params: Params, rows: Array) -> None:
+    ``scale`` (d,) is the prior's deviation.
+    """
+
+    def __init__(
+        self, components: Components, data: Data, params: Params, rows: Array, scale: Array
+    ) -> None:
         self.components = components
-        self.rows = len(rows)
+        self.scale = scale
+        self.least_precision = 0.05 / scale**2
         count = -(-len(rows) // _ROWS_AT_ONCE)
         self._pieces = [
             (data.take(rows[k::count]), components.part.of_rows(params, rows[k::count]))
@@ -92,13 +101,13 @@ def _bends(values: Array) -> Array:
     return _finite(np.abs(2 * values[-1] - ahead - behind), 1.0)
 
 
-def _survey(target: Target, point: Array, span: Array, scale: Array) -> tuple[Array, Array, Array]:
+def _survey(target: Target, point: Array, span: Array) -> tuple[Array, Array, Array]:
     """The gradient, the factor of a precision, and some rows' centred scores."""
     prior, likelihood, by_row = target.terms(_either_side(point, np.diag(span)))
     scores = _slopes(by_row) / span
     scores -= scores.mean(axis=0)
     of_rows = _bends(likelihood) / span**2
-    of_prior = np.maximum(_bends(prior) / span**2, 0.05 / scale**2)
+    of_prior = np.maximum(_bends(prior) / span**2, target.least_precision)
     trust = 0.99 - min(len(point) / len(scores), 0.99) ** 2
     precision = np.zeros((len(point), len(point)))
     if trust > 0.02:
@@ -128,7 +137,9 @@ def _measured(target: Target, point: Array, root: Array, axes: Array) -> Array:
     steps = _SPAN * solve_triangular(root.T, axes, check_finite=False).T
     curvature = np.clip(_bends(target(_either_side(point, steps))) / _SPAN**2, 1e-5, 1e5)
     images = root @ axes
-    return _cholesky(root @ root.T + images * (curvature - 1) @ images.T)
+    return _cholesky(
+        root @ root.T + images * (curvature - 1) @ images.T + np.diag(target.least_precision)
+    )
 
 
 def polished(target: Target, mode: Mode) -> Mode:
@@ -146,7 +157,8 @@ def polished(target: Target, mode: Mode) -> Mode:
     hessian[a, b] = bends / (_SPAN / 3) ** 2
     curvature, axes = np.linalg.eigh(hessian)
     images = mode.root @ axes
-    return mode._replace(root=_cholesky(images * np.maximum(np.abs(curvature), 0.02) @ images.T))
+    precision = images * np.maximum(np.abs(curvature), 0.02) @ images.T
+    return mode._replace(root=_cholesky(precision + np.diag(target.least_precision)))
 
 
 def _direction(gradient: Array, root: Array, history: list[tuple[Array, Array]]) -> Array:
@@ -159,28 +171,29 @@ def _direction(gradient: Array, root: Array, history: list[tuple[Array, Array]])
     return inner + step * (along - change @ inner / (step @ change))
 
 
-def find_mode(
-    target: Target, starts: Array, scale: Array, iterations: int, *, sharp: bool = False
-) -> Mode:
-    """Climb from the best of some (S, d) points. ``scale`` (d,) is the prior's deviation.
+def find_mode(target: Target, starts: Array, iterations: int, *, sharp: bool = False) -> Mode:
+    """Climb from the best of some (S, d) points.
 
     A ``sharp`` precision costs one more survey. It is good enough to draw proposals from.
     """
     point, value = target.best(starts)
-    span, history = _FIRST_SPAN * scale, list[tuple[Array, Array]]()
+    span, history = _FIRST_SPAN * target.scale, list[tuple[Array, Array]]()
     step = last_gradient = np.zeros(len(point))
+    limit = scale = target.scale
     for _ in range(iterations):
-        gradient, root, scores = _survey(target, point, span, scale)
+        gradient, root, scores = _survey(target, point, span)
         span = _SPAN * np.minimum(1 / np.linalg.norm(root, axis=1), scale)
         if step @ (last_gradient - gradient) > 0:
             history = [*history[-3:], (step, last_gradient - gradient)]
         ways = [_direction(gradient, root, each) for each in ([], history)[: 1 + bool(history)]]
-        ways += [np.clip(ways[0], -scale, scale)] * bool(np.any(np.abs(ways[0]) > scale))
-        steps = np.vstack([_LENGTHS * way for way in ways])
+        steps = np.clip(np.vstack([_LENGTHS * way for way in ways]), -limit, limit)
+        if np.any(np.abs(ways[0]) > limit):
+            steps = np.vstack([steps, _LENGTHS[2:] * ways[0] / np.abs(ways[0] / limit).max()])
         reached, height = target.best(point + steps, value + _CREDIBLE * (steps @ gradient + 1))
         gain = height - value
         if gain > 0:
             step, last_gradient, point, value = reached - point, gradient, reached, height
+            limit = np.where(np.abs(step) > 0.99 * limit, _WIDENING * limit, scale)
         if not gain > _TOLERANCE * np.sqrt(len(point)):
             break
     if sharp and len(scores) > len(point) / 2:

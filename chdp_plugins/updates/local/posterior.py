@@ -29,7 +29,7 @@ class Fitter:
         self.centre, self.scale = self.components.prior_bulk(self.params)
 
     def target(self, rows: Array) -> Target:
-        return Target(self.components, self.data, self.params, rows)
+        return Target(self.components, self.data, self.params, rows, self.scale)
 
     def theta(self, point: Array) -> Params:
         return component(
@@ -41,7 +41,7 @@ class Fitter:
         if not len(rows):
             return _Prior(self)
         target = self.target(rows)
-        return Laplace(self, target, find_mode(target, self.centre[None], self.scale, COLD))
+        return Laplace(self, target, find_mode(target, self.centre[None], COLD))
 
 
 @attrs.frozen(eq=False)
@@ -127,7 +127,7 @@ class WarmFitter(Fitter):
             starts += [self._blends[key]] if key in self._blends else []
             starts += self._relatives(rows)
             target = self.target(rows)
-            mode = find_mode(target, np.array(starts), self.scale, iterations, sharp=sharp)
+            mode = find_mode(target, np.array(starts), iterations, sharp=sharp)
             self._fits[key] = rows, _Safe(self, target, mode)
         return self._fits[key][1]
 
