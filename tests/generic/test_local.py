@@ -12,6 +12,7 @@ from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.numerics import LogNormal, Normal, Uniform
 from chdp_core.runs.start import start_state
 from chdp_core.testing import check
+from chdp_plugins.updates.local import elliptical
 from chdp_plugins.updates.local.components import components_of
 from chdp_plugins.updates.local.elliptical import Elliptical
 from chdp_plugins.updates.local.hamiltonian import Force, Hamiltonian
@@ -131,6 +132,8 @@ def test_a_fit_is_not_lured_by_rounding_error():
 
     @attrs.frozen
     class Overdispersed(Shares):
+        name = "overdispersed_shares"
+
         def variables(self, data):
             return [Variable("a", EACH, LogNormal(0.0, 1.5))]
 
@@ -174,6 +177,14 @@ def test_a_wrong_gradient_fails_its_check():
 )
 def test_the_moves_keep_the_posterior(update, likelihood):
     check(update, likelihood, only=["audit", "saving", "geweke"], effort=0.6)
+
+
+@pytest.mark.slow
+def test_the_check_sees_a_wrong_slice(monkeypatch):
+    """So the frames are in use there."""
+    monkeypatch.setattr(elliptical, "_log_student", lambda standard: 0.0)
+    with pytest.raises(AssertionError, match="joint distribution"):
+        check(Elliptical(turns=2), Shares, only=["geweke"], effort=0.6)
 
 
 def test_means_follow_each_rows_total_without_a_stated_mean():
