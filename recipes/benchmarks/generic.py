@@ -42,9 +42,10 @@ def cases(seed):
     if folder := os.environ.get("CHDP_PLUGINS"):
         sys.path.insert(0, folder)
         simulate, multinomial, student = map(import_module, ("simulate", "multinomial", "student"))
-        for likelihood in (multinomial.Multinomial(), "multinomial"):
+        # The built-ins go first, as a class of the same name takes their place once it is used.
+        for likelihood in ("multinomial", multinomial.Multinomial()):
             yield likelihood, *simulate.multinomial(seed=seed)
-        for likelihood in (student.StudentT(), student.StudentTWishart(), "student_t"):
+        for likelihood in ("student_t", student.StudentT(), student.StudentTWishart()):
             yield likelihood, *simulate.student(G=10, seed=seed)
 
 

@@ -41,10 +41,18 @@ class Components:
         ends = np.cumsum([0, *(np.prod(shape, dtype=int) for shape in self.shapes.values())])
         self.slices = {name: slice(*ends[k : k + 2]) for k, name in enumerate(self.axes)}
         self.size = int(ends[-1])
+        self._taken: dict[int, tuple[Data, Array, Data]] = {}
 
     def _free(self, name: str, params: Params) -> Array:
         domain = self.part.variables[name].given(params).domain
         return np.moveaxis(domain.to_free(params[name]), self.axes[name], 0)
+
+    def rows_of(self, j: int, data: Data, rows: Array) -> Data:
+        """``data.take(rows)``. While component j keeps them, so do they what the plugin has cached."""
+        last = self._taken.get(j)
+        if last is None or last[0] is not data or not np.array_equal(last[1], rows):
+            last = self._taken[j] = data, rows, data.take(rows)
+        return last[2]
 
     def pick(self, params: Params, which: Array) -> dict[str, Array]:
         """The variables of a model that has just these components."""
@@ -129,7 +137,10 @@ class Clusters:
     def __init__(self, components: Components, state: State, which: Array) -> None:
         self._components, self._params = components, state.params(components.part)
         self._rows = [np.flatnonzero(state["z"] == j) for j in which]
-        self._data = [state.data.take(rows) for rows in self._rows]
+        self._data = [
+            components.rows_of(j, state.data, rows)
+            for j, rows in zip(which, self._rows, strict=True)
+        ]
 
     def __call__(self, points: Array) -> Array:
         """(K, B) at (K, B, d) points."""
