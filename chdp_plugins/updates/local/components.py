@@ -48,7 +48,7 @@ class Components:
         return np.moveaxis(domain.to_free(params[name]), self.axes[name], 0)
 
     def rows_of(self, j: int, data: Data, rows: Array) -> Data:
-        """``data.take(rows)``. While component j keeps them, so do they what the plugin has cached."""
+        """``data.take(rows)``. It is reused, with its cache, while component j keeps them."""
         last = self._taken.get(j)
         if last is None or last[0] is not data or not np.array_equal(last[1], rows):
             last = self._taken[j] = data, rows, data.take(rows)
