@@ -77,10 +77,12 @@ def _model(recipe: Recipe, data: Data) -> Model:
     return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors)
 
 
-def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], responses: str) -> Spec:
+def _with_default_plugins(
+    spec: Spec, is_text: Callable[[str], bool], responses: str, width: int = 0
+) -> Spec:
     """Name the plugins that the spec leaves open, and apply the likelihood's own defaults.
 
-    ``responses`` is "numbers", "counts" or "text".
+    ``responses`` is "numbers", "counts" or "text", and ``width`` how many were named.
     """
     kernels, default = kernel_tables(spec), installed().default
     for index, kernel in enumerate(kernels):
@@ -93,7 +95,9 @@ def _with_default_plugins(spec: Spec, is_text: Callable[[str], bool], responses:
     spec = with_defaults({**spec, "kernels": kernels}, {"likelihood.name": name})
     likelihood = plugin_class("likelihood", spec["likelihood"], "likelihood", providers_in(spec))
     weights = default("weights", "covariates" if kernels else "no covariates")
-    defaults: dict[str, Any] = {"weights.name": weights, **Traits.of(likelihood).defaults}
+    defaults: dict[str, Any] = {"weights.name": weights}
+    for key, value in Traits.of(likelihood).defaults.items():
+        defaults[key] = value(width) if callable(value) else value
     sampler = build(SamplerOptions, with_defaults(spec, defaults).get("sampler", {}), "sampler")
     defaults["sampler.refit_draws"] = min(sampler.refit_draws, sampler.draws)
     return with_defaults(spec, defaults)
@@ -172,9 +176,8 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
         )
     rows = opened.table
     refusal = None if opened.matrices else _refusal_of_text(rows, opened.responses)
-    recipe = Recipe.from_mapping(
-        _with_default_plugins(spec, partial(_is_text, rows), "text" if refusal else responses)
-    )
+    kind, width = "text" if refusal else responses, len(opened.responses)
+    recipe = Recipe.from_mapping(_with_default_plugins(spec, partial(_is_text, rows), kind, width))
     limits.check_recipe(recipe)
     if refusal and not Traits.of(recipe.likelihood).takes_text:
         other = installed().default("likelihood", "text")
@@ -191,9 +194,8 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
         return data.columns[name].dtype.kind == "O"
 
     dense = "text" if data.categories else "numbers"
-    recipe = Recipe.from_mapping(
-        _with_default_plugins(spec, is_text, dense if isinstance(data.y, np.ndarray) else "counts")
-    )
+    kind = dense if isinstance(data.y, np.ndarray) else "counts"
+    recipe = Recipe.from_mapping(_with_default_plugins(spec, is_text, kind, len(data.responses)))
     for name in (
         *(name for kernel in recipe.kernels for name in columns_of(kernel)),
         *Traits.of(recipe.likelihood).columns,

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
+from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.posterior.diagnostics.advice import needs_draws
 from chdp_core.runs import length, pipeline
-from tests.runs.helpers import assert_same_draws, short_fit
+from tests.runs.helpers import assert_same_draws, short_fit, table
 
 OPEN = {"draws": None, "warmup": 40}
 
@@ -42,6 +43,13 @@ def test_a_given_length_is_kept(monkeypatch):
     assert draws(short_fit(draws=120)) == 120
 
 
+def test_wider_tables_get_a_longer_warm_up(monkeypatch):
+    monkeypatch.undo()
+    rows = table().assign(c=lambda t: t["a"] ** 2)
+    specs = (spec_from_arguments(response=names) for names in ("a,b,c", "a,b,c,x"))
+    assert [prepare(spec, rows).recipe.sampler.warmup for spec in specs] == [400, 1000]
+
+
 def test_the_saved_recipe_repeats_the_run(tmp_path):
     first = short_fit(out=tmp_path, **OPEN)
     again = chdp.run(tmp_path / "recipe.toml", jobs=1, progress=False, trace_only=True)
@@ -70,3 +78,8 @@ def test_draws_are_needed_unless_enough_or_hopeless(agree, ess, apart, needed):
     log_density = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[0], [apart]])
     traces = {"log_density": log_density, "n_clusters": np.full((2, 200), 3)}
     assert needs_draws({"weights": {"agree": agree, "ess": ess}}, traces) == needed
+
+
+def test_draws_are_needed_while_the_chains_place_rows_differently():
+    for share, needed in ((0.01, False), (0.2, True)):
+        assert needs_draws({"clusters": {"agree": False, "difference": share}}, {}) == needed

@@ -11,10 +11,15 @@ from chdp_core.posterior.wording import counted, listed
 _ESS, _NON_FINITE = 50, 0.01
 # With so many effective draws, the error of a 95% interval's end is a fifteenth of its length.
 _ENOUGH = 100
+# While two chains put more than this share of the rows in different clusters, the point partition
+# depends on which draws it is given, and so do the metaclusters that are made of it.
+_SETTLED_ROWS = 0.08
 # A chain is still settling if the log density gains this many of its deviations between its halves.
 _DRIFT = 1.0
 # Chains are held apart if their means of it differ by this many of their own deviations.
 _HELD_APART = 3.0
+# In a short run, slow chains can look like that. Only beyond this is the run cut short for it.
+_PLAINLY_APART = 6.0
 # The results that the report leads with. The clusters within a metacluster are not among them.
 _LEADING = ("metaclusters", "weights", "predictions")
 
@@ -38,8 +43,9 @@ def needs_draws(results: dict[str, dict[str, Any]], traces: dict[str, Array]) ->
     """Whether some leading result is in doubt, and more draws may settle it."""
     leading = [results[name] for name in _LEADING if name in results]
     if all(each["agree"] and (each.get("ess") or np.inf) >= _ENOUGH for each in leading):
-        return False
-    return _cause(traces["log_density"], traces["n_clusters"]) != "modes"
+        return results.get("clusters", {}).get("difference", 0) > _SETTLED_ROWS
+    later = traces["log_density"][:, traces["log_density"].shape[1] // 2 :]
+    return not np.ptp(later.mean(axis=1)) > _PLAINLY_APART * np.median(later.std(axis=1))
 
 
 def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:

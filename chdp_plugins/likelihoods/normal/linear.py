@@ -1,5 +1,6 @@
 """The linear model that the three normal likelihoods are; they differ in the design matrix."""
 
+from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, Self
 
 import attrs
@@ -34,6 +35,11 @@ _COEF_FACTOR_RANGE = (0.01, 100.0)
 _MODEL = ("log_density", "variables")
 
 
+def _warmup(responses: int) -> int | None:
+    """With more responses, small clusters take longer to come and go."""
+    return 1000 if responses > 3 else None
+
+
 @attrs.frozen(kw_only=True)
 class LinearNormal(Batched):
     """y ~ Normal(L_jᵀx, Σ_j), L_j ~ MatrixNormal(L₀, V₀, Σ_j), Σ_j ~ InverseWishart(ω₀, Φ₀).
@@ -51,6 +57,7 @@ class LinearNormal(Batched):
         mean=("simulate",),
         with_batch=(*_MODEL, "simulate"),
     )
+    defaults: ClassVar[Mapping[str, Any]] = {"sampler.warmup": _warmup}
     # Whether the paper's prior for Φ₀ is the whole pooled covariance.
     _paper_pools: ClassVar[bool] = False
     coef_mean: Any = attrs.field(default=None, converter=numbers)
