@@ -48,6 +48,14 @@ class Recurs(Protocol):
         """
 
 
+class IsOrdered(Protocol):
+    def time_column(self) -> str | None:
+        """For a likelihood that orders the rows: by which column, or None for the input's order.
+
+        Sticky states then follow the same order.
+        """
+
+
 class Prepares(Protocol):
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add ``extras`` and drop the rows that are only conditioned on.

@@ -17,6 +17,7 @@ from chdp_core.protocols import (
     Params,
     Quantity,
     Step,
+    Update,
     Variable,
     WeightPrior,
 )
@@ -170,12 +171,14 @@ class Model:
 
     Attributes:
         fixed: values, by key, of the variables that no update may change.
+        sticky: if a row's component depends on the last row's, the ``serial.Sticky`` that says how.
     """
 
     likelihood: Part[ComponentLikelihood]
     weights: Part[WeightPrior]
     kernels: tuple[Part[Kernel], ...]
     fixed: Mapping[str, Any] = attrs.field(factory=dict)
+    sticky: Part | None = None
 
     @classmethod
     def bind(
@@ -185,6 +188,7 @@ class Model:
         weights: WeightPrior,
         kernels: Sequence[Kernel] = (),
         fixed: Mapping[str, Any] | None = None,
+        sticky: Any = None,
     ) -> Self:
         """Bind resolved plugins to prepared rows."""
         traits = Traits.of(weights)
@@ -208,6 +212,7 @@ class Model:
             Part(weights, seen, size, "log_weights"),
             tuple(parts),
             fixed or {},
+            sticky and Part(sticky, data, size, "log_mixture"),
         )
 
     @classmethod
@@ -219,6 +224,7 @@ class Model:
         kernels: Sequence[Kernel] = (),
         fixed: Mapping[str, Any] | None = None,
         priors: str = "default",
+        sticky: Any = None,
     ) -> Self:
         """Keep the complete rows, resolve each plugin's defaults on them, prepare and bind."""
         data = as_taken_by(likelihood, data)
@@ -235,20 +241,23 @@ class Model:
             raise ChdpError(
                 f"In {ready.name!r}, prepare returns {prepared!r}. It must return Data."
             )
-        return cls.bind(prepared, ready, resolve(weights), [resolve(k) for k in kernels], fixed)
+        kernels = [resolve(kernel) for kernel in kernels]
+        return cls.bind(prepared, ready, resolve(weights), kernels, fixed, sticky)
 
     def on(self, data: Data) -> Self:
         """The same plugins on other prepared rows."""
-        kernels = [part.plugin for part in self.kernels]
-        return self.bind(data, self.likelihood.plugin, self.weights.plugin, kernels)
+        return self._rebound(data, self.weights.plugin, {})
+
+    def _rebound(self, data: Data, weights: WeightPrior, fixed: Mapping[str, Any]) -> Self:
+        kernels, sticky = [part.plugin for part in self.kernels], self.sticky and self.sticky.plugin
+        return self.bind(data, self.likelihood.plugin, weights, kernels, fixed, sticky)
 
     def given(self, z: Array) -> Self:
         """The model of the refit: the partition ``z`` (0-based) fixed, a component per cluster."""
         prior: Any = self.weights.plugin  # An attrs class, which a protocol cannot say.
         weights = attrs.evolve(prior, components=int(z.max()) + 1)
-        kernels = [part.plugin for part in self.kernels]
         kept = {key: value for key, value in self.fixed.items() if np.ndim(value) == 0}
-        return self.bind(self.data, self.likelihood.plugin, weights, kernels, kept | {"z": z})
+        return self._rebound(self.data, weights, kept | {"z": z})
 
     def __getstate__(self) -> dict[str, Any]:
         return attrs.asdict(self, recurse=False)
@@ -266,6 +275,11 @@ class Model:
         return (*self.weighting, self.likelihood)
 
     @property
+    def owners(self) -> tuple[Part, ...]:
+        """All that declares variables."""
+        return (*self.parts, self.sticky) if self.sticky else self.parts
+
+    @property
     def weighting(self) -> tuple[Part, ...]:
         """The parts that make the weights p_jd(x)."""
         return (self.weights, *self.kernels)
@@ -273,12 +287,15 @@ class Model:
     @cached_property
     def variables(self) -> tuple[str, ...]:
         """The key of every variable; the allocation is "z"."""
-        keys = ("z", *(key for part in self.parts for key in part.keys.values()))
+        keys = ("z", *(key for part in self.owners for key in part.keys.values()))
         for key in (key for key in keys if keys.count(key) > 1 or key in self.derived):
             raise ChdpError(f"The name {key!r} is declared twice in this model. Rename one.")
         for key in set(self.fixed) - set(keys):
             raise ChdpError(f"Cannot fix {key!r}: no such variable. {suggestion(key, keys)}")
         return keys
+
+    def steps_of(self, update: Update) -> list[Step]:
+        return list(self.sticky.plugin.steps(update, self) if self.sticky else update.steps(self))
 
     def allows(self, step: Step) -> bool:
         """Whether the step leaves the fixed variables alone."""
@@ -287,7 +304,7 @@ class Model:
     def layout(self) -> Iterator[tuple[str, dict[str, Any], str]]:
         """For each array in the trace: its key, the coordinate of each dimension, its dtype."""
         yield "z", {"obs": self.data.row}, np.min_scalar_type(-self.components).name
-        for part in self.parts:
+        for part in self.owners:
             for item in part.declared:
                 coords = {self._dim(part, dim): part.coords[dim] for dim in item.dims}
                 yield part.key(item.name), coords, getattr(item, "dtype", "float64")
@@ -303,7 +320,8 @@ class Model:
 
         log_likelihood (n, J); log_weights (D, J), which is log q; log_kernel (n, J), of the product
         of the kernels; log_probability (n, J), the normalised log p_jd(x_i); log_mixture (n,), the
-        row's log density with z summed out; counts (D, J), which is N_jd.
+        row's log density with z summed out (if sticky, given the earlier rows);
+        counts (D, J), which is N_jd.
         """
         group, size = self.weights.data.group, self.components
         entries = len(self.weights.data.groups) * size
@@ -328,18 +346,21 @@ class Model:
             return logits - log_sum_exp(logits)[:, None]
 
         def mixture(state: Any) -> Array:
+            if self.sticky:
+                return self.sticky.plugin.paths(state).log_density
             return log_sum_exp(state["log_probability"] + state["log_likelihood"])
 
         def counts(state: Any) -> Array:
             return np.bincount(group * size + state["z"], minlength=entries).reshape(-1, size)
 
+        lasting = self.sticky.keys if self.sticky else ()
         density, weights = self.likelihood.plugin.log_density, self.weights.plugin.log_weights
         return {part.derived: kernel(part) for part in self.kernels} | {
             "log_likelihood": own(self.likelihood, lambda state, p: density(state.data, p)),
             "log_weights": own(self.weights, lambda _, params: weights(params)),
             "log_kernel": Derived(tuple(part.derived for part in self.kernels), product),
             "log_probability": Derived(("log_weights", "log_kernel"), probability),
-            "log_mixture": Derived(("log_probability", "log_likelihood"), mixture),
+            "log_mixture": Derived(("log_probability", "log_likelihood", *lasting), mixture),
             "counts": Derived(("z",), counts),
         }
 

@@ -48,7 +48,7 @@ class Scheduler:
         self.updates = [update for update in updates if update.name not in drop]
         self.steps: list[Step] = []
         for update in self.updates:
-            steps = list(update.steps(model))
+            steps = model.steps_of(update)
             if not steps and update in listed and "z" not in model.fixed:
                 raise ChdpError(f"The update {update.name!r} does not apply to this model.")
             self.steps += filter(model.allows, steps)

@@ -39,7 +39,7 @@ class State:
         self._arrays = dict(values)
         self.auxiliaries: set[str] = set()
         self._shapes = {
-            key: part.shape(name) for part in model.parts for name, key in part.keys.items()
+            key: part.shape(name) for part in model.owners for name, key in part.keys.items()
         }
         self._shapes["z"] = (len(model.data),)
         self._offered: list[str] = []
@@ -53,7 +53,7 @@ class State:
     def from_prior(cls, model: Model, rng: Generator, warmup: int = 0) -> Self:
         """A joint prior draw of every variable that is not fixed."""
         state = cls(model, {}, warmup)
-        for part in model.parts:
+        for part in model.owners:
             given = {
                 name: np.full(part.shape(name), model.fixed[key], dtype=float)
                 for name, key in part.keys.items()
@@ -62,6 +62,8 @@ class State:
             state.write(part, part.draw(rng, given))
         if "z" in model.fixed:
             state["z"] = np.array(model.fixed["z"], dtype=np.int64)
+        elif model.sticky:
+            state["z"] = model.sticky.plugin.paths(state, responses=False).draw(rng)
         else:
             logits = state["log_probability"]
             state["z"] = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)

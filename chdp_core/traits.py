@@ -27,6 +27,7 @@ from chdp_core.abilities import (
     HasPredictiveDensity,
     HasPredictiveMean,
     Imputes,
+    IsOrdered,
     Prepares,
     Recurs,
     Reshares,
@@ -57,6 +58,7 @@ __all__ = [
     "HasPredictiveDensity",
     "HasPredictiveMean",
     "Imputes",
+    "IsOrdered",
     "Prepares",
     "Recurs",
     "Reshares",
@@ -79,7 +81,7 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
         *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers, TakesBatch),
-        *(HasFeaturesGiven, AddsToAnnData, HasGradient, Imputes),
+        *(HasFeaturesGiven, AddsToAnnData, HasGradient, Imputes, IsOrdered),
     ),
     "update": (Generic,),
 }
@@ -97,7 +99,7 @@ _FLAGS = {
         "takes_missing",
         "takes_text",
     ),
-    "update": ("stage", "supplementary"),
+    "update": ("stage", "supplementary", "knows_sticky"),
 }
 # The members that each kind must have. The first tells the kinds apart.
 REQUIRED = {
@@ -167,6 +169,7 @@ class Traits:
         covariates: false if the weight prior takes no kernels.
         stage: the update's place in a sweep.
         supplementary: the variables that the update writes still need another to serve them.
+        knows_sticky: the update is given a sticky model as it is, and allows for that itself.
         family: that of its ``Derivation``, while the specialised updates apply.
         lost: each member that it would inherit, with the overridden methods that it came from.
     """
@@ -187,6 +190,7 @@ class Traits:
     covariates: bool = True
     stage: Stage = Stage.COMPONENTS
     supplementary: bool = False
+    knows_sticky: bool = False
     family: str | None = None
     lost: Mapping[str, list[str]] = attrs.field(factory=dict)
     abilities: frozenset[type] = frozenset()

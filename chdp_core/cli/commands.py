@@ -147,6 +147,9 @@ def fit(
     ] = None,
     likelihood: Annotated[str | None, _option("NAME", "See 'chdp plugins'.")] = None,
     weights: Annotated[str | None, _option("NAME", "chdp, or hdp with no covariate.")] = None,
+    sticky: Annotated[
+        bool, typer.Option("--sticky", help="A row tends to stay in the cluster of the row before.")
+    ] = False,
     components: Annotated[int | None, _option("J", "The most clusters there can be.")] = None,
     sweep: Annotated[str | None, _option("NAME", "default or paper.")] = None,
     chains: Annotated[int | None, _option("N", "The number of chains.")] = None,
@@ -171,6 +174,7 @@ def fit(
         covariates=covariate or None,
         likelihood=likelihood,
         weights=weights,
+        sticky=sticky or None,
         components=components,
         sweep=sweep,
         chains=chains,

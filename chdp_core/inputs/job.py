@@ -17,7 +17,7 @@ from chdp_core.inputs import limits
 from chdp_core.inputs.columns.table import Table
 from chdp_core.inputs.probe import probe_declarations
 from chdp_core.inputs.recipe.options import DataOptions, SamplerOptions
-from chdp_core.inputs.recipe.schema import Recipe, check_tables, providers_in
+from chdp_core.inputs.recipe.schema import Recipe, check_tables, optional_table, providers_in
 from chdp_core.inputs.recipe.spec import Spec, kernel_tables, with_absolute_paths, with_defaults
 from chdp_core.inputs.recipe.structure import (
     as_table,
@@ -39,6 +39,7 @@ from chdp_core.model import Model, as_taken_by, resolved
 from chdp_core.moves.sweeps import amended
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
+from chdp_core.serial import Sticky
 from chdp_core.traits import ChecksAnalysis, Traits, columns_of
 
 
@@ -74,7 +75,7 @@ class Job:
 
 def _model(recipe: Recipe, data: Data) -> Model:
     plugins = recipe.likelihood, recipe.weights, recipe.kernels
-    return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors)
+    return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors, recipe.sticky)
 
 
 def _with_default_plugins(
@@ -105,7 +106,8 @@ def _with_default_plugins(
 
 def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     kernels = [as_table(plugin_table(each), "kernels") for each in kernel_tables(spec)]
-    names = [options.group, options.id, options.batch]
+    sticky = optional_table(Sticky, spec, "sticky")
+    names = [options.group, options.id, options.batch, sticky and sticky.time]
     for index, kernel in enumerate(kernels):
         if "name" in kernel and "," in str(kernel.get("covariate")):
             place = f"kernels.{index}"
@@ -199,6 +201,7 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
     for name in (
         *(name for kernel in recipe.kernels for name in columns_of(kernel)),
         *Traits.of(recipe.likelihood).columns,
+        *filter(None, [recipe.sticky and recipe.sticky.time]),
     ):
         is_text(name)
     if (batch := recipe.data.batch) and not is_text(batch):
@@ -257,6 +260,8 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     recipe = _resolved(recipe, rows).with_providers()
     model = _model(recipe, rows)
     probe_declarations(model)
+    if recipe.sticky:
+        recipe.sticky.check(model)
     limits.check_footprint(recipe, model)
     sampler = spec.get("sampler", {})
     open_ended = isinstance(sampler, Mapping) and "draws" not in sampler and not recipe.consensus

@@ -28,7 +28,7 @@ def unserved(model: Model, updates: Iterable[Update]) -> list[str]:
     """The free variables that the updates move only in passing, or not at all."""
     served = set(model.fixed)
     for update in updates:
-        for step in () if Traits.of(update).supplementary else update.steps(model):
+        for step in () if Traits.of(update).supplementary else model.steps_of(update):
             if model.allows(step):
                 served |= set(step.writes) - set(step.in_passing)
     return [key for key in model.variables if key not in served]
@@ -51,7 +51,7 @@ def amended(
         return Scheduler(model, sweep, added)
     name = sweep if isinstance(sweep, str) else ""
     before = named_sweep(name, model) if name else [as_update(each) for each in sweep]
-    updates = [update for update in before if not name or list(update.steps(model))]
+    updates = [update for update in before if not name or model.steps_of(update)]
     staged = bool(name) and updates == in_stages(updates)
     if replace:
         updates = _replaced(model, updates, replace, drop, name)
@@ -77,7 +77,7 @@ def _replaced(
     sweep: str,
 ) -> list[Update]:
     """Each stand-in in the other's place."""
-    applying = [update for update in updates if list(update.steps(model))]
+    applying = [update for update in updates if model.steps_of(update)]
     names = [update.name for update in applying]
     for name in set(replace) - set(names):
         hint = suggestion(name, names)

@@ -182,7 +182,10 @@ class Fit(Predicting):
         }
 
     def log_likelihood(self, limit: int | None = None) -> xr.DataArray:
-        """(chain, draw, obs) for the modelled rows, with the allocation summed out."""
+        """(chain, draw, obs) for the modelled rows, with the allocation summed out.
+
+        With sticky states, each row's is given the rows before it.
+        """
         values = self.log_density(limit=limit).isel(row=self.model.data.row)
         return values.rename(row="obs").rename("y")
 

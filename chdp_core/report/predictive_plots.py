@@ -1,6 +1,7 @@
 """What the model predicts, over the full posterior: densities, means and replicated data."""
 
 from collections.abc import Mapping
+from itertools import repeat
 from typing import Any
 
 import attrs
@@ -44,8 +45,8 @@ def _rows(fit: Fit, group: str | None, at: Mapping[str, Any], count: int) -> Dat
     """Rows of one group with the columns ``at``, and the others at their typical values."""
     if not rows_stand_alone(fit):
         raise ChdpError(
-            f"The {fit.model.likelihood.plugin.name} likelihood conditions each row on others, so "
-            "covariates alone do not settle its prediction. Use that likelihood's own figures."
+            "In this model each row depends on the one before it, so covariates alone do not "
+            "settle a prediction. Use fit.predict on whole series, or the likelihood's own figures."
         )
     data, index = fit.model.data, group_index(fit, group)
     for name in set(at) - set(data.columns):
@@ -161,8 +162,14 @@ def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array
     if not len(places):
         raise ChdpError(f"The group {group!r} has no modelled row.")
     at, rng = Predictor.for_fitted(fit.model, 0, places), np.random.default_rng(0)
-    mixtures = at.mixtures(fit._draws(limit=_REPLICATES))
-    simulated = np.array([mixture.simulate(rng)[:, columns] for mixture in mixtures])
+    draws = fit._draws(limit=_REPLICATES)
+    # Scattered rows make no series, so sticky states are simulated along the whole of it.
+    paths = (
+        fit.model.sticky and fit.model.sticky.plugin.paths(state, responses=False).draw(rng)[places]
+        for state in draws.states()
+    )
+    pairs = zip(at.mixtures(draws), paths if fit.model.sticky else repeat(None), strict=False)
+    simulated = np.array([mixture.simulate(rng, z)[:, columns] for mixture, z in pairs])
     return dense(at.rows.y[:, columns]), simulated
 
 

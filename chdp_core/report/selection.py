@@ -92,5 +92,5 @@ def leading_responses(data: Data, most: int) -> Array:
 
 
 def rows_stand_alone(fit: Fit) -> bool:
-    """False if the likelihood conditions on other rows, as an autoregression does."""
-    return len(fit.model.data) == fit.data.complete().sum()
+    """False if the likelihood conditions on other rows, as an autoregression does, or the states do."""
+    return not fit.model.sticky and len(fit.model.data) == fit.data.complete().sum()

@@ -169,7 +169,7 @@ def _refit_sweep(job: Job, model: Model) -> Scheduler:
 
 def _applicable(scheduler: Scheduler, model: Model) -> tuple[Update, ...]:
     """Listing an update that has no step on the model would be an error."""
-    return tuple(update for update in scheduler.updates if list(update.steps(model)))
+    return tuple(update for update in scheduler.updates if model.steps_of(update))
 
 
 @attrs.frozen(eq=False)

@@ -48,6 +48,8 @@ def _some(rng: Generator, items: Array, share: float) -> Array:
 def obstacle(kind: str, job: Job) -> str | None:
     """Why this model cannot make this kind of prediction, if it cannot."""
     column = group_column(job.recipe, job.data)
+    if kind == "rows" and job.recipe.sticky:
+        return "Cannot score scattered rows: with sticky states they depend on their neighbours."
     if kind == "group" and any(column in part.columns for part in job.model.kernels):
         return f"Cannot predict a new group: its kernel on {column!r} takes the groups as fixed."
     return None

@@ -119,13 +119,14 @@ def _log_predictive(job: Job, trace: xr.DataTree, data: Data, wanted: Array) -> 
     draws = Draws.of(job.model, trace["posterior"].to_dataset()).thinned(_DENSITY_DRAWS)
     rows = data.take(predictable(data, job))
     at = Predictor.for_new(job.model, rows, job.recipe.sampler.seed or 0)
-    at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
+    if not job.model.sticky:  # Otherwise the filter needs the rows before them.
+        at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
     total, values = np.full(len(at.rows), -np.inf), np.full(len(data), np.nan)
     count = 0
     for density in _densities(at, draws, _widths(draws, data)[at.rows.row]):
         total, count = np.logaddexp(total, density), count + 1
     values[at.rows.row] = total - np.log(max(count, 1))
-    return values
+    return np.where(wanted, values, np.nan)
 
 
 def _widths(draws: Draws, data: Data) -> Array:

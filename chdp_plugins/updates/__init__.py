@@ -10,6 +10,7 @@ from chdp_plugins.updates.local.posterior import FittedStart
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
+from chdp_plugins.updates.stays import Stays
 from chdp_plugins.updates.sweeps import chdp_sweep as chdp_sweep
 from chdp_plugins.updates.weights import Rescale, Weights, Xi
 
@@ -30,6 +31,7 @@ def chdp_updates() -> list[type]:
         Metropolis,
         Rescale,
         SplitMerge,
+        Stays,
         Weights,
         Xi,
     ]

@@ -7,7 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import ChdpError, Model, State, Step
+from chdp_core import Array, ChdpError, Model, State, Step
 from chdp_core.moves import Stage, log_normaliser, weigh_rows
 
 
@@ -15,31 +15,44 @@ from chdp_core.moves import Stage, log_normaliser, weigh_rows
 class Allocate:
     """Gibbs: P(z_i = j) ∝ q_jd K(x_i | ψ_jd) f(y_i | θ_j).
 
+    With sticky states, the whole path at once, by forward filtering and backward sampling.
+
     In the paper: Appendix A.6, "Allocation Variables".
     """
 
     name: ClassVar[str] = "allocate"
     stage: ClassVar[Stage] = Stage.ALLOCATE
+    knows_sticky: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
-        group = model.weights.data.group
-
-        def run(rng: Generator, state: State) -> None:
-            log_total, state["z"] = weigh_rows(
-                state["log_weights"],
-                group,
-                state["log_kernel"],
-                state["log_likelihood"],
-                rng.random(len(group)),
-            )
-            if not np.isfinite(log_total.sum()):
-                row = model.data.row[np.argmin(np.isfinite(log_total))]
-                raise ChdpError(
-                    f"No component gives input row {row} (counting from 0) a finite, positive "
-                    f"density under the {model.likelihood.plugin.name!r} likelihood and the "
-                    "kernels. Check that row's values."
-                )
-            state.offer("log_mixture", log_total - log_normaliser(state))
-
         reads = ["log_weights", "log_kernel", "log_likelihood"]
-        yield Step(self.name, run, reads=reads, writes=["z"])
+        if model.sticky:
+            yield Step(self.name, _draw_path, reads=[*reads, "stay"], writes=["z"])
+        else:
+            yield Step(self.name, _draw_rows, reads=reads, writes=["z"])
+
+
+def _offer_density(state: State, log_mixture: Array) -> None:
+    model = state.model
+    if not np.isfinite(log_mixture.sum()):
+        row = model.data.row[np.argmin(np.isfinite(log_mixture))]
+        raise ChdpError(
+            f"No component gives input row {row} (counting from 0) a finite, positive density "
+            f"under the {model.likelihood.plugin.name!r} likelihood and the kernels. Check that "
+            "row's values."
+        )
+    state.offer("log_mixture", log_mixture)
+
+
+def _draw_rows(rng: Generator, state: State) -> None:
+    group = state.model.weights.data.group
+    tables = state["log_kernel"], state["log_likelihood"]
+    log_total, state["z"] = weigh_rows(state["log_weights"], group, *tables, rng.random(len(group)))
+    _offer_density(state, log_total - log_normaliser(state))
+
+
+def _draw_path(rng: Generator, state: State) -> None:
+    assert state.model.sticky
+    paths = state.model.sticky.plugin.paths(state)
+    _offer_density(state, paths.log_density)
+    state["z"] = paths.draw(rng)

@@ -12,6 +12,7 @@ from chdp_plugins.updates.local.posterior import FittedStart
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
+from chdp_plugins.updates.stays import Stays
 from chdp_plugins.updates.weights import Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
@@ -24,7 +25,7 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     """The shared updates, each plugin's own, and the generic one for the variables left over."""
     if name not in ("default", "paper"):
         return None
-    updates: list[Update] = [Xi(), Weights(), Allocate()]
+    updates: list[Update] = [*([Stays()] if model.sticky else []), Xi(), Weights(), Allocate()]
     updates += [update for update in own_updates(model, name) if update not in updates]
     if name == "default":
         brought = {update.name for update in updates}

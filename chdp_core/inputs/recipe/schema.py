@@ -21,6 +21,7 @@ from chdp_core.inputs.recipe.structure import (
 )
 from chdp_core.protocols import ComponentLikelihood, Kernel, WeightPrior
 from chdp_core.registry import BUILT_IN, KINDS, announce, installed
+from chdp_core.serial import Sticky
 from chdp_core.traits import TakesBatch, Traits
 
 
@@ -30,6 +31,7 @@ class Recipe:
 
     Attributes:
         priors: "default", or "paper" for the paper's hyperparameters wherever it is silent.
+        sticky: None unless states last from row to row.
         consensus: None unless the run is a consensus of short chains.
         analysis: a free table for the plugins' analyses.
         providers: by kind and name, the distribution that each plugin came from.
@@ -40,6 +42,7 @@ class Recipe:
     likelihood: ComponentLikelihood
     weights: WeightPrior
     kernels: tuple[Kernel, ...] = ()
+    sticky: Sticky | None = None
     sampler: SamplerOptions = attrs.field(factory=SamplerOptions)
     consensus: ConsensusOptions | None = None
     analysis: Mapping[str, Any] = attrs.field(factory=dict)
@@ -49,12 +52,13 @@ class Recipe:
     def from_mapping(cls, spec: Mapping[str, Any]) -> Self:
         """Check a spec that names its plugins. No data is read."""
         check_tables(spec)
-        priors, consensus = spec.get("priors", "default"), spec.get("consensus", False)
+        priors = spec.get("priors", "default")
         if priors not in ("default", "paper"):
             raise ChdpError(f"priors must be 'default' or 'paper', but is {priors!r}.")
         providers = providers_in(spec)
         data = build(DataOptions, spec.get("data", {}), "data")
         likelihood = build_plugin("likelihood", spec.get("likelihood", {}), "likelihood", providers)
+        sticky = optional_table(Sticky, spec, "sticky")
         return cls(
             providers=providers,
             priors=priors,
@@ -66,9 +70,8 @@ class Recipe:
                 for index, kernel in enumerate(kernel_tables(spec))
             ),
             sampler=_sampler(spec.get("sampler", {}), providers),
-            consensus=None
-            if consensus is None or consensus is False
-            else build(ConsensusOptions, {} if consensus is True else consensus, "consensus"),
+            sticky=sticky and sticky.following(likelihood),
+            consensus=optional_table(ConsensusOptions, spec, "consensus"),
             analysis=unstructure(as_table(spec.get("analysis", {}), "analysis")),
         )
 
@@ -141,6 +144,12 @@ def check_tables(spec: Mapping[str, Any]) -> None:
     if "study" in spec:
         raise ChdpError("This recipe is a study: run it with chdp compare.")
     check_keys(spec, list(attrs.fields_dict(Recipe)), "")
+
+
+def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
+    """None if it is absent or false; true stands for an empty one."""
+    table = spec.get(key)
+    return None if table is None or table is False else build(cls, {} if table is True else table, key)
 
 
 def providers_in(spec: Mapping[str, Any]) -> Providers:

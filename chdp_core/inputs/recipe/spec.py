@@ -19,6 +19,7 @@ Spec: TypeAlias = dict[str, Any]
 # A quoted path with single backslashes, as Windows shows it. TOML would take them for escapes.
 _PATH_VALUE = re.compile(r'\b(?:path|metadata)\s*=\s*(?:"[^"\n]*"|\[[^\]]*\])')
 _LONE_BACKSLASH = re.compile(r"(?<!\\)\\(?![\\\"]|u[0-9a-fA-F]{4})")
+_TABLES = ("priors", "likelihood", "weights", "sticky", "consensus", "analysis")
 _UNQUOTED_START = re.compile(r"""(?m)^[^"'\n]*""")
 
 
@@ -180,7 +181,7 @@ def spec_from_arguments(**arguments: Any) -> Spec:
     """The spec for the arguments of ``fit``. One that is None is left to its default.
 
     Takes any key of ``[data]`` or ``[sampler]``; ``likelihood``, ``weights``, ``priors``,
-    ``consensus`` and ``analysis``; ``components``; and ``covariates``, each "x", "x:KERNEL" or a
+    ``sticky``, ``consensus`` and ``analysis``; ``components``; and ``covariates``, each "x", "x:KERNEL" or a
     kernel. ``response`` is a list or "a,b".
     """
     given = {key: value for key, value in arguments.items() if value is not None}
@@ -191,7 +192,7 @@ def spec_from_arguments(**arguments: Any) -> Spec:
         single = isinstance(listed, str | Mapping) or hasattr(listed, "covariate")
         given["covariates"] = [_kernel(each) for each in ([listed] if single else listed)]
     places = {
-        **{key: key for key in ("priors", "likelihood", "weights", "consensus", "analysis")},
+        **{key: key for key in _TABLES},
         **{key: f"data.{key}" for key in attrs.fields_dict(DataOptions)},
         **{key: f"sampler.{key}" for key in attrs.fields_dict(SamplerOptions)},
         "components": "weights.components",

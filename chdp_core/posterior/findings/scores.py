@@ -14,7 +14,7 @@ from scipy.fft import dct
 from chdp_core.data import Array, Data
 from chdp_core.model import log_sum_exp
 from chdp_core.posterior.matched import Matched
-from chdp_core.posterior.prediction.mixture import Predictor
+from chdp_core.posterior.prediction.mixture import Mixture, Predictor
 
 _MOST_ROWS, _DRAWS = 20_000, 20
 # Rows are sorted by cluster if one stretch for each accounts for this share of them, beyond those
@@ -24,6 +24,14 @@ _MINGLED = 0.7
 # A column that does not look like a clock is one if neighbours along it are this much alike, once
 # so many slow cosines are taken off. The input's order must beat a column by the margin.
 _ALIKE, _SMOOTH, _MARGIN = 0.3, 6, 0.05
+
+
+def _log_shares(mixture: Mixture, log_weights: Array) -> Array:
+    """(n, J) up to a constant for each row, under (J,) weights for all of them."""
+    if mixture.paths is None:
+        return mixture.log_likelihood() + log_weights
+    log_entry = np.broadcast_to(log_weights, mixture.log_entry.shape)
+    return np.log(attrs.evolve(mixture.paths, log_entry=log_entry).smoothed)
 
 
 class Order(NamedTuple):
@@ -62,7 +70,7 @@ class Scores:
         for mixture, drawn, match in each:
             with np.errstate(divide="ignore", invalid="ignore"):
                 sizes = np.log(np.bincount(drawn["z"], minlength=model.components))
-                logs = match.summed(mixture.log_likelihood() + sizes)
+                logs = match.summed(_log_shares(mixture, sizes - np.log(size)))
                 total += np.nan_to_num(np.exp(logs - log_sum_exp(logs)[:, None]))
         return cls(at.rows, total / len(matched.draws))
 

@@ -67,7 +67,8 @@ class Findings:
         idle = [name for name in periods if not self._covariate(name, periods[name], rate)]
         if len(idle) > 1:
             self._together(idle, rate)
-        self._dependence(scores, levels[0])
+        if not fit.model.sticky:
+            self._dependence(scores, levels[0])
 
     def _periods(self) -> Mapping[str, float | None]:
         periods: dict[str, float | None] = {}
@@ -196,4 +197,4 @@ class Findings:
             )
             if not self._tests[level].timed:
                 text += " If the table is only sorted by kind, they are not."
-            self.warnings.append(text)
+            self.warnings.append(f"{text} If the rows are time series, fit again with --sticky.")

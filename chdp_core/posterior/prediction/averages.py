@@ -10,7 +10,7 @@ from chdp_core.data import Array
 from chdp_core.model import Model, log_sum_exp
 from chdp_core.posterior.draws import Draws
 from chdp_core.posterior.matched import Matched
-from chdp_core.posterior.prediction.mixture import ROW_SIMULATIONS, Predictor
+from chdp_core.posterior.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
 from chdp_core.state import State
 
 # Of each row over all the draws, if its mean must be simulated.
@@ -21,9 +21,19 @@ def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
     """(n, K) the mean over the refit's ``states`` of P(z_i = k | y_i, the other variables)."""
     total = np.zeros((len(model.data), model.components))
     for state in states:
-        joint = state["log_probability"] + state["log_likelihood"]
-        total += np.exp(joint - state["log_mixture"][:, None])
+        if model.sticky:
+            total += model.sticky.plugin.paths(state).smoothed
+        else:
+            joint = state["log_probability"] + state["log_likelihood"]
+            total += np.exp(joint - state["log_mixture"][:, None])
     return total / total.sum(axis=1, keepdims=True)
+
+
+def _log_shares(mixture: Mixture, occupied: Array) -> Array:
+    """(n, J) what each draw adds. For sticky states, it is given the later rows too."""
+    if mixture.paths:
+        return np.log(mixture.paths.smoothed + np.finfo(float).tiny)
+    return mixture.log_joint() - log_sum_exp(mixture.log_weights[:, occupied])[:, None]
 
 
 def new_row_probabilities(predictor: Predictor, matched: Matched) -> Array:
@@ -35,8 +45,7 @@ def new_row_probabilities(predictor: Predictor, matched: Matched) -> Array:
     for chain in [matched] if matched.is_refit else matched.by_chain():
         total = np.full((len(predictor.rows), matched.clusters), -np.inf)
         for mixture, match in zip(predictor.mixtures(chain.draws), chain.matches(), strict=False):
-            occupied = log_sum_exp(mixture.log_weights[:, match.owner >= 0])[:, None]
-            np.logaddexp(total, match.summed(mixture.log_joint()) - occupied, out=total)
+            np.logaddexp(total, match.summed(_log_shares(mixture, match.owner >= 0)), out=total)
         with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
             each.append(np.exp(total - log_sum_exp(total)[:, None]))
     return np.mean(each, axis=0)

@@ -17,6 +17,11 @@ _FEWEST_DRAWS = 25  # The Pareto fit takes a fifth of them, and needs five.
 
 def _each_row(draws: Draws) -> Iterator[Array]:
     """Each fitted row's log-likelihood in all the draws, computed a block of rows at a time."""
+    if draws.model.sticky:
+        raise ChdpError(
+            "LOO and WAIC take the rows as independent, which under --sticky they are not. Score "
+            'later rows with fit.log_density, or run chdp compare with holdout = "future".'
+        )
     if len(draws) < _FEWEST_DRAWS:
         raise ChdpError(f"LOO and WAIC need at least {_FEWEST_DRAWS} draws; got {len(draws)}.")
     rows, step = len(draws.model.data), max(1, _BLOCK_VALUES // len(draws))

@@ -15,6 +15,7 @@ from chdp_core.moves import over
 from chdp_core.posterior.draws import Draws
 from chdp_core.posterior.prediction import simulated
 from chdp_core.protocols import Params
+from chdp_core.serial import Paths
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
 
 # The most values in an (n, J, G) array of means.
@@ -119,6 +120,7 @@ class Predictor:
         pairs = pairs if responses else pairs[:-1]
         per_row = {old.key(name) for old, _ in pairs for name in over(old, "obs")}
         keys = [key for old, _ in pairs for key in old.keys.values()]
+        keys += ["stay"] * bool(responses and self.fitted.sticky)
         # New groups have a stream of their own, so every kind of prediction sees the same ones.
         for_groups = [np.random.default_rng([self.seed, 1, k]) for k in range(len(pairs))]
         rng = np.random.default_rng([self.seed, 2])
@@ -135,7 +137,7 @@ class Predictor:
                 if len(known) < len(old.keys) and old is not self.fitted.likelihood:
                     known = new.draw(rng, known)
                 params[old.derived] = known
-            yield Mixture(self, params, rng)
+            yield Mixture(self, params, rng, values.get("stay"))
 
     def _add_groups(self, rng: Generator, old: Part, new: Part, known: Params) -> dict[str, Array]:
         """Draw the unseen groups' variables from their prior, given this draw's other ones."""
@@ -154,12 +156,41 @@ class Predictor:
 
 
 class Mixture:
-    """Σ_j p_jd(x) f(y | θ_j) at a predictor's n rows, for one draw."""
+    """Σ_j p_jd(x) f(y | θ_j) at a predictor's n rows, for one draw.
 
-    def __init__(self, at: Predictor, params: Mapping[str, Params], rng: Generator) -> None:
-        self._at, self._params, self._rng = at, params, rng
+    With a ``stay``, the states are sticky, and a row's weights are those given the earlier rows.
+    """
+
+    def __init__(
+        self, at: Predictor, params: Mapping[str, Params], rng: Generator, stay: Array | None = None
+    ) -> None:
+        self._at, self._params, self._rng, self._stay = at, params, rng, stay
         self._part = at.model.likelihood
-        self.log_weights = log_weights(at.model, params)
+        self.log_entry = log_weights(at.model, params)
+
+    @cached_property
+    def paths(self) -> Paths | None:
+        sticky = self._at.model.sticky
+        if sticky is None or self._stay is None:
+            return None
+        links = self._at.rows.cached(sticky.plugin.links)
+        return Paths(links, self._stay, self.log_entry, self._log_known)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self.paths.predicted) if self.paths else self.log_entry
+
+    @cached_property
+    def _log_known(self) -> Array:
+        """(n, J) log f(y | θ_j); 0 for a row that lacks a response."""
+        rows, observed = self._at.observed_rows, self._at.observed
+        if observed.all():
+            return self._log_densities(rows, observed)
+        table = np.zeros(self.log_entry.shape)
+        if len(rows):
+            table[observed] = self._log_densities(rows, observed)
+        return table
 
     @cached_property
     def _theta(self) -> Params:
@@ -196,15 +227,12 @@ class Mixture:
 
     def log_joint(self) -> Array:
         """(n, J) log p_jd(x) f(y | θ_j); for a row that lacks a response, log p_jd(x)."""
-        joint, observed = self.log_weights.copy(), self._at.observed
-        if len(rows := self._at.observed_rows):
-            where = slice(None) if len(rows) == len(joint) else observed
-            joint[where] += self._log_densities(rows, observed)
-        return joint
+        return self.log_weights + self._log_known
 
     def log_density(self) -> Array:
         """(n,) with the allocation summed out; NaN for a row that lacks a response."""
-        return np.where(self._at.observed, log_sum_exp(self.log_joint()), np.nan)
+        density = self.paths.log_density if self.paths else log_sum_exp(self.log_joint())
+        return np.where(self._at.observed, density, np.nan)
 
     def mean(self) -> Array:
         """(n, G) E[y | x, group]."""
@@ -228,9 +256,14 @@ class Mixture:
         ]
         return np.concatenate(means)
 
-    def simulate(self, rng: Generator) -> Array:
-        """(n, G) new responses, with new allocations."""
-        z = np.argmax(self.log_weights + rng.gumbel(size=self.log_weights.shape), axis=1)
+    def _allocation(self, rng: Generator) -> Array:
+        if self.paths:
+            return attrs.evolve(self.paths, log_likelihood=None).draw(rng)
+        return np.argmax(self.log_weights + rng.gumbel(size=self.log_weights.shape), axis=1)
+
+    def simulate(self, rng: Generator, z: Array | None = None) -> Array:
+        """(n, G) new responses, by default with new allocations."""
+        z = self._allocation(rng) if z is None else z
         return dense(self._part.plugin.simulate(rng, self._at.templates, z, self._theta))
 
 

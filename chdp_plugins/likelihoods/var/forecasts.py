@@ -17,6 +17,13 @@ def _by_chain(fit: Fit, values: Sequence[Array], limit: int | None) -> Array:
     return np.reshape(values, (min(chains, limit or chains), -1, *values[0].shape))
 
 
+def _let_stay(rng: np.random.Generator, z: Array, now: Array, stay: Array) -> None:
+    """Turn (groups, steps) draws from the weights into paths from the states ``now``; −1 is none."""
+    for step in range(z.shape[1]):
+        stays = (now >= 0) & (rng.random(len(now)) < stay[now])
+        now = z[:, step] = np.where(stays, now, z[:, step])
+
+
 def forecast(
     fit: Fit,
     steps: int | None = None,
@@ -30,8 +37,8 @@ def forecast(
 
     From each group's last complete row y_T, step h draws z ~ p_jd(x_(T+h)) and then
     y_(T+h) ~ Normal(a_z + B_z (y_(T+h−1) − centre), Σ_z). Every component of the full posterior
-    takes part, the empty ones too. The coordinate ``time`` (group, step) is there if a column
-    tells the time.
+    takes part, the empty ones too. Sticky states go on from the last row's in that draw. The
+    coordinate ``time`` (group, step) is there if a column tells the time.
 
     Args:
         steps: how many; by default 20, or as many as ``future`` has.
@@ -47,9 +54,12 @@ def forecast(
     centre = np.asarray(var_of(fit).predictor_centre)
     rng = np.random.default_rng([(fit.recipe.sampler.seed or 0) if seed is None else seed, 4])
     paths, latest = [], fit.data.take(ahead.last)
+    last = pd.Index(fit.model.data.row).get_indexer(ahead.last)
     for state in fit.states(limit=limit):
         logits = State(model, {key: state[key] for key in model.variables})["log_probability"]
         z = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1).reshape(-1, ahead.steps)
+        if fit.model.sticky:
+            _let_stay(rng, z, np.append(state["z"], -1)[last], state["stay"])
         coef, roots = state["coef"], np.linalg.cholesky(state["cov"])
         shift = var_of(fit)._row_shifts(latest, state.params(fit.model.likelihood))
         path, y = rng.standard_normal((*z.shape, size)), latest.y - shift

@@ -7,8 +7,9 @@ import attrs
 import numpy as np
 
 from chdp_core import Array, ChdpError, Data
+from chdp_core.serial import previous_rows, warn_of_disorder
 from chdp_plugins.likelihoods.normal.centred import CentredNormal
-from chdp_plugins.likelihoods.var.order import previous_rows, warn_of_disorder, warn_of_gaps
+from chdp_plugins.likelihoods.var.gaps import warn_of_gaps
 
 
 @attrs.frozen(kw_only=True)
@@ -43,6 +44,9 @@ class Var(CentredNormal):
     def columns(self) -> tuple[str, ...]:
         return (self.time,) if self.time else ()
 
+    def time_column(self) -> str | None:
+        return self.time
+
     def resolve(self, data: Data, priors: str) -> Self:
         previous = previous_rows(data, self.time)
         if (previous < 0).all():
@@ -52,7 +56,8 @@ class Var(CentredNormal):
             )
         if not len(self.raw_regressors(data)[0]):
             raise ChdpError("No row follows another of its batch. Check the batch column.")
-        warn_of_disorder(data, previous, self.time)
+        if self.time is None:
+            warn_of_disorder(data, "The var likelihood", "likelihood.time")
         warn_of_gaps(data, previous, self.time)
         return super().resolve(data, priors)
 

@@ -1,12 +1,15 @@
 """Which row comes before which."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from chdp_core import Array, ChdpError, Data
-from chdp_core.numerics import as_numbers, warn
+from chdp_core.data import Array, Data
+from chdp_core.errors import ChdpError, warn
+from chdp_core.numerics import as_numbers, filled
 
 # A step in time this many times the usual one is a gap.
-_GAP = 1.5
+GAP = 1.5
 
 
 def _usual_steps(steps: Array, group: Array) -> Array:
@@ -17,9 +20,13 @@ def _usual_steps(steps: Array, group: Array) -> Array:
     return usual
 
 
+def _clock(data: Data, time: str | None) -> Array:
+    return data.position if time is None else as_numbers(data.columns[time], time)
+
+
 def previous_rows(data: Data, time: str | None) -> Array:
     """(n,) the index of the row just before each in its group; −1 at a start or after a gap."""
-    clock = data.position if time is None else as_numbers(data.columns[time], time)
+    clock = _clock(data, time)
     order = np.lexsort((clock, data.group))
     together = data.group[order[1:]] == data.group[order[:-1]]
     before, after = order[:-1][together], order[1:][together]
@@ -30,37 +37,33 @@ def previous_rows(data: Data, time: str | None) -> Array:
             f"the group {data.groups[data.group[after[tie]]]!r}, have the same {time!r}, so their "
             "order is unknown. Remove one, or give each series a group of its own."
         )
-    close = steps <= _GAP * (1 if time is None else _usual_steps(steps, data.group[after]))
+    close = steps <= GAP * (1 if time is None else _usual_steps(steps, data.group[after]))
     previous = np.full(len(data), -1)
     previous[after[close]] = before[close]
     return previous
 
 
-def warn_of_gaps(data: Data, previous: Array, time: str | None) -> None:
-    """Count the rows that are lost because they follow a gap. A group's first is always lost."""
-    clock = data.position if time is None else as_numbers(data.columns[time], time)
-    order = np.lexsort((clock, data.group))
-    later = order[1:][np.diff(data.group[order]) == 0]
-    lost = later[previous[later] < 0]
-    if not len(lost):
-        return
-    gap, remedy = "an incomplete row", "Fill in the missing values to keep them."
-    if time is not None:
-        gap = f"a step in {time!r} of more than {_GAP} times the group's median one"
-        remedy = "To count every step as one, sort the rows and leave likelihood.time unset."
-    warn(
-        f"{len(lost):,} of {len(data):,} complete rows follow a gap ({gap}), so they have no "
-        f"previous value and get no cluster; the first is row {data.row[lost].min() + 1}. {remedy}"
-    )
+class Links(NamedTuple):
+    """(n,) the rows in order of group and time, and whether each there follows the one before."""
+
+    order: Array
+    linked: Array
+
+    @classmethod
+    def of(cls, data: Data, time: str | None) -> "Links":
+        order = np.lexsort((_clock(data, time), data.group))
+        return cls(order, previous_rows(data, time)[order] >= 0)
 
 
-def warn_of_disorder(data: Data, previous: Array, time: str | None) -> None:
-    """Warn if the input's order is taken as time order and the data speak against it."""
-    if time is not None:
-        return
+def warn_of_disorder(data: Data, who: str, key: str) -> None:
+    """For when ``who`` takes the input's order as that of time: warn if the data speak against it.
+
+    ``key`` is the recipe's, for a column of times.
+    """
+    previous = previous_rows(data, None)
     after = np.flatnonzero(previous >= 0)
     before = previous[after]
-    advice = "The var likelihood takes each group's rows in input order"
+    advice = f"{who} takes each group's rows in input order"
     for name, column in data.columns.items():
         if column.dtype.kind == "O":
             continue
@@ -69,17 +72,20 @@ def warn_of_disorder(data: Data, previous: Array, time: str | None) -> None:
             row = data.row[after[fault[1]]]
             warn(
                 f"{advice}, but {name!r} {fault[0]}, first at row {row + 1}. "
-                f"If it is the time, set likelihood.time = {name!r}."
+                f"If it is the time, set {key} = {name!r}."
             )
             return
-    means = np.array([np.bincount(data.group, column) for column in data.y.T]).T
-    y = data.y - (means / np.maximum(np.bincount(data.group), 1)[:, None])[data.group]
+    if not isinstance(data.y, np.ndarray) or not len(after):
+        return
+    y = filled(data).y
+    means = np.array([np.bincount(data.group, column) for column in y.T]).T
+    y = y - (means / np.maximum(np.bincount(data.group), 1)[:, None])[data.group]
     y /= np.maximum(y.std(axis=0), np.finfo(float).tiny)
     correlation = np.abs(y[after].T @ y[before]).max() / len(after)
     if len(after) >= 100 and correlation < (2 + np.log(y.shape[1])) / np.sqrt(len(after)):
         warn(
             f"{advice}, but successive rows are uncorrelated, as if shuffled. Sort them, or name "
-            "the time column in likelihood.time."
+            f"the time column in {key}."
         )
 
 
@@ -92,7 +98,7 @@ def _fault(steps: Array, group: Array, clock: Array) -> tuple[str, int] | None:
         cyclic = len(ticks) < 0.5 * np.bincount(group).max()
         return None if cyclic else ("goes backwards", int(np.argmax(steps < 0)))
     usual = _usual_steps(steps, group)
-    jumps = (steps > _GAP * usual) & (usual > 0)
+    jumps = (steps > GAP * usual) & (usual > 0)
     if jumps.any() and np.mean(np.abs(steps - usual) <= 0.1 * usual) > 0.8:
         return "skips ahead, as if rows were missing", int(np.argmax(jumps))
     return None

@@ -1,0 +1,7 @@
+"""Rows in the order of time, and states that last."""
+
+from chdp_core.serial.order import GAP, Links, previous_rows, warn_of_disorder
+from chdp_core.serial.paths import Paths
+from chdp_core.serial.sticky import Sticky
+
+__all__ = ["GAP", "Links", "Paths", "Sticky", "previous_rows", "warn_of_disorder"]

@@ -1,0 +1,229 @@
+"""A sticky model, given which rows stayed, is an ordinary one whose rows are spells.
+
+A spell begins at a row that did not stay, and its state is an ordinary draw from that row's
+weights. If m rows stay in it, and the next row follows without a gap, its likelihood is
+
+    Π f(y_t | θ_j) · κ_j^m · (1 − κ_j).
+
+So every update of the weights and kernels, and every split, merge or search that needs no more
+than a likelihood's protocol, serves unchanged on the model of the spells. Updates of the
+likelihood's variables given z serve on the rows themselves.
+"""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar, cast
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy.special import betaln, xlog1py, xlogy
+
+from chdp_core.data import Array, Data
+from chdp_core.model import Model
+from chdp_core.moves import on_complete_rows, over
+from chdp_core.numerics import Beta, features
+from chdp_core.protocols import ComponentPosterior, Params, Stats, Step, Update, Variable
+from chdp_core.state import State
+from chdp_core.traits import FitsComponents
+
+_TEMPLATE_ROWS = 6
+
+
+class Spells:
+    """The spells that a state's ``stayed`` makes.
+
+    Attributes:
+        first, stays, leaves: (S,) each one's first row, its later rows, and 1 if another follows it.
+    """
+
+    def __init__(self, state: State) -> None:
+        assert state.model.sticky
+        self._order, linked = state.model.data.cached(state.model.sticky.plugin.links)
+        self._starts = np.flatnonzero(state["stayed"][self._order] == 0)
+        self.first = self._order[self._starts]
+        self.stays = np.diff(self._starts, append=len(linked)) - 1
+        self.leaves = np.append(linked[self._starts[1:]], False) * 1
+
+    def rows(self, which: Array) -> Array:
+        """Those of these spells, spell by spell."""
+        lengths = self.stays[which] + 1
+        offsets = self._starts[which] - (lengths.cumsum() - lengths)
+        return self._order[offsets.repeat(lengths) + np.arange(lengths.sum())]
+
+    def summed(self, which: Array, values: Array) -> Array:
+        """From values for ``rows(which)``."""
+        lengths = self.stays[which] + 1
+        return np.add.reduceat(values, lengths.cumsum() - lengths) if len(which) else values
+
+    def log_lasting(self, which: Array, stay: Array) -> Array:
+        """(·, J) the factors in κ."""
+        return xlogy(self.stays[which, None], stay) + xlog1py(self.leaves[which, None], -stay)
+
+    def by_row(self, values: Array) -> Array:
+        result = np.empty(len(self._order), values.dtype)
+        result[self._order] = values.repeat(self.stays + 1)
+        return result
+
+
+@attrs.frozen(eq=False)
+class _Likelihood:
+    """Of spells. ``state`` is that of the rows; ``data.extras["spell"]`` numbers the spells."""
+
+    name: ClassVar[str] = "spells"
+    state: State
+    spells: Spells
+
+    @property
+    def _learns_stay(self) -> bool:
+        """One fixed κ is the same factor under every component, and is left out."""
+        model = self.state.model
+        return "stay" not in model.fixed or np.ndim(model.fixed["stay"]) > 0
+
+    def variables(self, data: Data) -> list[Variable]:
+        model = self.state.model
+        own = [each for each in model.likelihood.variables.values() if "obs" not in each.dims]
+        return own + list(model.sticky.variables.values() if model.sticky and self._learns_stay else ())
+
+    def _with_rows(self, params: Params) -> dict[str, Array]:
+        present = self.state.params(self.state.model.likelihood)
+        return {name: params.get(name, value) for name, value in present.items()}
+
+    def log_density(self, data: Data, params: Params) -> Array:
+        state, which, part = self.state, data.extras["spell"], self.state.model.likelihood
+        full, rows = self._with_rows(params), self.spells.rows(which)
+        direct = {name: full[name] for name in part.direct}
+        if all(value is state[name] for name, value in direct.items()):
+            table = state["log_likelihood"][rows]
+        elif len(rows) == len(state.data):
+            table = part.plugin.log_density(state.data, direct)[rows]
+        else:
+            table = part.plugin.log_density(state.data.take(rows), part.of_rows(direct, rows))
+        lasting = self.spells.log_lasting(which, params["stay"]) if self._learns_stay else 0.0
+        return self.spells.summed(which, table) + lasting
+
+    def features(self, data: Data) -> Array:
+        which, points = data.extras["spell"], features(self.state.model, self.state.data)
+        sums = self.spells.summed(which, points[self.spells.rows(which)])
+        return sums / (1 + self.spells.stays[which, None])
+
+
+@attrs.frozen(eq=False)
+class _FittingLikelihood(_Likelihood):
+    def component_posterior(self, data: Data, params: Params, rows: Array) -> "_Posterior":
+        state, spells, which = self.state, self.spells, data.extras["spell"][rows]
+        plugin = state.model.likelihood.traits.require(FitsComponents)
+        own = np.sort(spells.rows(which))
+        of_rows = plugin.component_posterior(state.data, self._with_rows(params), own)
+        if not (state.model.sticky and self._learns_stay):
+            return _Posterior(of_rows, spells, data.extras["spell"], None, 0.0)
+        a, b = state.model.sticky.plugin.stay_prior
+        stay = Beta(a + spells.stays[which].sum(), b + spells.leaves[which].sum())
+        log_beta = betaln(stay.a, stay.b) - betaln(a, b)
+        return _Posterior(of_rows, spells, data.extras["spell"], stay, log_beta)
+
+
+@attrs.frozen(eq=False)
+class _Posterior:
+    """The likelihood's own, times the exact one of κ."""
+
+    of_rows: ComponentPosterior
+    spells: Spells
+    numbers: Array
+    stay: Beta | None
+    log_beta: float
+
+    @property
+    def log_evidence(self) -> float:
+        return self.of_rows.log_evidence + self.log_beta
+
+    def draw(self, rng: Generator) -> Params:
+        return {**self.of_rows.draw(rng), **({"stay": self.stay.draw(rng, ())} if self.stay else {})}
+
+    def log_weight(self, theta: Params) -> float:
+        return self.of_rows.log_weight({n: v for n, v in theta.items() if n != "stay"}) + self.log_beta
+
+    def log_fit(self, rows: Array) -> Array:
+        spells, which = self.spells, self.numbers[rows]
+        fit = spells.summed(which, self.of_rows.log_fit(spells.rows(which)))
+        if self.stay is None:
+            return fit
+        return fit + spells.log_lasting(which, self.stay.a / (self.stay.a + self.stay.b))[:, 0]
+
+
+class _View:
+    """The model of a state's spells, with a state of its own."""
+
+    def __init__(self, outer: State) -> None:
+        model, self.spells = outer.model, Spells(outer)
+        first = self.spells.first
+        data = attrs.evolve(model.data.take(first), extras={"spell": np.arange(len(first))})
+        kind = _FittingLikelihood if model.likelihood.traits.has(FitsComponents) else _Likelihood
+        likelihood, kernels = cast(Any, kind(outer, self.spells)), [p.plugin for p in model.kernels]
+        bound = Model.bind(data, likelihood, model.weights.plugin, kernels)
+        fixed = {key: value for key, value in model.fixed.items() if key in bound.variables}
+        if "z" in fixed:
+            fixed["z"] = np.asarray(fixed["z"])[first]
+        self.model = attrs.evolve(bound, fixed=fixed)
+        self.state = State(self.model, {}, outer.warmup)
+        self._given: dict[str, Array] = {}
+
+    def steps(self, update: Update) -> list[Step]:
+        return [step for step in update.steps(self.model) if not _is_of_rows(self.model, step)]
+
+    def run(self, rng: Generator, outer: State, step: Step) -> Stats | None:
+        inner = self.state
+        inner.tuning, inner.sweep = outer.tuning, outer.sweep
+        auxiliaries = [name for name in step.reads if name not in self.model.derived]
+        for key in dict.fromkeys([*self.model.variables, *auxiliaries]):
+            if self._given.get(key) is not (value := outer[key]):
+                inner[key] = value[self.spells.first] if key == "z" else value
+                self._given[key] = value
+        before = {key: inner[key] for key in self.model.variables}
+        stats = step.run(rng, inner)
+        for key in (key for key in step.writes if inner[key] is not before.get(key)):
+            outer[key] = self.spells.by_row(inner[key]) if key == "z" else inner[key]
+            self._given[key] = outer[key]
+        return stats
+
+
+def _is_of_rows(model: Model, step: Step) -> bool:
+    """Whether it has nothing to do with the weights or κ, and leaves z as it is."""
+    touched = {source for name in step.reads for source in model.sources(name)} - {"z"}
+    touched |= {*step.writes, *step.integrates_out}
+    weighting = {key for part in model.weighting for key in part.keys.values()}
+    return touched.isdisjoint(weighting | {"z"}) and "stay" not in step.writes
+
+
+def _template(model: Model) -> _View:
+    """A view that costs little, to learn which steps an update has."""
+    rows = np.arange(min(len(model.data), _TEMPLATE_ROWS))
+    small = model.on(model.data.take(rows))
+    by_row = {"z", *over(model.likelihood, "obs")}
+    fixed = {k: np.asarray(v)[rows] if k in by_row and np.ndim(v) else v for k, v in model.fixed.items()}
+    with np.errstate(all="ignore"):
+        state = State.from_prior(attrs.evolve(small, fixed=fixed), np.random.default_rng(0))
+    state["stayed"] = np.zeros(len(rows))
+    return _View(state)
+
+
+def steps_on_spells(update: Update, model: Model) -> Iterator[Step]:
+    """An update's steps on a sticky model: those that serve on its rows, then those on its spells.
+
+    A move of single rows between components is neither, and is left out.
+    """
+    fixed = {key: value for key, value in model.fixed.items() if key != "stay"}
+    plain = attrs.evolve(model, sticky=None, fixed=fixed)
+    yield from (step for step in update.steps(plain) if _is_of_rows(plain, step))
+    by_row, likelihood = over(model.likelihood, "obs"), set(model.likelihood.keys)
+    for place, step in enumerate(_template(model).steps(update)):
+
+        def run(rng: Generator, state: State, place: int = place) -> Stats | None:
+            view = state.derive(_View, "stayed", *by_row)
+            return view.run(rng, state, view.steps(update)[place])
+
+        sees_responses = not likelihood.isdisjoint(s for n in step.reads for s in plain.sources(n))
+        yield attrs.evolve(
+            step,
+            run=run if likelihood.isdisjoint(step.writes) else on_complete_rows(run),
+            reads=[*step.reads, "stayed", *([*by_row, "stay"] if sees_responses else [])],
+        )
