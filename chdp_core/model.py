@@ -26,6 +26,7 @@ from chdp_core.traits import Prepares, Resolves, Traits, columns_of, kind_of
 Plugin = TypeVar("Plugin", bound=Kernel | ComponentLikelihood | WeightPrior, covariant=True)
 
 _SHARED_DIMS = ("obs", "group", "component", "response")
+_ROW_FREE = ("traits", "declared", "variables", "keys", "direct", "memory")
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -106,6 +107,11 @@ class Part(Generic[Plugin]):
         """The input columns of a kernel."""
         return columns_of(self.plugin)
 
+    @cached_property
+    def memory(self) -> dict[Any, Any]:
+        """For answers about the plugin that are dear to find and do not depend on the rows."""
+        return {}
+
     def key(self, name: str) -> str:
         return self.prefix + name
 
@@ -127,6 +133,12 @@ class Part(Generic[Plugin]):
             name: value[rows] if "obs" in self.variables[name].dims else value
             for name, value in params.items()
         }
+
+    def on_some(self, data: Data) -> Self:
+        """On some of its rows. It must have no variable for each row; all else is kept."""
+        part = attrs.evolve(self, data=data)
+        vars(part).update({name: getattr(self, name) for name in _ROW_FREE})
+        return part
 
     def log_prior(self, params: Params) -> float:
         terms = (v.given(params).log_density(params[name]) for name, v in self.variables.items())
@@ -171,6 +183,7 @@ class Model:
 
     Attributes:
         fixed: values, by key, of the variables that no update may change.
+        stands_for: if its rows are summaries of others, the number of those.
         sticky: if a row's component depends on the last row's, the ``serial.Sticky`` that says how.
     """
 
@@ -179,6 +192,7 @@ class Model:
     kernels: tuple[Part[Kernel], ...]
     fixed: Mapping[str, Any] = attrs.field(factory=dict)
     sticky: Part | None = None
+    stands_for: int | None = None
 
     @classmethod
     def bind(

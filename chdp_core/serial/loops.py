@@ -14,7 +14,9 @@ from chdp_core.numerics import compiled, fast_exp
 
 _compiled = compiled(error_model="numpy")
 # Below this, products may have underflowed, and the row is worked again in logs.
-_TINY = 1e-200
+_TINY = 1e-100
+# A share below this counts as zero, so that no product of two is subnormal, which is slow.
+_NEGLIGIBLE = 1e-140
 
 
 @_compiled
@@ -29,17 +31,31 @@ def relative(logs: Array, order: Array) -> tuple[Array, Array]:
             values[t, j] -= top[t]
     flat = values.reshape(-1)
     for index in range(len(flat)):
-        flat[index] = fast_exp(flat[index])
+        value = fast_exp(flat[index])
+        flat[index] = value if value > _NEGLIGIBLE else 0.0
     return values, top
 
 
 @_compiled
-def _in_logs(kept: Array, leaving: float, log_p: Array, log_f: Array, joint: Array) -> float:
+def normalised(logs: Array, order: Array) -> Array:
+    """(n, J) probabilities in proportion to exp(logs), with the rows in this order."""
+    values = relative(logs, order)[0]
+    for t in range(len(values)):
+        scale = 1 / values[t].sum()
+        for j in range(values.shape[1]):
+            values[t, j] *= scale
+    return values
+
+
+@_compiled
+def _in_logs(kept: Array, leaving: float, log_odds: Array, log_f: Array, joint: Array) -> float:
     """Fill ``joint`` with π f over its greatest value, and return the log of that."""
-    top = -1e308
+    top, log_total = -1e308, -np.inf
     for j in range(len(joint)):
-        a, b = math.log(kept[j]), math.log(leaving) + log_p[j]
-        joint[j] = log_f[j] + (max(a, b) + math.log1p(math.exp(-abs(a - b))) if a != b else a + math.log(2))
+        log_total = np.logaddexp(log_total, log_odds[j])
+    for j in range(len(joint)):
+        entered = math.log(leaving) + log_odds[j] - log_total
+        joint[j] = log_f[j] + np.logaddexp(math.log(kept[j]), entered)
         joint[j] = joint[j] if joint[j] > -np.inf else -np.inf
         top = max(top, joint[j])
     for j in range(len(joint)):
@@ -71,8 +87,10 @@ def forward(
             i = order[t]
             log_density[t] = _in_logs(kept, leaving, log_entry[i], log_f[i], filtered[t])
             total = filtered[t].sum()
+        scale = 1 / total
         for j in range(len(stay)):
-            filtered[t, j] /= total
+            share = filtered[t, j] * scale
+            filtered[t, j] = share if share > _NEGLIGIBLE else 0.0
         log_density[t] += math.log(total)
     return filtered, log_density
 

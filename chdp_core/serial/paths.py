@@ -17,7 +17,7 @@ class Paths:
 
     Attributes:
         stay: (J,) κ.
-        log_entry: (n, J) the normalised log weights.
+        log_entry: (n, J) the log weights, up to a constant for each row.
         log_likelihood: (n, J), with 0 for a row that has no responses; None if none has.
     """
 
@@ -28,9 +28,7 @@ class Paths:
 
     @cached_property
     def _entry(self) -> Array:
-        values, top = loops.relative(np.ascontiguousarray(self.log_entry), self.links.order)
-        values *= np.exp(top)[:, None]
-        return values
+        return loops.normalised(np.ascontiguousarray(self.log_entry), self.links.order)
 
     @cached_property
     def _forward(self) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ likelihood's variables given z serve on the rows themselves.
 """
 
 from collections.abc import Iterator
-from typing import Any, ClassVar, cast
+from typing import ClassVar
 
 import attrs
 import numpy as np
@@ -158,17 +158,16 @@ class _View:
         first = self.spells.first
         data = attrs.evolve(model.data.take(first), extras={"spell": np.arange(len(first))})
         kind = _FittingLikelihood if model.likelihood.traits.has(FitsComponents) else _Likelihood
-        likelihood, kernels = cast(Any, kind(outer, self.spells)), [p.plugin for p in model.kernels]
-        bound = Model.bind(data, likelihood, model.weights.plugin, kernels)
-        fixed = {key: value for key, value in model.fixed.items() if key in bound.variables}
-        if "z" in fixed:
-            fixed["z"] = np.asarray(fixed["z"])[first]
-        self.model = attrs.evolve(bound, fixed=fixed)
+        likelihood = attrs.evolve(model.likelihood, plugin=kind(outer, self.spells), data=data)
+        seen = data if model.weights.data is model.data else model.weights.data.take(first)
+        weights, *kernels = parts = [part.on_some(seen) for part in model.weighting]
+        keys = {key for part in (likelihood, *parts) for key in part.keys.values()}
+        fixed = {key: value for key, value in model.fixed.items() if key in keys}
+        if "z" in model.fixed:
+            fixed["z"] = np.asarray(model.fixed["z"])[first]
+        self.model = Model(likelihood, weights, tuple(kernels), fixed, stands_for=len(model.data))
         self.state = State(self.model, {}, outer.warmup)
         self._given: dict[str, Array] = {}
-
-    def steps(self, update: Update) -> list[Step]:
-        return [step for step in update.steps(self.model) if not _is_of_rows(self.model, step)]
 
     def run(self, rng: Generator, outer: State, step: Step) -> Stats | None:
         inner = self.state
@@ -178,7 +177,7 @@ class _View:
             if self._given.get(key) is not (value := outer[key]):
                 inner[key] = value[self.spells.first] if key == "z" else value
                 self._given[key] = value
-        before = {key: inner[key] for key in self.model.variables}
+        before = {key: inner[key] for key in step.writes if key in self._given}
         stats = step.run(rng, inner)
         for key in (key for key in step.writes if inner[key] is not before.get(key)):
             outer[key] = self.spells.by_row(inner[key]) if key == "z" else inner[key]
@@ -215,11 +214,14 @@ def steps_on_spells(update: Update, model: Model) -> Iterator[Step]:
     plain = attrs.evolve(model, sticky=None, fixed=fixed)
     yield from (step for step in update.steps(plain) if _is_of_rows(plain, step))
     by_row, likelihood = over(model.likelihood, "obs"), set(model.likelihood.keys)
-    for place, step in enumerate(_template(model).steps(update)):
+    template = _template(model).model
+    for place, step in enumerate(update.steps(template)):
+        if _is_of_rows(template, step):
+            continue
 
         def run(rng: Generator, state: State, place: int = place) -> Stats | None:
             view = state.derive(_View, "stayed", *by_row)
-            return view.run(rng, state, view.steps(update)[place])
+            return view.run(rng, state, list(update.steps(view.model))[place])
 
         sees_responses = not likelihood.isdisjoint(s for n in step.reads for s in plain.sources(n))
         yield attrs.evolve(

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import attrs
 import numpy as np
 
-from chdp_core.data import Data
+from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError
 from chdp_core.model import Model
 from chdp_core.moves import over
@@ -22,6 +22,15 @@ from chdp_core.traits import IsOrdered, Traits
 def _beta_prior(_: Any, field: Any, value: tuple[float, float]) -> None:
     if not all(0 < each < np.inf for each in value):
         raise ChdpError(f"must be two numbers above zero, a Beta's a and b; got {value!r}.")
+
+
+def log_odds(state: State, rows: Array | slice = slice(None)) -> Array:
+    """(·, J) log q_jd K_ij, up to a constant for each of these rows."""
+    log_q, group = state["log_weights"], state.model.weights.data.group[rows]
+    logits = (log_q - log_q.max(axis=1, keepdims=True))[group]
+    if state.model.kernels:
+        logits += state["log_kernel"][rows]
+    return logits
 
 
 @attrs.frozen(kw_only=True)
@@ -66,7 +75,7 @@ class Sticky:
     def paths(self, state: State, *, responses: bool = True) -> Paths:
         log_f = state["log_likelihood"] if responses else None
         links = state.model.data.cached(self.links)
-        return Paths(links, state["stay"], state["log_probability"], log_f)
+        return Paths(links, state["stay"], log_odds(state), log_f)
 
     def steps(self, update: Update, model: Model) -> Iterable[Step]:
         if Traits.of(update).knows_sticky:

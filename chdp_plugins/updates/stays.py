@@ -7,9 +7,10 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Model, State, Step
+from chdp_core import Array, Model, State, Step
 from chdp_core.moves import Stage
-from chdp_core.numerics import Beta
+from chdp_core.numerics import Beta, log_sum_exp
+from chdp_core.serial import log_odds
 
 
 @attrs.frozen
@@ -29,15 +30,27 @@ class Stays:
         sticky: Any = model.sticky.plugin
         order, linked = model.data.cached(sticky.links)
         before, after = np.roll(order, 1)[linked], order[linked]
+        learned = [] if "stay" in model.fixed else ["stay"]
 
         def run(rng: Generator, state: State) -> None:
-            z, last = state["z"], state["z"][before]
-            stay, entry = state["stay"][last], np.exp(state["log_probability"][after, last])
-            stayed = (z[after] == last) & (rng.random(len(last)) * (stay + (1 - stay) * entry) < stay)
-            state["stayed"] = np.bincount(after, stayed, len(z))
-            if "stay" not in model.fixed:
-                counts = [np.bincount(last, each, model.components) for each in (stayed, ~stayed)]
-                state["stay"] = Beta(*(np.array(counts).T + sticky.stay_prior).T).draw(rng, counts[0].shape)
+            last = state["z"][before]
+            stayed = _draw_stayed(rng, state, after, last)
+            state["stayed"] = np.bincount(after, stayed, len(order))
+            if learned:
+                a, b = sticky.stay_prior
+                stays, leaves = (np.bincount(last, n, model.components) for n in (stayed, ~stayed))
+                state["stay"] = Beta(a + stays, b + leaves).draw(rng, stays.shape)
 
-        writes = ["stayed", *{"stay"}.difference(model.fixed)]
-        yield Step(self.name, run, reads=["z", "stay", "log_probability"], writes=writes)
+        reads = ["z", "stay", "log_weights", "log_kernel"]
+        yield Step(self.name, run, reads=reads, writes=["stayed", *learned])
+
+
+def _draw_stayed(rng: Generator, state: State, rows: Array, last: Array) -> Array:
+    """The probability is at least κ, so few rows need their weights."""
+    stay, uniform = state["stay"][last], rng.random(len(rows))
+    stayed = state["z"][rows] == last
+    unsure = np.flatnonzero(stayed & (uniform >= stay))
+    logits, stay = log_odds(state, rows[unsure]), stay[unsure]
+    entry = np.exp(logits[np.arange(len(unsure)), last[unsure]] - log_sum_exp(logits))
+    stayed[unsure] = uniform[unsure] * (stay + (1 - stay) * entry) < stay
+    return stayed
