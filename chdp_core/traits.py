@@ -99,7 +99,7 @@ _FLAGS = {
         "takes_missing",
         "takes_text",
     ),
-    "update": ("stage", "supplementary", "knows_sticky"),
+    "update": ("stage", "supplementary", "knows_sticky", "any_likelihood"),
 }
 # The members that each kind must have. The first tells the kinds apart.
 REQUIRED = {
@@ -170,6 +170,7 @@ class Traits:
         stage: the update's place in a sweep.
         supplementary: the variables that the update writes still need another to serve them.
         knows_sticky: the update is given a sticky model as it is, and allows for that itself.
+        any_likelihood: the update asks no more of a likelihood than its protocol and abilities.
         family: that of its ``Derivation``, while the specialised updates apply.
         lost: each member that it would inherit, with the overridden methods that it came from.
     """
@@ -191,6 +192,7 @@ class Traits:
     stage: Stage = Stage.COMPONENTS
     supplementary: bool = False
     knows_sticky: bool = False
+    any_likelihood: bool = False
     family: str | None = None
     lost: Mapping[str, list[str]] = attrs.field(factory=dict)
     abilities: frozenset[type] = frozenset()

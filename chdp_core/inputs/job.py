@@ -201,7 +201,7 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
     for name in (
         *(name for kernel in recipe.kernels for name in columns_of(kernel)),
         *Traits.of(recipe.likelihood).columns,
-        *filter(None, [recipe.sticky and recipe.sticky.time]),
+        *([recipe.sticky.time] if recipe.sticky and recipe.sticky.time else []),
     ):
         is_text(name)
     if (batch := recipe.data.batch) and not is_text(batch):

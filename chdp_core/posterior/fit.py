@@ -30,10 +30,13 @@ from chdp_core.posterior.partitions.sizeable import SIZEABLE
 from chdp_core.posterior.partitions.tables import cluster_table, share_table
 from chdp_core.posterior.prediction import criteria
 from chdp_core.posterior.prediction.methods import Predicting
+from chdp_core.posterior.spells import spell_table
 from chdp_core.registry import installed
 from chdp_core.state import State
 from chdp_core.trace import data_from_trace
 from chdp_core.traits import AddsToAnnData, HasLayers
+
+_SPELL_DRAWS = 200
 
 
 class Fit(Predicting):
@@ -141,6 +144,15 @@ class Fit(Predicting):
         """The level, group, size, share, of_cluster, expected, representation."""
         table = share_table(self.model.data, self.partition(level), probability)
         return table.rename(columns={"cluster": level})
+
+    def dwell_times(self, probability: float = 0.95, *, level: Level = "cluster") -> pd.DataFrame:
+        """Each sticky state's share of the time, its spells and their mean length: states.csv.
+
+        The group "(all)" comes first. Lengths are in rows; the intervals hold ``probability``.
+        """
+        matched, rng = self._matched.thinned(_SPELL_DRAWS), np.random.default_rng([self._seed, 5])
+        table = spell_table(self.model, matched, self._owners(level), probability, rng)
+        return table.rename(columns={"state": level})
 
     def similarity(self, rows: Any = None, columns: Any = None, limit: int = 2000) -> xr.DataArray:
         """(row, other) the posterior probability that two input rows share a component.
@@ -266,6 +278,9 @@ class Fit(Predicting):
         tables["metacluster_weights.csv"] = self.weight_curves(level="metacluster")
         if len(parameters := parameter_table(self)):
             tables["cluster_parameters.csv"] = parameters
+        if self.model.sticky:
+            tables["states.csv"] = self.dwell_times()
+            tables["metacluster_states.csv"] = self.dwell_times(level="metacluster")
         if self.recipe.consensus:
             tables["consensus.csv"] = self.consensus_curves()
         for answer in installed().call("chdp_tables", fit=self):

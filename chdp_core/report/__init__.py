@@ -10,6 +10,7 @@ from chdp_core.report.report import write_report
 from chdp_core.report.row_plots import plot_rows
 from chdp_core.report.sections import Plot, Section
 from chdp_core.report.selection import largest_groups
+from chdp_core.report.states import plot_states
 from chdp_core.report.style import (
     axes_or_new,
     cluster_colour,
@@ -43,6 +44,7 @@ __all__ = [
     "plot_shares",
     "plot_similarity",
     "plot_sizes",
+    "plot_states",
     "plot_trace",
     "plot_tree",
     "plot_weights",

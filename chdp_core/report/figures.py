@@ -76,10 +76,12 @@ def partition_figures(fit: Fit, level: Level) -> Iterator[Plot]:
 
 def tree_figure(fit: Fit) -> Plot:
     row, _ = nouns(fit)
+    height = f"at the depth of the valley between their {row}s: 0 is none and 1 is empty space"
+    if fit.model.sticky:
+        height = "low if they hand over quickly, or are alike and lie in different series"
     caption = (
         f"The clusters, each as large as its {row}s and in its metacluster's colour. Two branches "
-        f"join at the depth of the valley between their {row}s: 0 is none and 1 is empty space. "
-        "The default cut is the dotted line."
+        f"join {height}. The default cut is the dotted line."
     )
     return Plot(caption, lambda figure: plot_tree(fit, ax=figure.subplots()), 2.8)
 

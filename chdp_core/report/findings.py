@@ -45,6 +45,11 @@ def _cut(fit: Fit) -> str:
     strays = len(fit._joined_strays)
     count = fit.summary["n_clusters"] - strays
     text = f"By default, a metacluster is a union of clusters with no gap between their {row}s."
+    if fit.model.sticky:
+        text = (
+            "By default, a metacluster is a union of states that hand over to each other quickly, "
+            "or that stand for each other in different series."
+        )
     text += f" The model has {counted(count, 'cluster')}"
     text += f", and {strays:,} more for the outliers." if strays else "."
     return f"{text} {verdict_of(fit.summary)}"

@@ -1,6 +1,6 @@
 """What the model predicts, over the full posterior: densities, means and replicated data."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from itertools import repeat
 from typing import Any
 
@@ -164,11 +164,10 @@ def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array
     at, rng = Predictor.for_fitted(fit.model, 0, places), np.random.default_rng(0)
     draws = fit._draws(limit=_REPLICATES)
     # Scattered rows make no series, so sticky states are simulated along the whole of it.
-    paths = (
-        fit.model.sticky and fit.model.sticky.plugin.paths(state, responses=False).draw(rng)[places]
-        for state in draws.states()
-    )
-    pairs = zip(at.mixtures(draws), paths if fit.model.sticky else repeat(None), strict=False)
+    paths: Iterable[Array | None] = repeat(None)
+    if sticky := fit.model.sticky:
+        paths = (sticky.plugin.paths(s, responses=False).draw(rng)[places] for s in draws.states())
+    pairs = zip(at.mixtures(draws), paths, strict=False)
     simulated = np.array([mixture.simulate(rng, z)[:, columns] for mixture, z in pairs])
     return dense(at.rows.y[:, columns]), simulated
 

@@ -17,6 +17,7 @@ from chdp_core.report.map_plots import map_figures
 from chdp_core.report.page import failure, write_page
 from chdp_core.report.sections import Section
 from chdp_core.report.selection import covariates, largest_groups, maps, nouns
+from chdp_core.report.states import states_section
 from chdp_core.report.weight_plots import weight_table
 
 _MOST_COVARIATES = 4
@@ -57,8 +58,9 @@ def _tree(fit: Fit, level: Level) -> Section | None:
 def _weights(fit: Fit, level: Level, curves: Callable[[str | None], pd.DataFrame]) -> Section:
     row, response = nouns(fit)
     names = covariates(fit)
+    event = "enters it, if it does not simply stay" if fit.model.sticky else "belongs to it"
     text = (
-        f"A {level}'s weight is the chance that a {row} belongs to it, knowing the {row}'s group"
+        f"A {level}'s weight is the chance that a {row} {event}, knowing the {row}'s group"
         f"{' and covariates' if names else ''} but not its {response}s."
     )
     if len(names) > _MOST_COVARIATES:
@@ -89,6 +91,7 @@ def _details(fit: Fit) -> Section:
     parts = [
         f"the {model.likelihood.plugin.name} likelihood",
         f"{model.weights.plugin.name} weights",
+        *(["sticky states"] if model.sticky else []),
     ]
     text = (
         f"The model has {listed(parts + kernels, 8)}, with room for "
@@ -132,6 +135,7 @@ def write_report(fit: Fit, path: str | PathLike[str]) -> None:
         ("What was found", partial(findings.found, fit, level)),
         ("Whether to trust it", partial(findings.trust, fit, level)),
         ("Consensus", lambda: consensus_section(fit) if fit.recipe.consensus else None),
+        ("States over time", lambda: states_section(fit, level) if fit.model.sticky else None),
         (f"{level.title()}s", partial(_partition, fit, level)),
         ("The tree of clusters", partial(_tree, fit, level)),
         ("Weights", partial(_weights, fit, level, curves)),

@@ -92,5 +92,5 @@ def leading_responses(data: Data, most: int) -> Array:
 
 
 def rows_stand_alone(fit: Fit) -> bool:
-    """False if the likelihood conditions on other rows, as an autoregression does, or the states do."""
+    """False under sticky states, or a likelihood that conditions on other rows."""
     return not fit.model.sticky and len(fit.model.data) == fit.data.complete().sum()

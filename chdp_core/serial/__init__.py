@@ -2,6 +2,15 @@
 
 from chdp_core.serial.order import GAP, Links, previous_rows, warn_of_disorder
 from chdp_core.serial.paths import Paths
-from chdp_core.serial.sticky import Sticky, log_odds
+from chdp_core.serial.sticky import Sticky, links_of, log_odds
 
-__all__ = ["GAP", "Links", "Paths", "Sticky", "log_odds", "previous_rows", "warn_of_disorder"]
+__all__ = [
+    "GAP",
+    "Links",
+    "Paths",
+    "Sticky",
+    "links_of",
+    "log_odds",
+    "previous_rows",
+    "warn_of_disorder",
+]

@@ -96,7 +96,9 @@ def forward(
 
 
 @_compiled
-def draw_backward(linked: Array, stay: Array, entry: Array, filtered: Array, uniform: Array) -> Array:
+def draw_backward(
+    linked: Array, stay: Array, entry: Array, filtered: Array, uniform: Array
+) -> Array:
     """(n,) a path, from two ``uniform`` values (2, n) for each row."""
     rows, size = filtered.shape
     z, sums = np.zeros(rows, dtype=np.int64), np.empty(size)

@@ -11,7 +11,7 @@ likelihood's variables given z serve on the rows themselves.
 """
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -24,7 +24,7 @@ from chdp_core.moves import on_complete_rows, over
 from chdp_core.numerics import Beta, features
 from chdp_core.protocols import ComponentPosterior, Params, Stats, Step, Update, Variable
 from chdp_core.state import State
-from chdp_core.traits import FitsComponents
+from chdp_core.traits import FitsComponents, Generic, Traits
 
 _TEMPLATE_ROWS = 6
 
@@ -33,7 +33,7 @@ class Spells:
     """The spells that a state's ``stayed`` makes.
 
     Attributes:
-        first, stays, leaves: (S,) each one's first row, its later rows, and 1 if another follows it.
+        first, stays, leaves: (S,) each one's first row, its later rows, and 1 if one follows it.
     """
 
     def __init__(self, state: State) -> None:
@@ -82,7 +82,9 @@ class _Likelihood:
     def variables(self, data: Data) -> list[Variable]:
         model = self.state.model
         own = [each for each in model.likelihood.variables.values() if "obs" not in each.dims]
-        return own + list(model.sticky.variables.values() if model.sticky and self._learns_stay else ())
+        return own + list(
+            model.sticky.variables.values() if model.sticky and self._learns_stay else ()
+        )
 
     def _with_rows(self, params: Params) -> dict[str, Array]:
         present = self.state.params(self.state.model.likelihood)
@@ -137,10 +139,15 @@ class _Posterior:
         return self.of_rows.log_evidence + self.log_beta
 
     def draw(self, rng: Generator) -> Params:
-        return {**self.of_rows.draw(rng), **({"stay": self.stay.draw(rng, ())} if self.stay else {})}
+        return {
+            **self.of_rows.draw(rng),
+            **({"stay": self.stay.draw(rng, ())} if self.stay else {}),
+        }
 
     def log_weight(self, theta: Params) -> float:
-        return self.of_rows.log_weight({n: v for n, v in theta.items() if n != "stay"}) + self.log_beta
+        return (
+            self.of_rows.log_weight({n: v for n, v in theta.items() if n != "stay"}) + self.log_beta
+        )
 
     def log_fit(self, rows: Array) -> Array:
         spells, which = self.spells, self.numbers[rows]
@@ -156,8 +163,12 @@ class _View:
     def __init__(self, outer: State) -> None:
         model, self.spells = outer.model, Spells(outer)
         first = self.spells.first
-        data = attrs.evolve(model.data.take(first), extras={"spell": np.arange(len(first))})
-        kind = _FittingLikelihood if model.likelihood.traits.has(FitsComponents) else _Likelihood
+        # A spell has no responses of its own. A step that asked for them would be wrong.
+        data = attrs.evolve(model.data, y=np.empty((len(model.data), 0)), extras={}).take(first)
+        data = attrs.evolve(data, extras={"spell": np.arange(len(first))})
+        kind: Any = (
+            _FittingLikelihood if model.likelihood.traits.has(FitsComponents) else _Likelihood
+        )
         likelihood = attrs.evolve(model.likelihood, plugin=kind(outer, self.spells), data=data)
         seen = data if model.weights.data is model.data else model.weights.data.take(first)
         weights, *kernels = parts = [part.on_some(seen) for part in model.weighting]
@@ -168,6 +179,12 @@ class _View:
         self.model = Model(likelihood, weights, tuple(kernels), fixed, stands_for=len(model.data))
         self.state = State(self.model, {}, outer.warmup)
         self._given: dict[str, Array] = {}
+        self._steps: dict[int, list[Step]] = {}
+
+    def steps(self, update: Update) -> list[Step]:
+        if id(update) not in self._steps:
+            self._steps[id(update)] = list(update.steps(self.model))
+        return self._steps[id(update)]
 
     def run(self, rng: Generator, outer: State, step: Step) -> Stats | None:
         inner = self.state
@@ -198,34 +215,46 @@ def _template(model: Model) -> _View:
     rows = np.arange(min(len(model.data), _TEMPLATE_ROWS))
     small = model.on(model.data.take(rows))
     by_row = {"z", *over(model.likelihood, "obs")}
-    fixed = {k: np.asarray(v)[rows] if k in by_row and np.ndim(v) else v for k, v in model.fixed.items()}
+    fixed = {
+        k: np.asarray(v)[rows] if k in by_row and np.ndim(v) else v for k, v in model.fixed.items()
+    }
     with np.errstate(all="ignore"):
         state = State.from_prior(attrs.evolve(small, fixed=fixed), np.random.default_rng(0))
     state["stayed"] = np.zeros(len(rows))
     return _View(state)
 
 
+def _sees_responses(model: Model, step: Step) -> bool:
+    sources = {source for name in step.reads for source in model.sources(name)}
+    return not sources.isdisjoint({"log_likelihood", *model.likelihood.keys})
+
+
 def steps_on_spells(update: Update, model: Model) -> Iterator[Step]:
     """An update's steps on a sticky model: those that serve on its rows, then those on its spells.
 
-    A move of single rows between components is neither, and is left out.
+    A move of z that is made for one likelihood is neither, and is left out.
     """
     fixed = {key: value for key, value in model.fixed.items() if key != "stay"}
-    plain = attrs.evolve(model, sticky=None, fixed=fixed)
-    yield from (step for step in update.steps(plain) if _is_of_rows(plain, step))
-    by_row, likelihood = over(model.likelihood, "obs"), set(model.likelihood.keys)
-    template = _template(model).model
+    plain, traits = attrs.evolve(model, sticky=None, fixed=fixed), Traits.of(update)
+    steps = list(update.steps(plain))
+    yield from (step for step in steps if _is_of_rows(plain, step))
+    general = traits.any_likelihood or traits.has(Generic)
+    others = [step for step in steps if not _is_of_rows(plain, step)]
+    if not any(general or not _sees_responses(plain, step) for step in others):
+        return
+    by_row, template = over(model.likelihood, "obs"), _template(model).model
     for place, step in enumerate(update.steps(template)):
-        if _is_of_rows(template, step):
+        sees = _sees_responses(template, step)
+        if _is_of_rows(template, step) or (sees and not general):
             continue
 
         def run(rng: Generator, state: State, place: int = place) -> Stats | None:
             view = state.derive(_View, "stayed", *by_row)
-            return view.run(rng, state, list(update.steps(view.model))[place])
+            return view.run(rng, state, view.steps(update)[place])
 
-        sees_responses = not likelihood.isdisjoint(s for n in step.reads for s in plain.sources(n))
+        refits = any(key in model.likelihood.keys for key in step.writes)
         yield attrs.evolve(
             step,
-            run=run if likelihood.isdisjoint(step.writes) else on_complete_rows(run),
-            reads=[*step.reads, "stayed", *([*by_row, "stay"] if sees_responses else [])],
+            run=on_complete_rows(run) if refits else run,
+            reads=[*step.reads, "stayed", *([*by_row, "stay"] if sees else [])],
         )

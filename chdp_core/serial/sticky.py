@@ -24,6 +24,12 @@ def _beta_prior(_: Any, field: Any, value: tuple[float, float]) -> None:
         raise ChdpError(f"must be two numbers above zero, a Beta's a and b; got {value!r}.")
 
 
+def links_of(model: Model) -> Links:
+    """Of a sticky model's rows."""
+    assert model.sticky
+    return model.data.cached(model.sticky.plugin.links)
+
+
 def log_odds(state: State, rows: Array | slice = slice(None)) -> Array:
     """(·, J) log q_jd K_ij, up to a constant for each of these rows."""
     log_q, group = state["log_weights"], state.model.weights.data.group[rows]
@@ -60,9 +66,15 @@ class Sticky:
     def check(self, model: Model) -> None:
         """Refuse a model that cannot be sticky, and warn if its rows seem out of order."""
         for part in (part for part in model.weighting if over(part, "obs")):
-            raise ChdpError(f"With --sticky only some rows use the weights, so {part} cannot have a variable for each row.")
-        if not model.data.cached(self.links).linked.any():
-            raise ChdpError("No row follows another of its group, so no state can last. Check the group column, or leave out --sticky.")
+            raise ChdpError(
+                f"With --sticky only some rows use the weights, "
+                f"so {part} cannot have a variable for each row."
+            )
+        if not links_of(model).linked.any():
+            raise ChdpError(
+                "No row follows another of its group, so no state can last. "
+                "Check the group column, or leave out --sticky."
+            )
         if self.time is None and not model.likelihood.traits.has(IsOrdered):
             warn_of_disorder(model.data, "--sticky", "sticky.time")
 
@@ -74,8 +86,7 @@ class Sticky:
 
     def paths(self, state: State, *, responses: bool = True) -> Paths:
         log_f = state["log_likelihood"] if responses else None
-        links = state.model.data.cached(self.links)
-        return Paths(links, state["stay"], log_odds(state), log_f)
+        return Paths(links_of(state.model), state["stay"], log_odds(state), log_f)
 
     def steps(self, update: Update, model: Model) -> Iterable[Step]:
         if Traits.of(update).knows_sticky:

@@ -16,6 +16,7 @@ from chdp_core.model import Model, Part
 from chdp_core.protocols import Update, Variable
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
+from chdp_core.serial import Sticky
 from chdp_core.state import State
 from chdp_core.testing.rows import stock_rows, with_gaps_of
 from chdp_core.traits import BringsUpdates, HasExampleData, TakesBatch, Traits, kind_of
@@ -34,6 +35,7 @@ _STOCK: dict[str, dict[str, Any]] = {
     },
     "kernel": {"name": "gaussian", "covariate": "x"},
 }
+_STICKY = Sticky(stay_prior=(2.0, 2.0))
 _NEEDED: dict[str, dict[str, Any]] = {
     "kernel": {"covariate": "x"},
     "weights": {"components": _COMPONENTS},
@@ -98,31 +100,33 @@ class Case:
     weights: Any
     kernels: tuple[Any, ...]
     updates: tuple[Update, ...]
+    sticky: bool = False
     sweep: str = "default"
     effort: float = 1.0
     groups: int = _GROUPS
     responses: int = 2
 
     @classmethod
-    def around(cls, plugin: Any, companions: Sequence[Any]) -> Self:
+    def around(cls, plugin: Any, companions: Sequence[Any], sticky: bool = False) -> Self:
         """Fill the gaps with stock plugins or, for an update, with the first that it serves."""
         given = [instance(each) for each in (plugin, *companions)]
         if kind_of(plugin) != "update":
-            return cls._of(given)
+            return cls._of(given, sticky)
         for extra in _hosts(plugin, {kind_of(each) for each in given}):
-            with suppress(Exception):  # It may assume a model of its own kind.
-                case = cls._of([*given, *map(instance, extra)])
-                if list(case.plugin.steps(case.model)):
-                    return case
-        case = cls._of(given)
-        list(case.plugin.steps(case.model))  # An error of its own says more than ours.
+            for lasting in sorted({sticky, sticky or Traits.of(given[0]).knows_sticky}):
+                with suppress(Exception):  # It may assume a model of its own kind.
+                    case = cls._of([*given, *map(instance, extra)], lasting)
+                    if case.model.steps_of(case.plugin):
+                        return case
+        case = cls._of(given, sticky)
+        case.model.steps_of(case.plugin)  # An error of its own says more than ours.
         raise ChdpError(
             f"The update {plugin.name!r} applies to no model that was tried. Pass the plugins "
             "that it serves after it, as in check(update, likelihood, kernel)."
         )
 
     @classmethod
-    def _of(cls, plugins: Sequence[Any]) -> Self:
+    def _of(cls, plugins: Sequence[Any], sticky: bool) -> Self:
         def chosen(kind: str) -> list[Any]:
             return [each for each in plugins if kind_of(each) == kind]
 
@@ -138,6 +142,7 @@ class Case:
             weights=weights,
             kernels=tuple(kernels),
             updates=tuple(chosen("update")),
+            sticky=sticky,
         )
 
     @property
@@ -156,7 +161,9 @@ class Case:
 
     def _bound(self, data: Data, source: Any) -> Model:
         with diverted():  # Warnings about data that we made up.
-            return Model.build(data, source.likelihood, source.weights, source.kernels)
+            plugins = source.likelihood, source.weights, source.kernels
+            sticky = _STICKY.following(source.likelihood) if self.sticky else None
+            return Model.build(data, *plugins, sticky=sticky)
 
     def build(self, data: Data, source: Any = None) -> Model:
         """The model of these plugins, or of those of ``source``, a recipe, on responses that its
@@ -229,7 +236,7 @@ def _hosts(update: Any, taken: set[str]) -> Iterator[list[Any]]:
 
 def _with_update(model: Model, scheduler: Scheduler, update: Update) -> Scheduler:
     """Put an update where its namesake stood, or else in the first place that is valid."""
-    present = [each for each in scheduler.updates if list(each.steps(model))]
+    present = [each for each in scheduler.updates if model.steps_of(each)]
     names = [each.name for each in present]
     others = [each for each in present if each.name != update.name]
     errors = []

@@ -20,6 +20,7 @@ from chdp_core.model import Model, log_sum_exp
 from chdp_core.posterior.prediction.mixture import dense
 from chdp_core.protocols import Step
 from chdp_core.scheduler import STATISTICS, Scheduler
+from chdp_core.serial import links_of
 from chdp_core.state import State
 from chdp_core.testing.bridge import centred_ranks
 from chdp_core.testing.cases import Case, joint_draw, redraw_responses
@@ -52,7 +53,10 @@ def _record(state: State, watched: set[str]) -> Record:
         "each group's total weight": log_sum_exp(state["log_weights"]),
         "the responses": np.where(np.isnan(dense(model.data.y)), 0.0, dense(state.data.y)),
     }
-    for part in model.parts:
+    if model.sticky:
+        order, linked = links_of(model)
+        found["the share of rows in their last state"] = (z[order] == np.roll(z[order], 1))[linked]
+    for part in model.owners:
         params, places = state.params(part), {"obs": rows, "group": part.data.group, "component": z}
         for name, variable in part.variables.items():
             key, value = part.keys[name], params[name]
@@ -140,7 +144,7 @@ def _isolated(model: Model, steps: Sequence[Step], names: set[str]) -> list[Step
 def _scheduler(case: Case, model: Model) -> Scheduler:
     scheduler = case.scheduler(model)
     if case.kind == "update":
-        names = {step.name for step in case.plugin.steps(model)}
+        names = {step.name for step in model.steps_of(case.plugin)}
         lasting = [step for step in scheduler.steps if not step.warmup_only]
         scheduler.steps = _isolated(model, lasting, names)
     return scheduler

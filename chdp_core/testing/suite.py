@@ -81,6 +81,7 @@ def run_checks(
     only: Collection[str] | None = None,
     effort: float = 1.0,
     seed: int = 0,
+    sticky: bool = False,
 ) -> Iterator[Result]:
     """Check a kernel, likelihood, weight prior or update, and yield each result as it comes.
 
@@ -91,6 +92,7 @@ def run_checks(
         only: the names of the checks to run. Default: all that apply.
         effort: multiplies the number of draws; four times as many find an error half the size.
         seed: of every draw. A correct plugin passes with any.
+        sticky: check it in a model whose states last.
     """
     known = [*_OF_METHODS, *_OF_SWEEPS]
     wanted = known if only is None else [only] if isinstance(only, str) else only
@@ -100,7 +102,7 @@ def run_checks(
         raise ChdpError(f"effort must be at least 0.25; got {effort!r}.")
     label = f"{kind_of(plugin)} {getattr(plugin, 'name', plugin)}"
     try:
-        case = attrs.evolve(Case.around(plugin, companions), effort=effort)
+        case = attrs.evolve(Case.around(plugin, companions, sticky), effort=effort)
         for name, function, each, note in _plan(case, sweep):
             if name in wanted:
                 # A check's draws do not depend on which others run.
@@ -128,11 +130,14 @@ def check(
     only: Collection[str] | None = None,
     effort: float = 1.0,
     seed: int = 0,
+    sticky: bool = False,
 ) -> None:
     """``run_checks`` as a test: raises AssertionError, listing the checks that failed."""
     __tracebackhide__ = True
     results = list(
-        run_checks(plugin, *companions, sweep=sweep, only=only, effort=effort, seed=seed)
+        run_checks(
+            plugin, *companions, sweep=sweep, only=only, effort=effort, seed=seed, sticky=sticky
+        )
     )
     if not results:
         raise AssertionError(f"None of the checks {only!r} applies to {plugin!r}.")

@@ -61,6 +61,7 @@ class ClusterSearch:
     name: ClassVar[str] = "cluster_search"
     stage: ClassVar[Stage] = Stage.SEARCH
     supplementary: ClassVar[bool] = True
+    any_likelihood: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
         fits = model.likelihood.traits.has(FitsComponents)

@@ -174,6 +174,8 @@ def _with_fresh_weights(rng: Generator, state: State, pair: Pair) -> _Proposal:
 
 @attrs.frozen
 class _ClusterMove(Occasional):
+    any_likelihood: ClassVar[bool] = True
+
     def _share_of_turns(self, model: Model) -> float:
         if model.likelihood.traits.has(FitsComponents):
             return 1.0

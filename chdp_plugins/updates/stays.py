@@ -10,7 +10,7 @@ from numpy.random import Generator
 from chdp_core import Array, Model, State, Step
 from chdp_core.moves import Stage
 from chdp_core.numerics import Beta, log_sum_exp
-from chdp_core.serial import log_odds
+from chdp_core.serial import links_of, log_odds
 
 
 @attrs.frozen
@@ -28,7 +28,7 @@ class Stays:
         if model.sticky is None:
             return
         sticky: Any = model.sticky.plugin
-        order, linked = model.data.cached(sticky.links)
+        order, linked = links_of(model)
         before, after = np.roll(order, 1)[linked], order[linked]
         learned = [] if "stay" in model.fixed else ["stay"]
 

@@ -149,7 +149,9 @@ def check_tables(spec: Mapping[str, Any]) -> None:
 def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
     """None if it is absent or false; true stands for an empty one."""
     table = spec.get(key)
-    return None if table is None or table is False else build(cls, {} if table is True else table, key)
+    return (
+        None if table is None or table is False else build(cls, {} if table is True else table, key)
+    )
 
 
 def providers_in(spec: Mapping[str, Any]) -> Providers:

@@ -181,8 +181,8 @@ def spec_from_arguments(**arguments: Any) -> Spec:
     """The spec for the arguments of ``fit``. One that is None is left to its default.
 
     Takes any key of ``[data]`` or ``[sampler]``; ``likelihood``, ``weights``, ``priors``,
-    ``sticky``, ``consensus`` and ``analysis``; ``components``; and ``covariates``, each "x", "x:KERNEL" or a
-    kernel. ``response`` is a list or "a,b".
+    ``sticky``, ``consensus`` and ``analysis``; ``components``; and ``covariates``, each "x",
+    "x:KERNEL" or a kernel. ``response`` is a list or "a,b".
     """
     given = {key: value for key, value in arguments.items() if value is not None}
     if "response" in given:

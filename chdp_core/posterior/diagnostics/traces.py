@@ -120,7 +120,7 @@ def unmoved(draws: Draws) -> list[str]:
     """The free variables of which most values never change in some chain, though they might."""
     model, found, rng = draws.model, [], np.random.default_rng(0)
     few = draws.thinned(_WATCHED * len(draws.chains))
-    for part in model.parts if few.shape[1] >= _WATCHED else ():
+    for part in model.owners if few.shape[1] >= _WATCHED else ():
         with np.errstate(all="ignore"):
             one, other = part.draw(rng), part.draw(rng)
         for name, key in part.keys.items():

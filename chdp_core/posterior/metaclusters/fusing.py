@@ -2,10 +2,11 @@
 
 Strays join the nearest cluster. Among the rest, the two unions with the smallest gap between them
 fuse, again and again. Then each fork is looked at from the top down: if it shows no clear gap,
-small clusters may change sides to open one.
+small clusters may change sides to open one. Sticky states have their own gap: ``handovers``.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
+from functools import cache
 from itertools import combinations
 from typing import NamedTuple
 
@@ -15,12 +16,14 @@ import numpy as np
 from chdp_core.data import Array
 from chdp_core.model import Model
 from chdp_core.posterior.metaclusters import gaps
+from chdp_core.posterior.metaclusters.handovers import Handovers
 from chdp_core.posterior.metaclusters.sample import Sample, Union, sample_of
 from chdp_core.posterior.metaclusters.separations import ENOUGH_ROWS, Separations
 from chdp_core.posterior.metaclusters.tree import STRAY, Tree
 from chdp_core.state import State
 
 Halves = tuple[Union, Union]
+Separating = Callable[[Union, Union], tuple[float, float]]
 
 # A stray is a cluster of one row, or of at most so many and at most this share of all.
 _STRAY_ROWS = 4
@@ -47,6 +50,8 @@ def tree_of(
         undivided: a partition that ``z`` divides further. Gaps are measured between its clusters,
             since halves that overlap would show a valley where their whole has none.
     """
+    if model.sticky:
+        return _tree_of_states(Handovers.of(model, z))
     undivided = z if undivided is None else undivided
     parent = np.empty(z.max() + 1, dtype=int)
     parent[z] = undivided
@@ -72,10 +77,26 @@ class Fusion(NamedTuple):
     gap: float
 
 
-def grow(sample: Sample) -> Tree:
-    sizes = sample.sizes
+def _strays(sizes: Array) -> Array:
     is_stray = sizes <= np.clip(_STRAY_SHARE * sizes.sum(), 1, _STRAY_ROWS)
     is_stray[sizes.argmax()] = False
+    return is_stray
+
+
+def _tree_of_states(handovers: Handovers) -> Tree:
+    """A stray joins the state that it lies among."""
+    is_stray = _strays(handovers.sums.counts.sum(axis=1))
+    among = np.where(is_stray, -1.0, handovers.seen + 1e-9 * handovers.by_chance)
+    fusions = [(int(among[k].argmax()), int(k), STRAY) for k in np.flatnonzero(is_stray)]
+    states = tuple(np.flatnonzero(~is_stray).tolist())
+    gap = cache(handovers.beside(list(_closest_first(states, cache(handovers)))))
+    fusions += [(a[0], b[0], gap(a, b)[0]) for a, b in _closest_first(states, gap)]
+    table = np.array(fusions, dtype=float).reshape(-1, 3)
+    return Tree(table[:, :2].astype(int), table[:, 2])
+
+
+def grow(sample: Sample) -> Tree:
+    is_stray = _strays(sample.sizes)
     strays: list[int] = np.flatnonzero(is_stray).tolist()
     fusions = [Fusion(0.0, _host(sample, each, ~is_stray), each, STRAY) for each in strays]
     others = _fusions(tuple(np.flatnonzero(~is_stray).tolist()), Separations(sample))
@@ -95,14 +116,20 @@ def _fusions(union: Union, separation: Separations) -> list[Fusion]:
     return [*below, Fusion(height, first[0], second[0], gap)]
 
 
-def _greedy(union: Union, separation: Separations) -> tuple[Halves, float]:
-    """Fuse the closest two again and again: the last two, and the deepest gap on the way."""
+def _closest_first(union: Union, separation: Separating) -> Iterator[Halves]:
+    """Fuse the closest two again and again."""
     unions: list[Union] = [(cluster,) for cluster in union]
-    halves, deepest = (union, union), gaps.NO_GAP
     while len(unions) > 1:
         halves = min(combinations(unions, 2), key=lambda pair: separation(*pair))
-        deepest = max(deepest, separation(*halves)[0])
+        yield halves
         unions = sorted({*unions, tuple(sorted(halves[0] + halves[1]))} - {*halves})
+
+
+def _greedy(union: Union, separation: Separations) -> tuple[Halves, float]:
+    """The last two to fuse, and the deepest gap on the way."""
+    halves, deepest = (union, union), gaps.NO_GAP
+    for halves in _closest_first(union, separation):
+        deepest = max(deepest, separation(*halves)[0])
     return halves, deepest
 
 

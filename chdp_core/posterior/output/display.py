@@ -38,6 +38,7 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     if left_out := len(data) - len(model.data):
         rows += f" ({left_out:,} more not modelled)"
     plugins = f"{model.likelihood.plugin.name} likelihood, {model.weights.plugin.name} weights"
+    plugins += ", sticky states" if model.sticky else ""
     chains, draws = n_clusters.shape
     found = [
         (f"{row.title()}s", rows),

@@ -18,7 +18,7 @@ def _by_chain(fit: Fit, values: Sequence[Array], limit: int | None) -> Array:
 
 
 def _let_stay(rng: np.random.Generator, z: Array, now: Array, stay: Array) -> None:
-    """Turn (groups, steps) draws from the weights into paths from the states ``now``; −1 is none."""
+    """Turn (groups, steps) draws from the weights into paths from ``now``, where −1 is none."""
     for step in range(z.shape[1]):
         stays = (now >= 0) & (rng.random(len(now)) < stay[now])
         now = z[:, step] = np.where(stays, now, z[:, step])
