@@ -70,6 +70,9 @@ class Sticky:
                 f"With --sticky only some rows use the weights, "
                 f"so {part} cannot have a variable for each row."
             )
+        held = np.asarray(model.fixed.get("stay", 0.0), dtype=float)
+        if not ((held >= 0) & (held < 1)).all():
+            raise ChdpError(f"sampler.fixed.stay must be at least 0 and below 1, but is {held}.")
         if not links_of(model).linked.any():
             raise ChdpError(
                 "No row follows another of its group, so no state can last. "

@@ -12,7 +12,7 @@ from chdp_core.data import Array
 from chdp_core.numerics import as_numbers
 from chdp_core.posterior.findings.cycles import cycle_columns, strongest_cycle
 from chdp_core.posterior.findings.dependent import Regression
-from chdp_core.posterior.findings.scores import Scores
+from chdp_core.posterior.findings.scores import Scores, recur
 
 # The nominal chance of a false finding of each kind, over all the clusters and covariates.
 RATE = 0.02
@@ -193,7 +193,7 @@ class Effects:
             found.append(factor[0] if evidence[0] > _DEPENDENT else 1.0)
         factor = np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0)))
         is_sorted = not self.timed and factor > _SORTED * len(weights) / len(self._series)
-        return 1.0 if is_sorted else float(factor)
+        return 1.0 if is_sorted and not recur(self._values, self._series) else float(factor)
 
 
 def _tests(tested: Array) -> int:

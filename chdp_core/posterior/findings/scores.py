@@ -24,6 +24,8 @@ _MINGLED = 0.7
 # A column that does not look like a clock is one if neighbours along it are this much alike, once
 # so many slow cosines are taken off. The input's order must beat a column by the margin.
 _ALIKE, _SMOOTH, _MARGIN = 0.3, 6, 0.05
+# A block of so many rows is part of a spell if one cluster has this share of it.
+_BLOCK, _PURE = 10, 0.75
 
 
 def _log_shares(mixture: Mixture, log_weights: Array) -> Array:
@@ -100,6 +102,16 @@ class Scores:
             power = np.square(terms[kept]).sum(axis=1)
             products, squares = products + power @ np.cos(frequency[kept]), squares + power.sum()
         return products / squares
+
+
+def recur(values: Array, series: list[Array]) -> bool:
+    """Whether clusters come back in spells, more often than a sorted table could show."""
+    changes = 0
+    for rows in series:
+        whole = rows[: len(rows) // _BLOCK * _BLOCK]
+        shares = values[whole].reshape(-1, _BLOCK, values.shape[1]).mean(axis=1)
+        changes += np.count_nonzero(np.diff(shares.argmax(axis=1)[shares.max(axis=1) > _PURE]))
+    return changes > 2 * values.shape[1] * len(series)
 
 
 def _is_clock(column: Array, series: list[Array]) -> bool:

@@ -1,0 +1,49 @@
+"""Which sticky states make one metacluster."""
+
+import numpy as np
+import pytest
+
+from chdp_core import Data
+from chdp_core.posterior.metaclusters.fusing import tree_of
+from chdp_core.serial import Sticky
+from tests.sticky.series import path
+from tests.support import small_model
+
+
+def owners(z, centres, group=None):
+    """Each state's metacluster at the default cut."""
+    y = np.random.default_rng(0).normal(np.asarray(centres, float)[z])[:, None]
+    group = np.zeros(len(z), int) if group is None else group
+    data = Data(y=y, responses=("y",), group=group, groups=tuple(map(str, set(group))))
+    tree = tree_of(small_model(data, kernels=[], sticky=Sticky()), z, z[None])
+    return tree.cut(tree.default, np.bincount(z))
+
+
+def test_the_phases_of_a_cycle_are_one_behaviour():
+    behaviour = path(np.random.default_rng(0), 6000, 3, 300)
+    z = 3 * behaviour + np.arange(6000) // 8 % 3
+    found = owners(z, 4 * np.arange(9)).reshape(3, 3)
+    assert (found == found[:, :1]).all()
+    assert len(set(found[:, 0])) == 3
+
+
+@pytest.mark.parametrize("dwell", [4, 12, 30, 200])
+def test_states_that_follow_each_other_by_chance_stay_apart_though_they_overlap(dwell):
+    z = path(np.random.default_rng(0), 6000, 4, dwell)
+    assert len(set(owners(z, np.zeros(4)))) == 4
+
+
+def test_counterparts_in_other_series_are_one():
+    group = np.repeat([0, 1], 2000)
+    z = 2 * group + path(np.random.default_rng(0), 4000, 2, 60)
+    near = owners(z, [0, 5, 0.2, 5.2], group)
+    assert near[0] == near[2] != near[1] == near[3]
+    assert len(set(owners(z, [0, 5, 10, 15], group))) == 4
+    assert len(set(owners(z, np.zeros(4), group))) == 4  # Levels say nothing here.
+
+
+def test_a_stray_joins_the_state_around_it():
+    z = np.repeat([0, 1], 500)
+    z[700] = 2
+    found = owners(z, [0, 5, 0])
+    assert found[2] == found[1] != found[0]
