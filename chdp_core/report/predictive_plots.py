@@ -45,7 +45,7 @@ def _rows(fit: Fit, group: str | None, at: Mapping[str, Any], count: int) -> Dat
     """Rows of one group with the columns ``at``, and the others at their typical values."""
     if not rows_stand_alone(fit):
         raise ChdpError(
-            "In this model each row depends on the one before it, so covariates alone do not "
+            "This model conditions each row on others, so covariates alone do not "
             "settle a prediction. Use fit.predict on whole series, or the likelihood's own figures."
         )
     data, index = fit.model.data, group_index(fit, group)

@@ -20,7 +20,8 @@ from chdp_core.posterior.partitions.comparison import adjusted_rand_index
 from chdp_core.runs.start import start_state
 
 # Each hidden Markov model is the likeliest of so many starts.
-HMM_STARTS = 5
+HMM_STARTS = 3
+DRAWS = 400
 
 
 def recover(replicates="10"):
@@ -88,10 +89,10 @@ def future(name):
     groups = table.groupby("group", sort=False)
     ahead = (groups.cumcount() >= 0.8 * groups["label"].transform("size")).to_numpy()
     for sticky in (False, True):
-        options = {"covariates": None, "chains": 2, "draws": 250, "seed": 1, "sticky": sticky}
+        options = {"covariates": None, "seed": 1, "sticky": sticky}
         fit = chdp.fit(table[~ahead], **arguments | options, trace_only=True, progress=False)
-        each = fit.log_density(table, limit=100).values[..., ahead].reshape(100, -1)
-        print(f"{name}, sticky {sticky}: {np.mean(logsumexp(each, axis=0, b=1 / 100)):.2f}")
+        each = fit.log_density(table, limit=DRAWS).values[..., ahead].reshape(DRAWS, -1)
+        print(f"{name}, sticky {sticky}: {np.mean(logsumexp(each, axis=0, b=1 / DRAWS)):.2f}")
     y, states = table[arguments["response"]], labels.nunique()
     hmm = _hmm(table[~ahead], arguments, states)
     past = table[~ahead].groupby("group", sort=False).size()

@@ -110,7 +110,8 @@ def recur(values: Array, series: list[Array]) -> bool:
     for rows in series:
         whole = rows[: len(rows) // _BLOCK * _BLOCK]
         shares = values[whole].reshape(-1, _BLOCK, values.shape[1]).mean(axis=1)
-        changes += np.count_nonzero(np.diff(shares.argmax(axis=1)[shares.max(axis=1) > _PURE]))
+        spells = shares.argmax(axis=1)[shares.max(axis=1) > _PURE]
+        changes += int(np.count_nonzero(np.diff(spells)))
     return changes > 2 * values.shape[1] * len(series)
 
 

@@ -26,12 +26,12 @@ _NEAR = 10
 # States that each last 30 steps have an affinity of about 0.2, and independent rows one of 1.
 _LEAST_AFFINITY = 0.6
 # A hand-over is quick only beside slower ones: its affinity is this many times the last fusion's.
-_QUICKER = 4.0
+_QUICKER = 2.5
 # Counterparts have less than this share of their rows in common series.
 _OVERLAP = 0.35
-# Their centres' squared distance is below the sum of their variances, and below this share of what
-# it is between the states of one series. The margin keeps noise from deciding.
-_NEARER, _MARGIN = 0.5, 0.03
+# Their centres' squared distance is below this many times the sum of their variances; or less, if
+# the states of one series differ by less than that sum. The margin keeps noise from deciding.
+_FARTHEST, _MARGIN = 1.5, 0.1
 
 
 class _Sums(NamedTuple):
@@ -75,7 +75,7 @@ class Handovers:
         )
         by_chance = sums.counts / np.maximum(sums.counts.sum(axis=0), 1) @ sums.counts.T
         seen = _near_pairs(path, np.cumsum(~linked), size)
-        return cls(seen, by_chance, sums, min(1.0, _NEARER * _usual_distance(sums, by_chance)))
+        return cls(seen, by_chance, sums, _FARTHEST * min(1.0, _usual_distance(sums, by_chance)))
 
     def __call__(self, first: Union, second: Union) -> tuple[float, float]:
         closeness = max(
