@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
@@ -17,6 +17,14 @@ def is_missing(column: Array) -> Array:
     if column.dtype.kind in "fM":
         return np.isnan(column)
     return np.equal(column, np.array(None))
+
+
+class Subsample(NamedTuple):
+    """The ``rows`` that were taken of an input with ``total``; ``added`` of them for rare kinds."""
+
+    rows: Array
+    total: int
+    added: int
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
@@ -39,6 +47,7 @@ class Data:
         categories: the levels of each response that is text or yes/no. It takes a 0/1 column of
             ``y`` for each level, which ``responses`` calls "name=level".
         partial: a row that has some of its responses counts as complete.
+        subsample: if the input is a sample of a larger one, which rows of that it holds.
     """
 
     y: Any
@@ -54,6 +63,7 @@ class Data:
     embedding: Mapping[str, Array] = attrs.field(factory=dict)
     categories: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)
     partial: bool = False
+    subsample: Subsample | None = None
 
     @row.default
     def _all_rows(self) -> Array:

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from chdp_core.data import Array, Data, is_missing
+from chdp_core.data import Array, Data, Subsample, is_missing
 from chdp_core.errors import ChdpError
 from chdp_core.machine import NO_LOCKS, has_locks
 from chdp_core.netcdf import LIBRARY, TRUE_NAME, open_tree, stored_name, with_stored_names
@@ -24,6 +24,7 @@ Layout: TypeAlias = Iterable[tuple[str, Mapping[str, Any], str]]
 Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
 
 _LABELS = "initial labels"  # No column is stored under a name with a space.
+_INPUT_ROW = "input row"
 _CHUNK_BYTES = 2**18
 
 
@@ -127,6 +128,9 @@ def _constant(data: Data) -> xr.Dataset:
     )
     if data.ids is not None:
         stored["id"] = ("obs", data.ids)
+    if data.subsample:
+        rows, total, added = data.subsample
+        stored[_INPUT_ROW] = ("obs", rows, {"total": total, "added": added})
     if data.labels is not None:
         stored[_LABELS] = ("obs", np.where(is_missing(data.labels), "", data.labels))
     for number, (name, axis) in enumerate(data.embedding.items(), 1):
@@ -171,7 +175,11 @@ def data_from_trace(tree: xr.DataTree) -> Data:
                 values = np.array([*stored[f"{key}_level"].values.tolist(), None], object)[values]
             columns[item.attrs["column"]] = values
     labels = stored[_LABELS].values.astype(object) if _LABELS in stored else None
+    subsample = None
+    if (taken := stored.get(_INPUT_ROW)) is not None:
+        subsample = Subsample(taken.values, int(taken.attrs["total"]), int(taken.attrs["added"]))
     return Data(
+        subsample=subsample,
         y=y,
         responses=tuple(observed["response"].values.tolist()),
         group=stored["group_index"].values,

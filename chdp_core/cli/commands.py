@@ -145,6 +145,9 @@ def fit(
     batch: Annotated[
         str | None, _option("COLUMN", "Batches, each with a shift that all clusters share.")
     ] = None,
+    subsample: Annotated[
+        int | None, _option("N", "Fit this many rows, and then assign all the others.")
+    ] = None,
     likelihood: Annotated[str | None, _option("NAME", "See 'chdp plugins'.")] = None,
     weights: Annotated[str | None, _option("NAME", "chdp, or hdp with no covariate.")] = None,
     sticky: Annotated[
@@ -171,6 +174,7 @@ def fit(
         response=",".join(response) if response else None,
         group=group,
         batch=batch,
+        subsample=subsample,
         covariates=covariate or None,
         likelihood=likelihood,
         weights=weights,
@@ -252,20 +256,36 @@ def predict(
     folder: Folder,
     new_data: Annotated[Path, _argument("NEW_DATA", "New rows, with or without responses.")],
     out: Annotated[Path, _option("FILE", "The CSV file to write.")],
+    draws: Annotated[
+        int | None,
+        _option("N", "The most draws to average; by default all, if rows are few.", min=1),
+    ] = None,
+    clusters_only: Annotated[
+        bool, typer.Option("--clusters-only", help="Leave out the density and the means.")
+    ] = False,
+    jobs: Jobs = None,
+    scheduler: Dask = None,
     overwrite: Overwrite = False,
 ) -> None:
     """Predict the responses and clusters of new rows."""
     from chdp_core.files import reading
-    from chdp_core.posterior import write_csv
+    from chdp_core.runs.streaming import write_predictions
 
     if out.is_dir():
         raise ChdpError(f"{out} is a folder. Name a CSV file for the predictions.")
     if out.exists() and not overwrite:
         raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
     with reading(folder / "trace.nc"):
-        table = chdp.load(folder).predict(new_data)
-    write_csv(table, out)
-    _say(f"Predictions for {len(table)} rows are in {out}")
+        count = write_predictions(
+            chdp.load(folder),
+            new_data,
+            out,
+            draws,
+            means=not clusters_only,
+            jobs=jobs,
+            dask=scheduler,
+        )
+    _say(f"Predictions for {count} rows are in {out}")
 
 
 @_command

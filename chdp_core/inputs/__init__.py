@@ -1,8 +1,9 @@
 """Recipes, tables and count matrices, turned into ``Data`` and a ``Model``."""
 
 from chdp_core.inputs.columns.table import Table
-from chdp_core.inputs.job import Job, prepare, read_rows
+from chdp_core.inputs.job import Job, prepare
 from chdp_core.inputs.limits import Footprint
+from chdp_core.inputs.new_rows import read_rows
 from chdp_core.inputs.recipe.schema import Recipe
 from chdp_core.inputs.recipe.spec import (
     Spec,

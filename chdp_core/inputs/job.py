@@ -30,17 +30,20 @@ from chdp_core.inputs.recipe.structure import (
 from chdp_core.inputs.rows import checks
 from chdp_core.inputs.rows.assemble import (
     assemble,
-    assemble_new,
-    group_column,
-    with_groups,
 )
-from chdp_core.inputs.sources import is_path, open_source
+from chdp_core.inputs.sources import Opener, Source, is_path
+from chdp_core.inputs.subsample import Read, Reading, read_subsample
 from chdp_core.model import Model, as_taken_by, resolved
 from chdp_core.moves.sweeps import amended
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.serial import Sticky
-from chdp_core.traits import ChecksAnalysis, Traits, columns_of
+from chdp_core.traits import ChecksAnalysis, IsOrdered, Traits, columns_of
+
+_NO_SUBSAMPLE = (
+    "data.subsample takes scattered rows, but in this model each row depends on the one before "
+    "it. Fit some whole series instead, and pass the others to chdp predict."
+)
 
 
 @attrs.frozen(eq=False)
@@ -61,6 +64,12 @@ class Job:
         """The job of a recipe that ``prepare`` has filled in, without its checks and warnings."""
         with diverted():
             return cls(recipe, as_taken_by(recipe.likelihood, data), _model(recipe, data))
+
+    @property
+    def rows_are_linked(self) -> bool:
+        """Whether the states are sticky, or the likelihood conditions on other rows."""
+        ordered = self.model.sticky or self.model.likelihood.traits.has(IsOrdered)
+        return bool(ordered or len(self.model.data) != self.data.complete().sum())
 
     def scheduler(self, model: Model | None = None) -> Scheduler:
         """The recipe's sweep over ``model``, by default the job's own."""
@@ -147,7 +156,7 @@ def _draft_likelihood(spec: Spec, responses: str) -> Any:
         raise
 
 
-def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
+def _read(spec: Spec, source: Any) -> Read:
     table = spec.get("data", {})
     given = shallow(table) if isinstance(table, DataOptions) else dict(as_table(table, "data"))
     if source is not None:  # The recipe names no file that was not the one read.
@@ -156,14 +165,14 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
     options = build(DataOptions, with_absolute_paths(given, Path.cwd()), "data")
     spec = {**spec, "data": options}
     if isinstance(source, Data):
-        return _adopt(spec, source), source, checks.by_row
+        return _sampled(spec, lambda _: (_adopt(spec, source), source, checks.by_row), None)
     if source is None and options.path is None:
         raise ChdpError("The recipe needs data.path, the file that holds the rows.")
     # The likelihood decides how to read; the kernels may depend on what is read.
     responses = "numbers" if options.response else "counts"
     traits = Traits.of(_draft_likelihood(spec, responses))
     as_counts = traits.takes_counts and not options.response
-    opened = open_source(
+    opener = Opener(
         options.path or source,
         options,
         [*_needed_columns(spec, options), *traits.columns],
@@ -171,6 +180,20 @@ def _read(spec: Spec, source: Any) -> tuple[Recipe, Data, checks.Place]:
         responses=options.response or (),
         metadata=metadata,
     )
+    return _sampled(spec, lambda picks: _assembled(spec, opener.open(picks), responses), opener)
+
+
+def _sampled(spec: Spec, read: Reading, opener: Opener | None) -> Read:
+    """The seed of the chains also chooses the subsample, so it is drawn here if need be."""
+    if not (count := spec["data"].subsample):
+        return read(None)
+    seed = build(SamplerOptions, spec.get("sampler", {}), "sampler").seed
+    seed = secrets.randbits(32) if seed is None else seed
+    recipe, data, place = read_subsample(read, opener, count, seed)
+    return attrs.evolve(recipe, sampler=attrs.evolve(recipe.sampler, seed=seed)), data, place
+
+
+def _assembled(spec: Spec, opened: Source, responses: str) -> Read:
     if not opened.responses and not opened.matrices:
         raise ChdpError(
             "Name the columns to cluster, with --response or data.response. "
@@ -245,6 +268,8 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     """
     check_tables(spec)
     recipe, data, place = _read(dict(spec), source)
+    if data.subsample and (recipe.sticky or Traits.of(recipe.likelihood).has(IsOrdered)):
+        raise ChdpError(_NO_SUBSAMPLE)
     data = as_taken_by(recipe.likelihood, data)
     for fault in installed().ignored:
         warn(fault)
@@ -265,42 +290,7 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     limits.check_footprint(recipe, model)
     sampler = spec.get("sampler", {})
     open_ended = isinstance(sampler, Mapping) and "draws" not in sampler and not recipe.consensus
-    return Job(recipe, data, model, open_ended)
-
-
-def read_rows(job: Job, source: Any) -> Data:
-    """New rows, laid out as the job's. Groups that it has not seen follow its own in ``groups``.
-
-    Responses that are absent are NaN; with none at all, ``y`` is dense even for a sparse
-    likelihood. Responses are matched by name. The recipe's reading options are tried first, and
-    then the file's layout is detected afresh.
-    """
-    recipe, fitted = job.recipe, job.data
-    if isinstance(source, Data):
-        source = as_taken_by(recipe.likelihood, source)
-        return with_groups(
-            source, np.array([*source.groups, None], object)[source.group], fitted.groups
-        )
-    group = group_column(recipe, fitted)
-    by_file = recipe.data.group is None and isinstance(recipe.data.path, tuple)
-    as_counts = Traits.of(recipe.likelihood).takes_counts and recipe.data.response is None
-
-    def read(options: DataOptions) -> Data:
-        opened = open_source(
-            source,
-            options,
-            [*fitted.columns, *([group] if group else [])],
-            as_counts=as_counts or bool(options.genes_in or options.metadata),
-            responses=tuple(fitted.blocks),
-            name_files=by_file and is_path(source),
-        )
-        data = assemble_new(opened, recipe, fitted)
-        checks.check_finite(data, opened.table.place)
-        return data
-
-    layout = dict.fromkeys(("separator", "header", "sheet", "layer", "genes_in", "metadata"))
-    plain = attrs.evolve(recipe.data, **layout)
-    if plain != recipe.data:
-        with suppress(ChdpError):
-            return read(recipe.data)
-    return read(plain)
+    job = Job(recipe, data, model, open_ended)
+    if data.subsample and job.rows_are_linked:
+        raise ChdpError(_NO_SUBSAMPLE)
+    return job

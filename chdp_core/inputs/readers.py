@@ -10,11 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from chdp_core.data import Array
 from chdp_core.errors import ChdpError, explain
 from chdp_core.inputs.columns.table import Sheet
 from chdp_core.inputs.formats.datasets import dataset_frame
 from chdp_core.inputs.formats.delimited import open_body, read_delimited
-from chdp_core.inputs.formats.detect import format_of, load
+from chdp_core.inputs.formats.detect import format_of, load, parquet_shape
 from chdp_core.inputs.formats.excel import read_excel
 from chdp_core.inputs.formats.text import reading
 from chdp_core.inputs.formats.wide import split_sheet, split_text
@@ -36,6 +37,7 @@ class Request:
         metadata: the table of ``data.metadata``. The built-in readers join it to any rows.
         label: the source's short name among those that ``data.path`` lists.
         name: what messages call the source.
+        rows: the only ones to read, rising and near each other, if the reader has given a shape.
     """
 
     source: Any
@@ -46,6 +48,7 @@ class Request:
     metadata: Sheet | None = None
     label: str = ""
     name: str = attrs.field()
+    rows: Array | None = attrs.field(default=None, kw_only=True)
     _spread: tuple[str, ...] = attrs.field(init=False, default=())  # A Dataset's responses.
 
     @name.default
@@ -73,10 +76,14 @@ class Request:
             read = read_delimited if kind == "text" else read_excel
             return read(source, options, [*responses, *self.columns])
         if kind:
-            source = load(source, kind)
+            source = load(source, kind, self.rows)
         if hasattr(type(source), "data_vars"):
             source, self._spread = dataset_frame(source, responses, self.columns)
         return Sheet.from_frame(_as_frame(source), self.name, options)
+
+    def table_shape(self) -> tuple[int, int] | None:
+        """The table's rows and columns, if ``table`` can keep to ``rows``: that is, of Parquet."""
+        return parquet_shape(self.source) if self.format == "parquet" else None
 
     def split(
         self,
@@ -102,10 +109,15 @@ class Request:
 
 @attrs.frozen
 class Reader:
-    """A test of whether a source is its own, and a function that gives a table or that and more."""
+    """A test of whether a source is its own, and a function that gives a table or that and more.
+
+    Attributes:
+        shape: gives a source's rows and columns if ``read`` can keep to ``Request.rows``.
+    """
 
     accepts: Callable[[Request], object]
     read: Callable[[Request], pd.DataFrame | tuple[pd.DataFrame | Sheet, Matrix | None]]
+    shape: Callable[[Request], tuple[int, int] | None] | None = None
 
 
 def _as_frame(source: Any) -> pd.DataFrame:
@@ -171,8 +183,8 @@ def _fault(rows: Any) -> str | None:
     return f"({kinds}), where a DataFrame or a pair (DataFrame, Matrix) belongs"
 
 
-def _ask(request: Request, built_in: bool) -> Any:
-    """What the one reader that accepts the source makes of it; None if there is none."""
+def _takers(request: Request, built_in: bool) -> dict[str, Reader]:
+    """The one reader that accepts the source, if there is one."""
     takers = {}
     for who, reader in _readers(built_in):
         with _blaming(who, request.name):
@@ -180,7 +192,23 @@ def _ask(request: Request, built_in: bool) -> Any:
                 takers[who] = reader
     if len(takers) > 1:
         raise ChdpError(f"The readers {' and '.join(takers)} each take {request.name}. Remove one.")
-    for who, reader in takers.items():
+    return takers
+
+
+def shape_of(request: Request) -> tuple[int, int] | None:
+    """The source's rows and columns, if it can be read in parts."""
+    if request.path:
+        with reading(request.path):
+            request.path.stat()
+    for who, reader in (_takers(request, False) or _takers(request, True)).items():
+        with _blaming(who, request.name):
+            return reader.shape(request) if reader.shape else None
+    return request.table_shape()
+
+
+def _ask(request: Request, built_in: bool) -> Any:
+    """What the reader that accepts the source makes of it; None if there is none."""
+    for who, reader in _takers(request, built_in).items():
         with _blaming(who, request.name):
             rows = reader.read(request)
         if fault := _fault(rows):
@@ -201,13 +229,19 @@ def read_source(request: Request) -> tuple[Sheet, Matrix | None, tuple[str, ...]
     if request.path:
         with reading(request.path):
             request.path.stat()
+    asked = request.rows
     if (rows := _ask(request, built_in=False)) is not None:
         options = attrs.evolve(request.options, layer=None)
-        request = attrs.evolve(request, source=rows, options=options)
+        request = attrs.evolve(request, source=rows, options=options, rows=None)
     rows = _ask(request, built_in=True)
     if rows is None and (request.as_counts or isinstance(request.source, tuple)):
         raise ChdpError(f"No reader of count matrices is installed.{installed().notes()}")
     sheet, matrix = rows or (request.table(), None)
     if not sheet.length:
         raise ChdpError(f"There are no rows in {sheet.name}.")
+    if asked is not None and sheet.length != len(asked):
+        raise ChdpError(
+            f"{len(asked):,} rows of {request.name} were asked for, and {sheet.length:,} were "
+            "read. The file may have changed."
+        )
     return sheet, matrix, request._spread or request.options.response or ()

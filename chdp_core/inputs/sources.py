@@ -4,7 +4,7 @@ import os
 import re
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
@@ -14,12 +14,13 @@ from chdp_core.data import Array
 from chdp_core.errors import ChdpError
 from chdp_core.inputs.columns.table import Sheet, Table
 from chdp_core.inputs.matrix import Matrix
-from chdp_core.inputs.readers import Request, read_source
+from chdp_core.inputs.readers import Request, read_source, shape_of
 from chdp_core.inputs.recipe.options import DataOptions
 from chdp_core.inputs.recipe.structure import build
 
 # The column that names each row's file, where there is a file per group.
 FILE_GROUP = "group"
+_SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing")
 
 
 @attrs.frozen(eq=False)
@@ -70,55 +71,77 @@ def _listed(value: Any) -> list[Any]:
     return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def open_source(
-    source: Any,
-    options: DataOptions,
-    columns: Collection[str] = (),
-    *,
-    as_counts: bool = False,
-    responses: Collection[str] = (),
-    metadata: Any = None,
-    name_files: bool = False,
-) -> Source:
-    """Read one source or a list of them.
+class Pick(NamedTuple):
+    """Some rows, near each other, of one of the sources in a list."""
 
-    Args:
+    file: int
+    rows: Array
+
+
+@attrs.frozen(eq=False)
+class Opener:
+    """One source or a list of them, and how to read it.
+
+    Attributes:
         columns: the names needed besides the responses; they help to find the header.
         as_counts: read a table as a matrix of counts.
         responses: those that a matrix should have, if they are known.
         metadata: the tables about the rows, if they are in memory and so not in ``options``.
         name_files: add the ``FILE_GROUP`` column even to a lone file.
     """
-    sources = _listed(source)
-    if not sources:
-        raise ChdpError("data.path is an empty list.")
-    files, name_files = _file_names(sources), name_files or len(sources) > 1
-    spelling = DataOptions(
-        **{
-            key: getattr(options, key)
-            for key in ("encoding", "decimal", "date_order", "date_formats", "missing")
-        }
-    )
-    tables: list[Sheet | None] = [
-        None if each is None else read_source(Request(_located(each), spelling, columns))[0]
-        for each in _listed(options.metadata if metadata is None else metadata)
-    ]
-    if len(tables) not in (1, len(sources)):
-        raise ChdpError(f"data.metadata lists {len(tables)} tables for {len(sources)} files.")
-    sheets, matrices = [], []
-    for each, file, table in zip(sources, files, tables * len(sources), strict=False):
-        request = Request(_located(each), options, columns, responses, as_counts, table, file)
-        sheet, matrix, spread = read_source(request)
-        if name_files:
-            names = pd.Categorical.from_codes(np.zeros(sheet.length, dtype=int), [file])
-            frame = pd.DataFrame({FILE_GROUP: names})
-            sheet = sheet.beside(Sheet.from_frame(frame, sheet.name, options).columns)
-        sheets.append(sheet)
-        matrices += [] if matrix is None else [matrix]
-    if 0 < len(matrices) < len(sheets):
-        raise ChdpError("data.path mixes count matrices with other tables.")
-    by_row = np.array(files, dtype=object).repeat([sheet.length for sheet in sheets])
-    return Source(Table(sheets), matrices, spread, by_row if name_files else None)
+
+    source: Any
+    options: DataOptions
+    columns: Collection[str] = ()
+    as_counts: bool = False
+    responses: Collection[str] = ()
+    metadata: Any = None
+    name_files: bool = False
+
+    def _requests(self) -> list[Request]:
+        sources, options = _listed(self.source), self.options
+        if not sources:
+            raise ChdpError("data.path is an empty list.")
+        spelling = DataOptions(**{key: getattr(options, key) for key in _SPELLING})
+        tables: list[Sheet | None] = [
+            None
+            if each is None
+            else read_source(Request(_located(each), spelling, self.columns))[0]
+            for each in _listed(options.metadata if self.metadata is None else self.metadata)
+        ]
+        if len(tables) not in (1, len(sources)):
+            raise ChdpError(f"data.metadata lists {len(tables)} tables for {len(sources)} files.")
+        wanted = options, self.columns, self.responses, self.as_counts
+        listed = zip(sources, tables * len(sources), _file_names(sources), strict=False)
+        return [Request(_located(each), *wanted, table, file) for each, table, file in listed]
+
+    def shapes(self) -> list[tuple[int, int]] | None:
+        """Each source's rows and columns, if they can all be read in parts."""
+        shapes = [shape_of(request) for request in self._requests()]
+        return (
+            [each for each in shapes if each] if all(each and each[0] for each in shapes) else None
+        )
+
+    def open(self, picks: Sequence[Pick] | None = None) -> Source:
+        """All the rows, or those of the ``picks``."""
+        requests = self._requests()
+        name_files = self.name_files or len(requests) > 1
+        if picks is not None:
+            requests = [attrs.evolve(requests[file], rows=rows) for file, rows in picks]
+        sheets, matrices = [], []
+        for request in requests:
+            sheet, matrix, spread = read_source(request)
+            if name_files:
+                names = pd.Categorical.from_codes(np.zeros(sheet.length, int), [request.label])
+                frame = pd.DataFrame({FILE_GROUP: names})
+                sheet = sheet.beside(Sheet.from_frame(frame, sheet.name, self.options).columns)
+            sheets.append(sheet)
+            matrices += [] if matrix is None else [matrix]
+        if 0 < len(matrices) < len(sheets):
+            raise ChdpError("data.path mixes count matrices with other tables.")
+        labels = np.array([request.label for request in requests], dtype=object)
+        files = labels.repeat([sheet.length for sheet in sheets]) if name_files else None
+        return Source(Table(sheets), matrices, spread, files)
 
 
 def read_table(source: Any, columns: Collection[str] = (), **options: Any) -> Table:
@@ -129,4 +152,4 @@ def read_table(source: Any, columns: Collection[str] = (), **options: Any) -> Ta
     metadata = None if is_path(options.get("metadata", "")) else options.pop("metadata")
     parsed = build(DataOptions, options, "data")
     as_counts = bool(parsed.genes_in or parsed.metadata) or metadata is not None
-    return open_source(source, parsed, columns, as_counts=as_counts, metadata=metadata).table
+    return Opener(source, parsed, columns, as_counts, metadata=metadata).open().table

@@ -83,7 +83,7 @@ class Fit(Predicting):
 
     @property
     def data(self) -> Data:
-        """Every input row. The modelled ones are ``model.data``."""
+        """Every input row, or those of the subsample. The modelled ones are ``model.data``."""
         return self._job.data
 
     @property
@@ -102,8 +102,18 @@ class Fit(Predicting):
         """row, id, group, cluster, probability, metacluster, its probability: clusters.csv.
 
         An outlier's last column is the chance that it belongs with the metacluster's other rows.
+        After a fit to a subsample, the other input rows are there too.
         """
-        z, meta = self.point_partition(), self.partition()
+        if (rows := self._assigned) is None:
+            return self._fitted_clusters
+        known = np.flatnonzero(rows.cluster >= 0)
+        found = self._described(rows.cluster[known].astype(int), rows.probabilities[known])
+        groups = np.where(rows.groups == "", np.array(None), rows.groups)
+        return cluster_table(np.arange(len(rows)), rows.ids, groups, known, found)
+
+    @cached_property
+    def _fitted_clusters(self) -> pd.DataFrame:
+        z, data = self.point_partition(), self.data
         if self.summarised:
             chances = self._probabilities
         else:
@@ -111,14 +121,10 @@ class Fit(Predicting):
                 "The run is not summarised, so clusters have no probability. Run `chdp summarise`."
             )
             chances = np.full((len(z), z.max() + 1), np.nan)
-        membership, each = self._sure_membership(), np.arange(len(z))
-        found = {
-            "cluster": z + 1,
-            "probability": chances[each, z],
-            "metacluster": meta + 1,
-            "metacluster_probability": np.minimum((chances @ membership)[each, meta], 1.0),
-        }
-        return cluster_table(self.data, self.model.data.row, found)
+        rows, groups = self._in_input(data.row), np.array([*data.groups, None], object)[data.group]
+        return cluster_table(
+            rows, data.ids, groups, self.model.data.row, self._described(z, chances)
+        )
 
     def parameters(self, *names: str, limit: int | None = None) -> xr.Dataset:
         """(chain, draw, ..., cluster, ...) the variables that each component has; by default, all.
@@ -136,7 +142,14 @@ class Fit(Predicting):
         other = copy.copy(self)
         other._asked = None if metaclusters is None else self._tree.checked(metaclusters)
         other._late_doubts = list(self._late_doubts)
-        for name in ("clusters", "summary", "_tables", "_findings", "_diagnostics"):
+        for name in (
+            "clusters",
+            "_fitted_clusters",
+            "summary",
+            "_tables",
+            "_findings",
+            "_diagnostics",
+        ):
             vars(other).pop(name, None)
         return other
 
@@ -185,9 +198,14 @@ class Fit(Predicting):
     def score(self, labels: Any, *, level: Level = "cluster") -> dict[str, float]:
         """``ari`` and ``vi`` of the partition at a level against a label for each input row."""
         labels = pd.Series(labels)
-        if len(labels) != len(self.data):
-            raise ChdpError(f"Got {len(labels):,} labels for {len(self.data):,} input rows.")
-        pair = self.partition(level), labels.iloc[self.model.data.row]
+        count = self.data.subsample.total if self.data.subsample else len(self.data)
+        if len(labels) != count:
+            raise ChdpError(f"Got {len(labels):,} labels for {count:,} input rows.")
+        z, rows = self.point_partition(), self._in_input(self.model.data.row)
+        if self._assigned:
+            rows = np.flatnonzero(self._assigned.cluster >= 0)
+            z = self._assigned.cluster[rows]
+        pair = self._owners(level)[z], labels.iloc[rows]
         return {
             "ari": partitions.adjusted_rand_index(*pair),
             "vi": partitions.variation_of_information(*pair),
@@ -243,6 +261,7 @@ class Fit(Predicting):
                 "n_clusters": len(sizes),
                 "cluster_sizes": sizes,
                 **self._metacluster_summary(),
+                **self._subsample_summary(),
                 "findings": [
                     {"kind": each.kind, "text": each.text} for each in self._findings.found
                 ],
@@ -252,6 +271,15 @@ class Fit(Predicting):
             }
         )
 
+    def _subsample_summary(self) -> dict[str, Any]:
+        if not (taken := self.data.subsample):
+            return {}
+        about = {"rows": len(taken.rows), "of": taken.total, "added_for_rare_kinds": taken.added}
+        if self._assigned:
+            sizes = np.bincount(self.clusters["metacluster"].dropna().to_numpy(int))[1:]
+            return {"subsample": about | {"metacluster_sizes": sizes}}
+        return {"subsample": about}
+
     def _metacluster_summary(self) -> dict[str, Any]:
         owners = self._owners("metacluster")
         count = owners.max() + 1
@@ -260,7 +288,7 @@ class Fit(Predicting):
             "n_metaclusters": count,
             "metacluster_sizes": np.bincount(self.partition()),
             "metaclusters": [np.flatnonzero(owners == each) + 1 for each in range(count)],
-            "outliers": self.outliers,
+            "outliers": self._in_input(self.outliers),
             "cut": {"default": self._tree.default, "gap_bridged": bridged, "gap_left": left},
         }
 
@@ -316,13 +344,16 @@ class Fit(Predicting):
         three beginning ``key_metacluster``; ``uns[key]``; and, for each of the likelihood's
         ``layers(fit)``, ``layers[key_name]``. The count likelihoods add their markers.
         """
-        places = annotate.places_of(adata, self.data)
-        probabilities = self.cluster_probabilities().values[places]
-        plugin = self.model.likelihood.traits.get(HasLayers)
-        layers = {
-            f"{key}_{name}": annotate.as_layer(adata, self._job, matrix, places)
-            for name, matrix in (plugin.layers(self) if plugin else {}).items()
-        }
+        layers = {}
+        if rows := self._assigned:
+            places = annotate.places_of(adata, rows)
+            probabilities = rows.probabilities[places]
+        else:
+            places = annotate.places_of(adata, self.data)
+            probabilities = self.cluster_probabilities().values[places]
+            plugin = self.model.likelihood.traits.get(HasLayers)
+            for name, matrix in (plugin.layers(self) if plugin else {}).items():
+                layers[f"{key}_{name}"] = annotate.as_layer(adata, self._job, matrix, places)
         summed = probabilities @ self._membership("metacluster")
         annotate.add_clusters(adata, key, self.clusters.iloc[places], probabilities, summed)
         adata.layers.update(layers)

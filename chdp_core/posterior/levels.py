@@ -9,6 +9,7 @@ import xarray as xr
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.inputs import Job
+from chdp_core.posterior import assigned
 from chdp_core.posterior.draws import Draws
 from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.metaclusters.fusing import tree_of
@@ -150,6 +151,27 @@ class Levels:
         if level == "cluster":
             return np.arange(len(sizes))
         return self._tree.cut(self._asked or self._tree.default, sizes)
+
+    def _in_input(self, rows: Array) -> Array:
+        """The input's own numbers for these rows of ``data``, which may be a subsample."""
+        return self._job.data.subsample.rows[rows] if self._job.data.subsample else rows
+
+    @cached_property
+    def _assigned(self) -> assigned.Assigned | None:
+        if assigned.GROUP not in self.trace.children:
+            return None
+        return assigned.Assigned.stored_in(self.trace[assigned.GROUP].to_dataset())
+
+    def _described(self, z: Array, chances: Array) -> dict[str, Array]:
+        """The last four columns of clusters.csv, from rows' clusters and (·, K) probabilities."""
+        meta, each = self._owners("metacluster")[z], np.arange(len(z))
+        summed = chances @ self._sure_membership()
+        return {
+            "cluster": z + 1,
+            "probability": chances[each, z],
+            "metacluster": meta + 1,
+            "metacluster_probability": np.minimum(summed[each, meta], 1.0),
+        }
 
     def _sure_membership(self) -> Array:
         """That of the metaclusters without the strays, whose rows are only near to one."""

@@ -40,6 +40,22 @@ def _clusters(fit: Fit) -> str:
     return text + (f" Not clustered: {' and '.join(left)}." if left else "")
 
 
+def _subsample(fit: Fit) -> str:
+    if not (taken := fit.data.subsample):
+        return ""
+    row, _ = nouns(fit)
+    text = (
+        f"The posterior rests on a subsample of {len(taken.rows):,} of the {taken.total:,} {row}s, "
+        "and so does every figure and interval below."
+    )
+    if taken.added:
+        text += f" {taken.added:,} were added for rare kinds, whose weights are thus too high."
+    if sizes := fit.summary["subsample"].get("metacluster_sizes"):
+        held = listed([f"{size:,}" for size in sizes], 12)
+        text += f" In clusters.csv, which has all the {row}s, the metaclusters hold {held}."
+    return text
+
+
 def _cut(fit: Fit) -> str:
     row, _ = nouns(fit)
     strays = len(fit._joined_strays)
@@ -57,7 +73,8 @@ def _cut(fit: Fit) -> str:
 
 def probabilities(fit: Fit, level: Level) -> pd.Series:
     """Each input row's probability of the cluster or metacluster that it is in."""
-    return fit.clusters["probability" if level == "cluster" else "metacluster_probability"]
+    name = "probability" if level == "cluster" else "metacluster_probability"
+    return fit._fitted_clusters[name]
 
 
 def _effects(fit: Fit, level: Level) -> list[str]:
@@ -76,9 +93,8 @@ def _effects(fit: Fit, level: Level) -> list[str]:
 
 
 def found(fit: Fit, level: Level = "cluster") -> Section:
-    return Section(
-        "What was found", "\n\n".join([_clusters(fit), _cut(fit), *_effects(fit, level)])
-    )
+    paragraphs = [_subsample(fit), _clusters(fit), _cut(fit), *_effects(fit, level)]
+    return Section("What was found", "\n\n".join(filter(None, paragraphs)))
 
 
 def _agreement(figures: Mapping) -> str:

@@ -93,4 +93,4 @@ def leading_responses(data: Data, most: int) -> Array:
 
 def rows_stand_alone(fit: Fit) -> bool:
     """False under sticky states, or a likelihood that conditions on other rows."""
-    return not fit.model.sticky and len(fit.model.data) == fit.data.complete().sum()
+    return not fit._job.rows_are_linked

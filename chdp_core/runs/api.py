@@ -123,11 +123,19 @@ def resume(
 
 
 def summarise(
-    folder: Location, *, jobs: int | None = None, scheduler: Any = None, progress: bool = True
+    folder: Location,
+    *,
+    data: Any = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
 ) -> Fit:
-    """Do what ``trace_only`` left out. On a finished run, write the tables and report again."""
+    """Do what ``trace_only`` left out. On a finished run, write the tables and report again.
+
+    ``data`` is for a fit to a subsample of rows in memory: all the rows, to be assigned.
+    """
     runner = Runner(folder=RunFolder(folder), jobs=jobs, dask=scheduler, progress=progress)
-    return runner.summarise()
+    return runner.summarise(data)
 
 
 def load(folder: Location) -> Fit:

@@ -25,6 +25,7 @@ from chdp_core.runs.results import open_fit, write_summaries
 from chdp_core.runs.sampling import archived_draws, sample
 from chdp_core.runs.storage.folder import FINISHED, Manifest, RunFolder
 from chdp_core.runs.storage.provenance import fingerprint, input_files
+from chdp_core.runs.streaming import add_assignments
 from chdp_core.runs.workers import Workers, open_workers, taking_turn
 from chdp_core.trace import create_trace, data_from_trace, open_trace
 
@@ -72,7 +73,7 @@ class Runner:
             with self._workers(job, plan.chains) as workers, folder.locked():
                 folder.require_vacant(overwrite=overwrite, inputs=input_files(job.recipe))
                 folder.clear()
-                return self._carry_out(manifest, job, plan, workers)
+                return self._carry_out(manifest, job, plan, workers, source)
 
     def resume(self, draws: int, source: Any) -> Fit:
         """Finish the run, with ``draws`` more for each chain than it was to have."""
@@ -96,10 +97,10 @@ class Runner:
             elif archived_draws(folder) == plan.draws and (folder.path / FINISHED).exists():
                 return open_fit(folder, job)
             with self._workers(job, plan.chains) as workers:
-                return self._carry_out(manifest, job, plan, workers)
+                return self._carry_out(manifest, job, plan, workers, source)
 
-    def summarise(self) -> Fit:
-        """Everything after trace.nc, from that file alone."""
+    def summarise(self, source: Any = None) -> Fit:
+        """Everything after trace.nc. Only the rows that a subsample left out need the input."""
         self.folder.require_trace()
         with taking_turn(self.jobs), self.folder.locked():
             fit = open_fit(self.folder)
@@ -107,6 +108,7 @@ class Runner:
                 job = Job(fit.recipe, fit.data, fit.model)
             with self._workers(job, job.recipe.sampler.chains) as workers:
                 add_refit(self.folder, job, workers, progress=self.progress)
+                add_assignments(self.folder, job, source, workers, progress=self.progress)
                 return self._conclude(job)
 
     def cut(self, metaclusters: int | None) -> Fit:
@@ -123,7 +125,9 @@ class Runner:
     def _workers(self, job: Job, chains: int) -> AbstractContextManager[Workers]:
         return open_workers(chains, self.jobs, self.dask, job.footprint().memory)
 
-    def _carry_out(self, manifest: Manifest, job: Job, plan: Plan, workers: Workers) -> Fit:
+    def _carry_out(
+        self, manifest: Manifest, job: Job, plan: Plan, workers: Workers, source: Any
+    ) -> Fit:
         """The stages of a run. Each picks up what an earlier attempt left."""
         folder = self.folder
         folder.write_manifest(manifest)
@@ -139,7 +143,9 @@ class Runner:
                 return open_fit(folder, job, in_memory=self.temporary)
             # 3. Find the point partition, and sample again with it held.
             add_refit(folder, job, workers, progress=self.progress)
-            # 4. Judge the chains, and write the tables and the report.
+            # 4. Assign the rows that a subsample left out.
+            add_assignments(folder, job, source, workers, progress=self.progress)
+            # 5. Judge the chains, and write the tables and the report.
             return self._conclude(job)
 
     def _lengthen(self, job: Job, plan: Plan, workers: Workers) -> Job:

@@ -47,7 +47,8 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
     shutil.rmtree(store.folder, ignore_errors=True)
     with noting(notes):
         store.sample(workers, "Refitting", progress=progress)
-        workers.close()
+        if not job.data.subsample:  # Otherwise they have the other rows to assign.
+            workers.close()
         probability = allocation_probabilities(
             plan.model, _states(store, partition, _PROBABILITY_DRAWS)
         )

@@ -70,6 +70,8 @@ class Cells:
                 spec = layered(replicate.spec, settings)
                 specs[variant] = override(spec, {"sampler.seed": design.seeds[0]})
                 job = jobs[variant] = prepare(specs[variant], replicate.source)
+                if job.data.subsample:
+                    raise ChdpError("A study scores every row, so it takes no data.subsample.")
                 plan = Plan.of(job)
                 size = job.footprint().memory + 2 * plan.chains * plan.draws * plan.draw_bytes
                 self.task_bytes = max(self.task_bytes, size)

@@ -10,10 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from chdp_core import ChdpError
+from chdp_core import Array, ChdpError
 from chdp_core.reading import Matrix, suggestion, warn
 from chdp_plugins.readers.feature_kinds import KIND_HEADING, is_gene_kind, stated_kinds
 from chdp_plugins.readers.matrix import Cells, Counts, as_name, to_csr
+from chdp_plugins.readers.stored_rows import is_by_row, rows_of, stored_rows
 
 # The matrices of one source by name, each a function that loads its values and its ``var``.
 Layers: TypeAlias = Mapping[str, Callable[[], tuple[Any, Any]]]
@@ -43,6 +44,12 @@ def _holds_counts(values: Any) -> bool:
     return True
 
 
+def _spelled(layer: str | None, found: Mapping[str, Any]) -> str:
+    key = layer or "X"
+    spellings = (key, key.removeprefix("layers/"), key.removesuffix(".X"), f"obsm/{key}")
+    return next((each for each in spellings if each in found), key)
+
+
 def _choose_layer(layers: Callable[[], Any], name: str, layer: str | None, prefix: str) -> Counts:
     """``layers()`` is a context that holds the ``Layers``, which follow ``prefix`` in a recipe."""
 
@@ -56,10 +63,7 @@ def _choose_layer(layers: Callable[[], Any], name: str, layer: str | None, prefi
         return f"There are counts in {listed}: set data.layer={prefix}{good[0]}."
 
     with layers() as found:
-        key = layer or "X"
-        spellings = (key, key.removeprefix("layers/"), key.removesuffix(".X"), f"obsm/{key}")
-        key = next((each for each in spellings if each in found), key)
-        if key not in found:
+        if (key := _spelled(layer, found)) not in found:
             raise ChdpError(
                 f"{name} has no matrix {key!r} for data.layer. {suggestion(key, found)}"
             )
@@ -97,28 +101,37 @@ def _with_shared(obs: pd.DataFrame, shared: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([obs, shared], axis=1)
 
 
-def _with_embeddings(obs: Any, obsm: Any) -> Any:
+def _with_embeddings(obs: Any, obsm: Any, rows: Array | None = None) -> Any:
     """With the first two coordinates of a UMAP or t-SNE as columns, such as X_umap_1."""
     if not isinstance(obs, pd.DataFrame):
         return obs
     for key in (key for key in ("X_umap", "X_tsne") if key in obsm):
         shape: Any = getattr(obsm[key], "shape", ())
-        if len(shape) == 2 and shape[0] == len(obs) and shape[1] >= 2:
-            points = np.asarray(obsm[key])
+        if len(shape) == 2 and (rows is not None or shape[0] == len(obs)) and shape[1] >= 2:
+            points = np.asarray(obsm[key] if rows is None else rows_of(obsm[key], rows))
             if points.dtype.kind in "fiu":
                 obs = obs.assign(**{f"{key}_{k + 1}": points[:, k] for k in (0, 1)})
     return obs
 
 
-def from_anndata(adata: Any, name: str, layer: str | None, prefix: str = "") -> Cells:
-    """The cells of an AnnData or a MuData object."""
+def shape_in_memory(adata: Any) -> tuple[int, int] | None:
+    """Of an AnnData that is backed by a file; any other is read whole."""
+    backed = getattr(adata, "isbacked", False) and not hasattr(adata, "mod")
+    return adata.shape if backed and getattr(adata.X, "format", "csr") == "csr" else None
+
+
+def from_anndata(
+    adata: Any, name: str, layer: str | None, prefix: str = "", rows: Array | None = None
+) -> Cells:
+    """The cells of an AnnData or a MuData object; or these ``rows`` of an AnnData."""
     if hasattr(adata, "mod"):
         modality, layer, prefix = _choose_modality(list(adata.mod), name, layer)
         obs, matrix = from_anndata(adata.mod[modality], name, layer, prefix)
         return _with_shared(obs, adata.obs), matrix
 
     def load(holder: Any, key: str, var: Any) -> tuple[Any, Any]:
-        return _in_memory(holder.X if key == "X" else holder[key]), _in_memory(var)
+        values = holder.X if key == "X" else holder[key]
+        return _in_memory(values) if rows is None else rows_of(values, rows), _in_memory(var)
 
     layers = {key: partial(load, adata.layers, key, adata.var) for key in adata.layers if key}
     if adata.X is not None:
@@ -126,7 +139,8 @@ def from_anndata(adata: Any, name: str, layer: str | None, prefix: str = "") -> 
     if adata.raw is not None:
         layers["raw"] = partial(load, adata.raw, "X", adata.raw.var)
     layers |= {f"obsm/{key}": partial(load, adata.obsm, key, None) for key in adata.obsm}
-    obs = _with_embeddings(_in_memory(adata.obs), adata.obsm)
+    obs = _in_memory(adata.obs) if rows is None else rows_of(adata.obs, rows)
+    obs = _with_embeddings(obs, adata.obsm, rows)
     return obs, _choose_layer(partial(nullcontext, layers), name, layer, prefix)
 
 
@@ -134,19 +148,40 @@ def _members(group: Any, key: str) -> list[str]:
     return sorted(group[key]) if key in group else []
 
 
-def _stored_layers(group: Any) -> Layers:
+def _stored_layers(group: Any, rows: Array | None = None) -> Layers:
     from anndata.io import read_elem
 
     def load(values: str, var: str | None) -> tuple[Any, Any]:
         stored = group[values]
-        dense = hasattr(stored, "dtype")
-        return stored if dense else read_elem(stored), var and read_elem(group[var])
+        if rows is not None:
+            stored = stored_rows(stored, rows)
+        elif not hasattr(stored, "dtype"):
+            stored = read_elem(stored)
+        return stored, var and read_elem(group[var])
 
+    return {key: partial(load, *place) for key, place in _places(group).items()}
+
+
+def _places(group: Any) -> dict[str, tuple[str, str | None]]:
+    """Where each matrix is stored, and its ``var``."""
     places: dict[str, tuple[str, str | None]]
     places = {key: (f"layers/{key}", "var") for key in _members(group, "layers")}
     places |= {"X": ("X", "var"), "raw": ("raw/X", "raw/var")}
     places |= {f"obsm/{key}": (f"obsm/{key}", None) for key in _members(group, "obsm")}
-    return {key: partial(load, *place) for key, place in places.items() if place[0] in group}
+    return {key: place for key, place in places.items() if place[0] in group}
+
+
+def shape_in_store(root: Any, layer: str | None) -> tuple[int, int] | None:
+    """That of the matrix asked for, if its rows can be read without the others."""
+    if "mod" in root or "encoding-type" not in root.attrs:
+        return None
+    places = _places(root)
+    if (key := _spelled(layer, places)) not in places or not is_by_row(
+        stored := root[places[key][0]]
+    ):
+        return None
+    rows, columns = getattr(stored, "shape", None) or stored.attrs["shape"]
+    return int(rows), int(columns)
 
 
 def _read_old_format(root: Any) -> Any:
@@ -159,7 +194,9 @@ def _read_old_format(root: Any) -> Any:
         return anndata.read_zarr(root.store)
 
 
-def read_annotated(root: Any, reopen: Callable[[], Any], name: str, layer: str | None) -> Cells:
+def read_annotated(
+    root: Any, reopen: Callable[[], Any], name: str, layer: str | None, rows: Array | None = None
+) -> Cells:
     """Load the one matrix that is asked for. ``reopen()`` is a context that holds ``root`` anew."""
     from anndata.io import read_elem
 
@@ -173,10 +210,11 @@ def read_annotated(root: Any, reopen: Callable[[], Any], name: str, layer: str |
     @contextmanager
     def layers() -> Iterator[Layers]:
         with nullcontext(held.pop()) if held else reopen() as store:
-            yield _stored_layers(store[f"mod/{modality}"] if modality else store)
+            yield _stored_layers(store[f"mod/{modality}"] if modality else store, rows)
 
     def cells(group: Any) -> pd.DataFrame:
-        return _with_embeddings(read_elem(group["obs"]), group.get("obsm", {}))
+        obs = read_elem(group["obs"]) if rows is None else stored_rows(group["obs"], rows)
+        return _with_embeddings(obs, group.get("obsm", {}), rows)
 
     obs = _with_shared(cells(root[f"mod/{modality}"]), cells(root)) if modality else cells(root)
     return obs, _choose_layer(layers, name, layer, prefix)

@@ -7,15 +7,16 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from chdp_core import ChdpError
+from chdp_core import Array, ChdpError
 from chdp_core.reading import Request, open_bytes, unpacked
-from chdp_plugins.readers.annotated import read_annotated
+from chdp_plugins.readers.annotated import read_annotated, shape_in_store
 from chdp_plugins.readers.cell_ranger import read_cell_ranger_h5
 from chdp_plugins.readers.matrix import Cells
 from chdp_plugins.readers.matrix_folders import find_matrix
 from chdp_plugins.readers.matrix_market import read_matrix_market
 
 _MATRIX_MARKET = b"%%MatrixMarket"
+_HDF5 = b"\x89HDF"
 _EXTRA = "chdp-framework[singlecell]"
 # The groups that give away an HDF5 format that is not read.
 _FOREIGN = {"row_attrs": "a Loom file", "assays": "an h5Seurat file"}
@@ -43,11 +44,11 @@ def _open_store(path: Path) -> Iterator[Any]:
         yield file
 
 
-def _read_store(path: Path, layer: str | None, name: str) -> Cells:
+def _read_store(path: Path, layer: str | None, name: str, rows: Array | None) -> Cells:
     with _open_store(path) as root:
         if "obs" in root and "var" in root:
             _needs("anndata", path, _EXTRA)
-            return read_annotated(root, partial(_open_store, path), name, layer)
+            return read_annotated(root, partial(_open_store, path), name, layer, rows)
         for group, kind in _FOREIGN.items():
             if group in root:
                 raise ChdpError(f"{path} is {kind}, which is not read. Convert it to .h5ad.")
@@ -67,6 +68,20 @@ def holds_cells(request: Request) -> bool:
     return kind is None
 
 
+def stored_shape(request: Request) -> tuple[int, int] | None:
+    """Of an AnnData store that is not packed into another file."""
+    path = request.source
+    if request.format != "zarr":
+        if path.is_dir():
+            return None
+        with path.open("rb") as file:
+            if file.read(len(_HDF5)) != _HDF5:
+                return None
+    with _open_store(path) as root:
+        is_annotated = "obs" in root and "var" in root
+        return shape_in_store(root, request.options.layer) if is_annotated else None
+
+
 def read_cells(request: Request) -> Cells:
     file, layer = request.source, request.options.layer
     is_store = request.format != "text"
@@ -74,5 +89,5 @@ def read_cells(request: Request) -> Cells:
         file, layer = find_matrix(file, layer)
         is_store = file.suffix == ".h5"
     if is_store:
-        return _read_store(file, layer, file.name)
+        return _read_store(file, layer, file.name, request.rows)
     return read_matrix_market(file, request.name, layer, request.options.genes_in)

@@ -1,18 +1,24 @@
 """Which reader takes which source, and what is done to the cells that any of them gives."""
 
+from contextlib import suppress
+
 import attrs
+import numpy as np
 import pandas as pd
 
+from chdp_core import ChdpError
 from chdp_core.reading import Matrix, Reader, Request, Sheet
-from chdp_plugins.readers.annotated import from_anndata
+from chdp_plugins.readers.annotated import from_anndata, shape_in_memory
 from chdp_plugins.readers.count_tables import read_count_table
 from chdp_plugins.readers.count_values import check_counts
 from chdp_plugins.readers.features import only_genes
 from chdp_plugins.readers.matrix import Counts, as_name, to_csr
 from chdp_plugins.readers.metadata import with_metadata
-from chdp_plugins.readers.single_cell import holds_cells, read_cells
+from chdp_plugins.readers.single_cell import holds_cells, read_cells, stored_shape
 
 Rows = tuple[Sheet, Matrix | None]
+
+_TRIAL_ROWS = 997
 
 
 def _finished(request: Request, cells: pd.DataFrame | Sheet, counts: Counts | None) -> Rows:
@@ -34,7 +40,9 @@ def _is_anndata(request: Request) -> bool:
 
 
 def _read_anndata(request: Request) -> Rows:
-    obs, counts = from_anndata(request.source, "the AnnData", request.options.layer)
+    obs, counts = from_anndata(
+        request.source, "the AnnData", request.options.layer, rows=request.rows
+    )
     return _finished(request, Sheet.from_frame(obs, "the AnnData's obs", request.options), counts)
 
 
@@ -58,11 +66,28 @@ def _is_count_table(request: Request) -> bool:
     return request.as_counts and not any(takes(request) for takes in others)
 
 
+def _read_count_table(request: Request) -> Rows:
+    if request.rows is not None:  # A few rows might look like genes.
+        request = attrs.evolve(request, options=attrs.evolve(request.options, genes_in="columns"))
+    return _finished(request, *read_count_table(request))
+
+
+def _count_table_shape(request: Request) -> tuple[int, int] | None:
+    """Only a table with a row for each cell can be read in parts, so try its first rows."""
+    shape = request.table_shape()
+    if shape is None or request.metadata or shape[0] <= _TRIAL_ROWS:
+        return None
+    with suppress(ChdpError):
+        cells, _ = read_count_table(attrs.evolve(request, rows=np.arange(_TRIAL_ROWS)))
+        return shape if cells.length == _TRIAL_ROWS else None
+    return None
+
+
 READERS = {
-    "anndata": Reader(_is_anndata, _read_anndata),
+    "anndata": Reader(_is_anndata, _read_anndata, lambda request: shape_in_memory(request.source)),
     "matrix": Reader(_is_matrix, _read_matrix),
-    "single_cell": Reader(holds_cells, lambda request: _finished(request, *read_cells(request))),
-    "count_table": Reader(
-        _is_count_table, lambda request: _finished(request, *read_count_table(request))
+    "single_cell": Reader(
+        holds_cells, lambda request: _finished(request, *read_cells(request)), stored_shape
     ),
+    "count_table": Reader(_is_count_table, _read_count_table, _count_table_shape),
 }

@@ -5,12 +5,14 @@ import socket
 import subprocess
 import sys
 from collections import deque
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import numpy as np
 import pytest
 
 import chdp_core as chdp
+from chdp_core.inputs import stretches
+from chdp_core.runs import streaming
 from chdp_core.runs.workers import open_workers
 from tests.runs.helpers import (
     CHDP,
@@ -131,6 +133,32 @@ def test_a_killed_worker_changes_no_draw(request, tmp_path):
     finish(run)
     assert len(client.nthreads()) == 1
     assert_same_draws(chdp.load(out), chdp.run(out / "recipe.toml", jobs=1, progress=False))
+
+
+def test_a_worker_killed_while_rows_are_assigned_changes_no_cluster(cluster, tmp_path, monkeypatch):
+    client, processes = cluster
+    monkeypatch.setattr(stretches, "ROWS", (500, 500))
+    table(10_000).to_parquet(tmp_path / "rows.parquet")
+    for name in ("local", "cluster"):
+        short_fit(tmp_path / "rows.parquet", subsample=300, out=tmp_path / name)
+    local, placed = chdp.summarise(tmp_path / "local", jobs=1, progress=False), []
+
+    @contextmanager
+    def killing_after_two_stretches(*arguments, **options):
+        def count(rows):
+            placed.append(rows)
+            if len(placed) == 2:
+                processes[0].kill()
+
+        yield count
+
+    monkeypatch.setattr(streaming, "progress_bar", killing_after_two_stretches)
+    remote = chdp.summarise(tmp_path / "cluster", scheduler=client, progress=False)
+    assert len(placed) == 20
+    assert len(client.nthreads()) == 1
+    assert_same_draws(local, remote)
+    assert remote.clusters.equals(local.clusters)
+    assert remote.clusters["cluster"].notna().sum() == 10_000
 
 
 def test_a_closed_client_is_one_message(cluster, tmp_path):

@@ -1,6 +1,5 @@
 """Which format a file or folder is in, and loading those that hold a DataFrame or a Dataset."""
 
-import os
 import shutil
 import tempfile
 import zipfile
@@ -10,10 +9,9 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-import pyarrow as pa
-
+from chdp_core.data import Array
 from chdp_core.errors import ChdpError
+from chdp_core.inputs.formats import parquet
 from chdp_core.inputs.formats.text import first_bytes, open_bytes, reading
 
 _HEAD = 1 << 16  # Bytes enough for the attributes at the root of an HDF5 file.
@@ -58,17 +56,10 @@ def unpacked(path: Path) -> Iterator[Path]:
         yield copy
 
 
-def _data_files(folder: Path) -> Iterator[Path]:
-    """The files below a folder, less hidden ones and markers such as Spark's ``_SUCCESS``."""
-    for parent, folders, files in os.walk(folder):
-        folders[:] = sorted(name for name in folders if "=" in name or name[0] not in "._")
-        yield from (Path(parent, name) for name in sorted(files) if name[0] not in "._")
-
-
 def _folder_format(folder: Path) -> str | None:
     if any((folder / mark).exists() for mark in _ZARR_MARKS):
         return "zarr"
-    parts = (first_bytes(file).startswith(b"PAR1") for file in _data_files(folder))
+    parts = (first_bytes(file).startswith(b"PAR1") for file in parquet.data_files(folder))
     return "parquet" if next(parts, False) and all(parts) else None
 
 
@@ -101,34 +92,6 @@ def format_of(path: Path) -> str | None:
     return None if kind == "hdf5" else kind
 
 
-def _read_parquet_parts(folder: Path) -> pd.DataFrame:
-    """The parts in turn. A folder called ``site=007`` gives its rows that text in a column."""
-    from pyarrow import dataset, parquet
-
-    if (folder / "_delta_log").exists():
-        raise ChdpError(
-            f"{folder} is a Delta table, whose files may hold deleted rows. Export it as Parquet."
-        )
-    files = list(_data_files(folder))
-    schemas = [parquet.read_schema(file) for file in files]
-    for file, schema in zip(files, schemas, strict=True):
-        if set(schema.names) != set(schemas[0].names):
-            raise ChdpError(
-                f"{folder} is not one Parquet table: {files[0]} and {file} have different "
-                "columns. Give one file."
-            )
-    levels = (level for file in files for level in file.relative_to(folder).parent.parts)
-    names = dict.fromkeys(level.partition("=")[0] for level in levels if "=" in level)
-    keys = pa.schema([(name, pa.string()) for name in names if name not in schemas[0].names])
-    parts = dataset.dataset(
-        list(map(str, files)),
-        schema=pa.unify_schemas([*schemas, keys], promote_options="permissive"),
-        partitioning=dataset.partitioning(keys, flavor="hive"),
-        partition_base_dir=str(folder),
-    )
-    return parts.to_table().to_pandas()
-
-
 def _read_netcdf(path: Path) -> Any:
     """On a handle of its own, since xarray may share one that is open on an earlier file."""
     import netCDF4
@@ -141,13 +104,19 @@ def _read_netcdf(path: Path) -> Any:
         return dataset.load()
 
 
-def load(path: Path, kind: str) -> Any:
-    """The DataFrame of a Parquet file or folder, or the Dataset of a netCDF file or Zarr store."""
+def parquet_shape(path: Path) -> tuple[int, int] | None:
+    """Its rows and columns; None if it is packed, and so cannot be read in parts."""
+    with _naming_damage(path):
+        return parquet.shape(path) if path.is_dir() or first_bytes(path)[:4] == b"PAR1" else None
+
+
+def load(path: Path, kind: str, rows: Array | None = None) -> Any:
+    """The DataFrame of Parquet, or of its ``rows``; the Dataset of netCDF or Zarr."""
     import xarray as xr
 
     with _naming_damage(path), unpacked(path) as plain:
         if kind == "parquet":
-            return _read_parquet_parts(plain) if plain.is_dir() else pd.read_parquet(plain)
+            return parquet.read(plain) if rows is None else parquet.read_rows(plain, rows)
         if kind == "zarr":
             if not find_spec("zarr"):
                 raise ChdpError(f"{path.name} is a Zarr store. To read it: pip install 'zarr'")

@@ -152,7 +152,7 @@ def assemble(source: Source, recipe: Recipe) -> Data:
         ids=ids,
         labels=table.labels(start) if start else None,
         # Each of several files would have a picture of its own.
-        embedding=find_embedding(table) if len(source.matrices) == 1 else {},
+        embedding=find_embedding(table) if source.matrices and source.files is None else {},
     )
 
 

@@ -23,6 +23,8 @@ def overview(job: Job) -> str:
         uses = "".join(f" ({kernel} kernel)" for covariate, kernel in kernels if covariate == name)
         facts[f"column {name!r}"] = _kind(column) + uses
     size = f"Read {_count(len(data), row)} × {_count(len(data.blocks), response)}"
+    if data.subsample:
+        size += f", sampled from {data.subsample.total:,}"
     if left_out := len(data) - len(job.model.data):
         size += f"; {_count(left_out, row)} will not be modelled"
     return "\n".join([size, *(f"  {name}: {fact}" for name, fact in facts.items())])

@@ -8,10 +8,11 @@ import pandas as pd
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError
 from chdp_core.inputs import Job
+from chdp_core.posterior.assigned import Assigned
 from chdp_core.posterior.prediction.mixture import dense
 
 
-def places_of(adata: Any, data: Data) -> Array:
+def places_of(adata: Any, data: Data | Assigned) -> Array:
     """The input row for each of the AnnData's."""
     if not hasattr(adata, "obs_names"):
         raise ChdpError(f"annotate takes an AnnData, not a {type(adata).__name__}.")

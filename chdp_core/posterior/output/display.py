@@ -37,6 +37,8 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     rows = f"{len(model.data):,}"
     if left_out := len(data) - len(model.data):
         rows += f" ({left_out:,} more not modelled)"
+    if data.subsample:
+        rows += f", a subsample of {data.subsample.total:,}"
     plugins = f"{model.likelihood.plugin.name} likelihood, {model.weights.plugin.name} weights"
     plugins += ", sticky states" if model.sticky else ""
     chains, draws = n_clusters.shape
@@ -55,6 +57,8 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
         return [*found, ("Clusters", f"not summarised; the draws have {span}")]
     said = verdict_of(summary)
     found.append(("Metaclusters", f"{_sizes(summary['metacluster_sizes'], row)}. {said}"))
+    if sizes := summary.get("subsample", {}).get("metacluster_sizes"):
+        found.append((f"Of all {row}s", _sizes(sizes, row)))
     found.append(("Clusters", _sizes(summary["cluster_sizes"], row)))
     if outliers := summary["outliers"]:
         found.append(

@@ -4,7 +4,7 @@ import io
 import json
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from typing import Any, TextIO
 
@@ -44,13 +44,23 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     apostrophe in front, in cells and column names. Numbers and all other text are unchanged.
     A cell is quoted if it holds anything that some spreadsheet would end a cell or a row at.
     """
+    write_parts([frame], path)
+
+
+def write_parts(frames: Iterable[pd.DataFrame], path: str | PathLike[str]) -> None:
+    """``write_csv`` for a table that comes some rows at a time."""
+    with replacing(path) as file:
+        for number, frame in enumerate(frames):
+            _write_part(frame, file, header=not number)
+
+
+def _write_part(frame: pd.DataFrame, file: TextIO, *, header: bool) -> None:
     safe = frame.copy(deep=False)
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
             safe.isetitem(place, frame.iloc[:, place].astype(object).map(_plain))
-    with replacing(path) as file:
-        header = [_plain(str(name)) for name in frame.columns]
-        safe.to_csv(_Lines(file), index=False, header=header, lineterminator=_QUOTED)
+    names = header and [_plain(str(name)) for name in frame.columns]
+    safe.to_csv(_Lines(file), index=False, header=names, lineterminator=_QUOTED)
 
 
 def as_json(value: Any) -> Any:

@@ -9,15 +9,11 @@ from scipy.special import betainc
 from chdp_core.data import Array, Data
 
 
-def cluster_table(data: Data, modelled: Array, found: Mapping[str, Array]) -> pd.DataFrame:
-    """row, id and group of every input row, then what was ``found`` for the ``modelled`` ones."""
-    table = pd.DataFrame(
-        {
-            "row": data.row,
-            "id": data.row if data.ids is None else data.ids,
-            "group": np.array([*data.groups, None], dtype=object)[data.group],
-        }
-    )
+def cluster_table(
+    rows: Array, ids: Array | None, groups: Array, modelled: Array, found: Mapping[str, Array]
+) -> pd.DataFrame:
+    """row, id and group of some input rows, then what was ``found`` for the ``modelled`` ones."""
+    table = pd.DataFrame({"row": rows, "id": rows if ids is None else ids, "group": groups})
     for name, values in found.items():
         table[name] = pd.Series(values, modelled, "Int64" if values.dtype.kind == "i" else float)
     return table

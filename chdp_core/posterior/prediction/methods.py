@@ -119,6 +119,9 @@ class Predicting(Levels):
     def predict(self, rows: Any = None, *, limit: int | None = None) -> pd.DataFrame:
         """row, log_density (if responses are given), mean_<response>..., and the likeliest cluster
         and metacluster, each with its probability."""
+        return self._predictions(rows, limit, means=True)
+
+    def _predictions(self, rows: Any, limit: int | None, *, means: bool) -> pd.DataFrame:
         draws = self._draws(limit=limit)
         at, size = self._predictor(rows, draws.model)
         if self.summarised:
@@ -128,7 +131,7 @@ class Predicting(Levels):
         else:
             warn("The run is not summarised, so no cluster is predicted. Run `chdp summarise`.")
             probabilities = summed = sure = np.full((size, 1), np.nan)
-        table = prediction_table(at, draws, size)
+        table = prediction_table(at, draws, size) if means else pd.DataFrame({"row": range(size)})
         table["cluster"], table["probability"] = likeliest(probabilities)
         table["metacluster"], _ = likeliest(summed)
         table["metacluster_probability"] = sure[np.arange(size), summed.argmax(axis=1)]

@@ -1,0 +1,120 @@
+"""Finding the rare kinds of row that a uniform sample would miss.
+
+A sketch is a few centres that cover a sample. Of all the rows, those farthest from any centre are
+clustered in turn. A clump of them is a kind of its own if it lies well away from its nearest
+centre, as the tail of a common kind does not.
+"""
+
+from typing import Any, Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+from scipy import sparse
+
+from chdp_core.data import Array, Data
+from chdp_core.numerics import filled, kmeans
+
+# A kind with so many rows in the sample is safe.
+ENOUGH = 50
+_MOST_CENTRES, _ROWS_PER_CENTRE = 40, 200
+_CLUMPS, _LEAST_CLUMP = 30, 10
+# A clump's distance from its nearest centre, in deviations of that centre's rows along the line.
+_APART = 6.0
+# A response's deviation counts as at least this share of the median one's.
+_LEAST_SCALE = 0.3
+_COORDINATES, _DEPTH_BINS = 30, 10
+
+
+def _totals(y: Any) -> Array:
+    return np.maximum(y.sum(axis=1), 1) if sparse.issparse(y) else np.ones(y.shape[0])
+
+
+def _unscaled(y: Any, depth: float) -> Any:
+    """Counts are logged, at a common depth."""
+    if not sparse.issparse(y):
+        return y
+    values = y.data * np.repeat(depth / _totals(y), np.diff(y.indptr)).astype(np.float32)
+    return sparse.csr_array((np.log1p(values, dtype=np.float32), y.indices, y.indptr), y.shape)
+
+
+def _divided(rng: Generator, points: Any, count: int) -> Array:
+    """Labels from k-means on the leading principal components."""
+    if sparse.issparse(points) or points.shape[1] > _COORDINATES:
+        mean, scores = points.mean(axis=0), rng.standard_normal((points.shape[0], _COORDINATES))
+        for _ in range(4):
+            axes = np.linalg.qr(points.T @ (scores - scores.mean(axis=0)))[0]
+            scores = points @ axes - mean @ axes
+        points = scores
+    return np.unique(kmeans(rng, points, count), return_inverse=True)[1]
+
+
+def _centres(points: Any, labels: Array) -> Array:
+    members = labels[:, None] == np.arange(labels.max() + 1)
+    return (points.T @ (members / members.sum(axis=0))).T
+
+
+@attrs.frozen(eq=False)
+class Sketch:
+    """Of a uniform sample's complete rows.
+
+    Attributes:
+        stand_ins: (G,) for missing values, if the rows are dense.
+        members: the sample's points that are nearest to each centre.
+    """
+
+    depth: float
+    stand_ins: Array
+    scale: Array
+    centres: Array
+    members: list[Any]
+
+    @classmethod
+    def of(cls, rng: Generator, sample: Data) -> Self:
+        y, depth = filled(sample).y, float(np.median(_totals(sample.y)))
+        points = _unscaled(y, depth)
+        mean = points.mean(axis=0)
+        spread = points.multiply(points).mean(axis=0) - mean**2 if sparse.issparse(y) else y.var(0)
+        sd = np.sqrt(np.maximum(spread, 0))
+        least = _LEAST_SCALE * np.median(sd) if sparse.issparse(y) else 0.0
+        scale = 1 / np.where(sd > 0, np.maximum(sd, least), least or 1.0)
+        points = cls(depth, mean, scale, np.empty(0), []).points(y)
+        count = int(np.clip(len(sample) // _ROWS_PER_CENTRE, 1, _MOST_CENTRES))
+        labels = _divided(rng, points, count)
+        sizes = np.bincount(labels)
+        kept = np.flatnonzero(sizes >= min(ENOUGH, sizes.max()))
+        members = [points[labels == k] for k in kept]
+        return cls(depth, mean, scale, _centres(points, labels)[kept], members)
+
+    def points(self, y: Any) -> Any:
+        if not sparse.issparse(y):
+            return np.nan_to_num(y - self.stand_ins) * self.scale
+        logs = _unscaled(y, self.depth)
+        logs.data *= self.scale.astype(np.float32)[logs.indices]
+        return logs
+
+    def _squared_distances(self, points: Any) -> Array:
+        squares = points.multiply(points) if sparse.issparse(points) else np.square(points)
+        products = points @ self.centres.T.astype(points.dtype)
+        return squares.sum(axis=1)[:, None] - 2 * products + np.square(self.centres).sum(axis=1)
+
+    def strangeness(self, y: Any) -> Array:
+        """(n,) the squared distance to the nearest centre, over that of rows of a like depth."""
+        distance, totals = self._squared_distances(self.points(y)).min(axis=1), _totals(y)
+        if np.ptp(totals) == 0 or len(totals) < _DEPTH_BINS * ENOUGH:
+            return distance / (np.median(distance) + 1e-300)
+        bins = np.array_split(np.argsort(totals), _DEPTH_BINS)
+        usual = np.array([[np.median(each[own]) for own in bins] for each in (totals, distance)])
+        return distance / (np.interp(totals, *usual) + 1e-300)
+
+    def rare_kinds(self, rng: Generator, y: Any) -> list[Array]:
+        """Each kind's places among the strangest rows, ``y``; the farthest kind first."""
+        points, found = self.points(y), []
+        labels = _divided(rng, points, int(np.clip(y.shape[0] // ENOUGH, 1, _CLUMPS)))
+        centres = _centres(points, labels)
+        for k, nearest in enumerate(self._squared_distances(centres).argmin(axis=1)):
+            own, line = np.flatnonzero(labels == k), centres[k] - self.centres[nearest]
+            spread = max(np.std(each @ line) for each in (self.members[nearest], points[own]))
+            if len(own) >= _LEAST_CLUMP and line @ line > _APART * spread:
+                found.append((line @ line / (spread + 1e-300), k, own))
+        return [own for *_, own in sorted(found, reverse=True)]

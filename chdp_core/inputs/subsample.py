@@ -1,0 +1,122 @@
+"""``data.subsample``: the rows to fit, of an input that has too many.
+
+Each row has a random rank. The sample takes the first rows of every group and category, so that
+small ones are kept; then the first of each rare kind; and then the first of all the rest.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeAlias
+
+import attrs
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+from scipy import sparse
+
+from chdp_core.data import Array, Data, Subsample
+from chdp_core.errors import ChdpError, diverted, warn
+from chdp_core.inputs import stretches
+from chdp_core.inputs.rare import ENOUGH, Sketch
+from chdp_core.inputs.recipe.schema import Recipe
+from chdp_core.inputs.rows.checks import Place
+from chdp_core.inputs.sources import Opener, Pick
+from chdp_core.model import as_taken_by
+
+Read: TypeAlias = tuple[Recipe, Data, Place]
+Reading: TypeAlias = Callable[[Sequence[Pick] | None], Read]
+
+# The rows that are looked through for rare kinds, and the share of the sample that those may take.
+_STRANGEST, _RARE_SHARE = 3000, 0.1
+
+
+class _Survey:
+    """What one pass over the input keeps: each row's labels, and the strangest rows."""
+
+    def __init__(self, sketch: Sketch) -> None:
+        self.sketch = sketch
+        self.labels: dict[str | None, list[Array]] = {}
+        self.complete: list[Array] = []
+        self.rows, self.scores = np.empty(0, dtype=np.int64), np.empty(0)
+        self.y: Any = None
+
+    def add(self, first: int, data: Data) -> None:
+        texts = {name: each for name, each in data.columns.items() if each.dtype.kind == "O"}
+        self.labels.setdefault(None, []).append(np.array([*data.groups, None], object)[data.group])
+        for name, column in texts.items():
+            self.labels.setdefault(name, []).append(column)
+        self.complete.append(data.complete())
+        if not len(places := np.flatnonzero(self.complete[-1])):
+            return
+        scores = self.sketch.strangeness(data.y[places])
+        best = np.argsort(-scores, kind="stable")[:_STRANGEST]
+        stack = sparse.vstack if sparse.issparse(data.y) else np.vstack
+        y = data.y[places[best]] if self.y is None else stack([self.y, data.y[places[best]]])
+        rows, scores = (
+            np.append(self.rows, first + places[best]),
+            np.append(self.scores, scores[best]),
+        )
+        kept = np.argsort(-scores, kind="stable")[:_STRANGEST]
+        self.rows, self.scores, self.y = rows[kept], scores[kept], y[kept]
+
+
+def _first_of_each(labels: Array, count: int) -> Array:
+    """(n,) mask of each label's first ``count`` rows, or fewer if it would take half the sample."""
+    codes, levels = pd.factorize(labels)
+    most = np.clip(count // (2 * len(levels)), 1, ENOUGH)
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy() < most
+
+
+def _choose(rng: Generator, survey: _Survey, ranked: Array, count: int) -> tuple[Array, int]:
+    """The rows, and how many of them are there for rare kinds alone."""
+    ranked = ranked[np.concatenate(survey.complete)[ranked]]
+    wanted = np.zeros(len(ranked), dtype=bool)
+    for labels in survey.labels.values():
+        wanted |= _first_of_each(np.concatenate(labels)[ranked], count // len(survey.labels))
+    if wanted.sum() > count:
+        raise ChdpError(
+            f"data.subsample is {count:,}, but {wanted.sum():,} rows are needed to keep every "
+            "group and category. Raise it."
+        )
+    room, added = min(int(_RARE_SHARE * count), count - wanted.sum()), 0
+    for places in survey.sketch.rare_kinds(rng, survey.y):
+        first = np.flatnonzero(np.isin(ranked, survey.rows[places]))[:ENOUGH]
+        new = first[~wanted[first] & (first >= count)]
+        if (~wanted[first]).sum() <= room:
+            room, added = room - (~wanted[first]).sum(), added + len(new)
+            wanted[first] = True
+    return np.sort(ranked[np.argsort(~wanted, kind="stable")[:count]]), added
+
+
+def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) -> Read:
+    """``read(picks)`` gives the rows picked, or all of them."""
+    parts = stretches.on_disk(opener) if opener else None
+    whole = None
+    if parts is None or sum(part.size for part in parts) <= count:
+        whole = read(None)
+        if len(whole[1]) <= count:
+            return whole
+        parts = stretches.in_memory(whole[1])
+
+    def take(rows: Array) -> Read:
+        if whole:
+            recipe, data, place = whole
+            return recipe, stretches.renumbered(data.take(rows)), lambda i, c: place(rows[i], c)
+        picks = [part.pick(rows) for part in parts]
+        with stretches.numbered_within("a sample"):
+            return read([pick for pick in picks if len(pick.rows)])
+
+    rng, total = np.random.default_rng([seed, 6]), sum(part.size for part in parts)
+    ranked = rng.permutation(total)
+    with diverted():  # The chosen rows will give the warnings.
+        recipe, pilot, _ = take(np.sort(ranked[:count]))
+        pilot = as_taken_by(recipe.likelihood, pilot)
+        if not pilot.complete().any():
+            return take(np.sort(ranked[:count]))
+        survey = _Survey(Sketch.of(rng, pilot.take(pilot.complete())))
+        for part in parts:
+            survey.add(part.first, as_taken_by(recipe.likelihood, part.read(recipe, pilot)))
+    rows, added = _choose(rng, survey, ranked, count)
+    if incomplete := total - sum(each.sum() for each in survey.complete):
+        warn(f"{incomplete:,} of the {total:,} input rows are incomplete, and are not sampled.")
+    recipe, data, place = take(rows)
+    return recipe, attrs.evolve(data, subsample=Subsample(rows, total, added)), place

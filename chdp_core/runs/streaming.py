@@ -1,0 +1,161 @@
+"""Predicting an input a stretch at a time, on any workers."""
+
+import shutil
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from chdp_core.data import Data
+from chdp_core.errors import ChdpError, diverted, warn
+from chdp_core.files import atomically, reading
+from chdp_core.inputs import Job
+from chdp_core.inputs.new_rows import read_stretches
+from chdp_core.inputs.sources import is_path
+from chdp_core.inputs.stretches import Stretch
+from chdp_core.posterior import Fit, assigned
+from chdp_core.posterior.assigned import Assigned
+from chdp_core.posterior.output.files import write_parts
+from chdp_core.runs.progress import progress_bar, tell
+from chdp_core.runs.results import open_fit
+from chdp_core.runs.storage.folder import RunFolder
+from chdp_core.runs.workers import Workers, open_workers, taking_turn
+from chdp_core.trace import append_arrays
+
+T = TypeVar("T")
+
+# The draws to average are this over the input's rows × responses, within the bounds below.
+_WORK, _DRAWS = 2_000_000_000, (8, 200)
+# Stretches handed out beyond the one that is awaited. Their results wait in memory.
+_AHEAD = 32
+
+
+def _affordable_draws(fit: Fit, stretches: Sequence[Stretch]) -> int:
+    values = sum(each.size for each in stretches) * max(len(fit.data.responses), 20)
+    return int(np.clip(_WORK // values, *_DRAWS))
+
+
+def _portable(fit: Fit, limit: int) -> Fit:
+    """With so many draws, in memory, and with its clusters settled."""
+    groups = {}
+    for name in {"posterior", "refit"} & set(fit.trace.children):
+        draws = fit._draws(name == "refit", limit)
+        groups[name] = draws.dataset.isel(chain=draws.chains, draw=draws.draws).compute()
+    light = Fit(xr.DataTree.from_dict(groups), fit._job)
+    if fit.summarised:
+        light._tree, light._asked = fit._tree, fit._asked
+    return light
+
+
+def _on_stretch(shared: tuple[Callable[[Fit, Data], T], Fit], stretch: Stretch) -> T:
+    function, fit = shared
+    return function(fit, stretch.read(fit.recipe, fit.data))
+
+
+def _in_order(
+    function: Callable[[Fit, Data], T],
+    fit: Fit,
+    stretches: Sequence[Stretch],
+    workers: Workers,
+    *,
+    progress: bool,
+) -> Iterator[tuple[Stretch, T]]:
+    """Workers read files themselves. Rows from an object in memory are sent to them."""
+
+    def sendable(stretch: Stretch) -> Stretch:
+        if stretch.opener and not is_path(stretch.opener.source):
+            return Stretch(stretch.first, stretch.size, stretch.read(fit.recipe, fit.data))
+        return stretch
+
+    from_files = all(each.opener and is_path(each.opener.source) for each in stretches)
+    waiting = map(sendable, stretches)
+    queue, done, awaited = deque(islice(waiting, _AHEAD if from_files else 4)), {}, 0
+    total = sum(each.size for each in stretches)
+    with progress_bar("Assigning", total, unit="rows", show=progress) as count:
+        for stretch, result in workers.stream(_on_stretch, (function, fit), queue):
+            done[stretch.first] = stretch, result
+            while awaited in done:
+                yield (ready := done.pop(awaited))
+                count(ready[0].size)
+                awaited += ready[0].size
+                queue.extend(islice(waiting, 1))
+
+
+def _assign(fit: Fit, data: Data) -> Assigned:
+    return Assigned.of(data, fit.cluster_probabilities(data).values)
+
+
+def add_assignments(
+    folder: RunFolder, job: Job, source: Any, workers: Workers, *, progress: bool
+) -> None:
+    """Add to trace.nc the clusters of the rows that a subsample left out, if they are new."""
+    if not (taken := job.data.subsample):
+        return
+    fit, source = open_fit(folder, job), job.recipe.data.path if source is None else source
+    with fit.trace, reading(folder.trace):
+        if fit._assigned:
+            return
+        if source is None or (isinstance(source, Data) and source.subsample):
+            warn(
+                "The input is not at hand, so clusters.csv has only the subsample. Pass the rows "
+                "to chdp.summarise(DIR, data=...), or to fit.predict."
+            )
+            return
+        with diverted():  # The input's warnings came with the subsample.
+            stretches = read_stretches(job, source)
+        if (total := sum(each.size for each in stretches)) != taken.total:
+            raise ChdpError(
+                f"The input now has {total:,} rows, and had {taken.total:,} when the run began. "
+                "Restore it, or start a new run."
+            )
+        own = Assigned.of(fit.model.data, fit._probabilities, fit.point_partition())
+        light = _portable(fit, _affordable_draws(fit, stretches))
+    with diverted():
+        parts = [
+            part for _, part in _in_order(_assign, light, stretches, workers, progress=progress)
+        ]
+    whole = Assigned.joined(parts, own, taken.rows[job.model.data.row])
+    with atomically(folder.trace) as path:
+        shutil.copyfile(folder.trace, path)
+        append_arrays(path, assigned.GROUP, whole.to_dataset())
+
+
+def _predict(fit: Fit, data: Data, *, means: bool) -> pd.DataFrame:
+    return fit._predictions(data, None, means=means)
+
+
+def write_predictions(
+    fit: Fit,
+    source: Any,
+    path: Path,
+    limit: int | None,
+    *,
+    means: bool,
+    jobs: int | None,
+    dask: Any,
+) -> int:
+    """``fit.predict`` into a CSV file. Returns the number of rows."""
+    stretches = read_stretches(fit._job, source)
+    total = sum(each.size for each in stretches)
+    if len(stretches) == 1:
+        write_parts([fit._predictions(stretches[0].held, limit, means=means)], path)
+        return total
+    light = _portable(fit, limit or _affordable_draws(fit, stretches))
+    tell(f"Averaging {len(light._draws())} draws; --draws changes that")
+    with taking_turn(jobs), open_workers(len(stretches), jobs, dask) as workers:
+        tables = _in_order(partial(_predict, means=means), light, stretches, workers, progress=True)
+        write_parts((_placed(table, part.first, means=means) for part, table in tables), path)
+    return total
+
+
+def _placed(table: pd.DataFrame, first: int, *, means: bool) -> pd.DataFrame:
+    """With the input's row numbers, and the columns that any other stretch may have."""
+    if means and "log_density" not in table:
+        table.insert(1, "log_density", np.nan)
+    return table.assign(row=table["row"] + first)

@@ -1,0 +1,174 @@
+"""Fitting a subsample, and assigning the other rows a stretch at a time."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import sparse
+from typer.testing import CliRunner
+
+import chdp_core as chdp
+from chdp_core import ChdpError
+from chdp_core.cli.commands import app
+from chdp_core.inputs import prepare, sources, spec_from_arguments, stretches
+from tests.runs.helpers import short_fit, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")
+OPTIONS = {"subsample": 300, "trace_only": False, "warmup": 40}
+
+
+@pytest.fixture(autouse=True)
+def short_stretches(monkeypatch):
+    monkeypatch.setattr(stretches, "ROWS", (700, 700))
+
+
+@pytest.fixture
+def largest_read(monkeypatch):
+    """Gives the most rows that were read from a source at once."""
+    sizes, read = [], sources.read_source
+
+    def counting(request):
+        result = read(request)
+        sizes.append(result[0].length)
+        return result
+
+    monkeypatch.setattr(sources, "read_source", counting)
+    return lambda: max(sizes)
+
+
+def sampled(source, **options):
+    return prepare(spec_from_arguments(seed=1, **options), source).data
+
+
+def cells(count=3000):
+    anndata, rng = pytest.importorskip("anndata"), np.random.default_rng(0)
+    kind = np.where(np.arange(count) % 200 == 7, 2, rng.integers(2, size=count))
+    means = np.full((3, 90), 0.3) + 8 * np.kron(np.eye(3), np.arange(30) < 15)
+    obs = pd.DataFrame(
+        {
+            "kind": kind,
+            "g": pd.Categorical(rng.choice(["p", "q"], count)),
+            "note": pd.array(rng.integers(5, size=count), "Int64"),
+        },
+        index=[f"cell{i}" for i in range(count)],
+    )
+    counts = rng.poisson(means[kind] * rng.uniform(0.5, 2, (count, 1)))
+    var = pd.DataFrame(index=[f"gene{g}" for g in range(90)])
+    return anndata.AnnData(sparse.csr_matrix(counts), obs, var)
+
+
+def test_the_sample_keeps_small_groups_and_rare_kinds():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.normal(size=(40_000, 3)), columns=list("abc")).assign(g="large")
+    rows.loc[:19, "g"], rows.loc[100:139, "a"] = "small", rng.normal(12, 1, 40)
+    taken = sampled(rows, response="a,b,c", group="g", subsample=1000).subsample
+    assert len(taken.rows) == 1000
+    assert np.isin(np.arange(20), taken.rows).all()
+    assert np.isin(np.arange(100, 140), taken.rows).sum() >= 30
+    assert 25 <= taken.added <= 50
+
+
+@pytest.mark.parametrize("draw", ["normal", "random", "exponential"])
+def test_tails_are_no_rare_kinds(draw):
+    values = getattr(np.random.default_rng(0), draw)(size=(40_000, 3))
+    data = sampled(pd.DataFrame(values, columns=list("abc")), response="a,b,c", subsample=1000)
+    assert data.subsample.added == 0
+
+
+@pytest.mark.parametrize("form", ["h5ad", "dense", "zarr", "backed", "parquet"])
+def test_cells_are_read_in_stretches_and_give_the_same_sample(tmp_path, form, largest_read):
+    adata, source = cells(), tmp_path / f"cells.{form}"
+    if form == "zarr":
+        pytest.importorskip("zarr")
+        adata.write_zarr(source)
+    elif form == "parquet":
+        adata.to_df().assign(g=adata.obs["g"]).to_parquet(source, row_group_size=1100)
+    else:
+        adata.write_h5ad(source, as_dense=["X"] * (form == "dense"))
+        source = (
+            pytest.importorskip("anndata").read_h5ad(source, "r") if form == "backed" else source
+        )
+    data = sampled(source, group="g", subsample=400)
+    assert largest_read() <= 700
+    rows = data.subsample.rows
+    assert data.ids.tolist() == adata.obs_names[rows].tolist()
+    assert (data.y != adata.X[rows]).nnz == 0
+    assert np.array(data.groups)[data.group].tolist() == adata.obs["g"].iloc[rows].tolist()
+    assert (adata.obs["kind"].iloc[rows] == 2).sum() == 15
+    np.testing.assert_array_equal(rows, sampled(adata, group="g", subsample=400).subsample.rows)
+
+
+def test_every_row_gets_its_cluster(tmp_path, largest_read):
+    rows, path, out = table(2500), tmp_path / "rows.parquet", tmp_path / "run"
+    rows.loc[1800, "x"] = np.nan
+    rows.to_parquet(path)
+    fit = short_fit(path, out=out, **OPTIONS)
+    assert largest_read() <= 700
+    written = pd.read_csv(out / "clusters.csv")
+    assert written["row"].tolist() == list(range(2500))
+    assert written["group"].tolist() == rows["g"].tolist()
+    assert written.index[written["cluster"].isna()].tolist() == [1800]
+    assert fit.score(rows["truth"], level="metacluster")["ari"] > 0.99
+    about = json.loads((out / "summary.json").read_text())["subsample"]
+    assert (about["rows"], about["of"], sum(about["metacluster_sizes"])) == (300, 2500, 2499)
+    assert "rests on a subsample of 300 of the 2,500 rows" in (out / "report.html").read_text(
+        "utf-8"
+    )
+
+    path.unlink()
+    assert set(chdp.load(out).cut(1).clusters["metacluster"].dropna()) == {1}
+    pd.testing.assert_frame_equal(short_fit(rows, **OPTIONS).clusters, fit.clusters)
+
+
+def test_a_list_of_files_and_an_anndata_in_memory(tmp_path):
+    adata, paths = cells(1600), [tmp_path / "first.h5ad", tmp_path / "second.h5ad"]
+    adata[:1000].copy().write_h5ad(paths[0])
+    adata[1000:].copy().write_h5ad(paths[1])
+    fit = short_fit(paths, response=None, group=None, covariates=None, chains=1, **OPTIONS)
+    assert fit.clusters["group"].value_counts().to_dict() == {"first": 1000, "second": 600}
+    fit.annotate(adata)
+    assert pd.crosstab(adata.obs["kind"], adata.obs["chdp_metacluster"]).max(axis=1).sum() == 1600
+
+
+def test_rows_that_were_not_at_hand_are_assigned_later(tmp_path):
+    rows = table(1500)
+    short_fit(rows, out=tmp_path, **OPTIONS | {"trace_only": True})
+    with pytest.warns(chdp.ChdpWarning, match="only the subsample"):
+        part = chdp.summarise(tmp_path, jobs=1, progress=False).clusters
+    whole = chdp.summarise(tmp_path, data=rows, jobs=1, progress=False).clusters
+    assert (len(part), len(whole)) == (300, 1500)
+    assert whole["cluster"][part["row"]].tolist() == part["cluster"].tolist()
+
+
+def test_predictions_stream_and_equal_those_made_at_once(tmp_path, largest_read):
+    fit, rows = short_fit(out=tmp_path / "run", trace_only=False), table(2000)
+    rows.loc[:699, ["a", "b"]] = np.nan
+    rows.to_parquet(tmp_path / "new.parquet")
+    words = ["predict", tmp_path / "run", tmp_path / "new.parquet", "--jobs", 1, "--out"]
+    for name, more in (("all.csv", []), ("few.csv", ["--clusters-only"])):
+        assert (
+            CliRunner().invoke(app, [*map(str, words), str(tmp_path / name), *more]).exit_code == 0
+        )
+    assert largest_read() <= 700
+    expected = fit.predict(rows)
+    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "all.csv"), expected, check_dtype=False)
+    assert pd.read_csv(tmp_path / "few.csv").columns.tolist() == ["row", *expected.columns[-4:]]
+
+
+def test_a_bad_value_is_placed_in_the_input(tmp_path):
+    rows = table(2100)
+    rows.loc[1500, "a"] = np.inf
+    rows.to_parquet(tmp_path / "rows.parquet")
+    with pytest.raises(ChdpError, match=r"row 101 .*rows 1,401 to 2,100"):
+        sampled(tmp_path / "rows.parquet", response="a,b", subsample=100)
+
+
+@pytest.mark.parametrize("options", [{"sticky": True}, {"likelihood": "var"}])
+def test_series_are_refused(options):
+    with pytest.raises(ChdpError, match="depends on the one before"):
+        sampled(table(500), response="a,b", subsample=100, **options)
+
+
+def test_an_input_that_is_small_enough_is_fitted_whole():
+    assert sampled(table(100), response="a,b", subsample=100).subsample is None
