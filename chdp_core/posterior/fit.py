@@ -30,7 +30,7 @@ from chdp_core.posterior.partitions.sizeable import SIZEABLE
 from chdp_core.posterior.partitions.tables import cluster_table, share_table
 from chdp_core.posterior.prediction import criteria
 from chdp_core.posterior.prediction.methods import Predicting
-from chdp_core.posterior.spells import spell_table
+from chdp_core.posterior.spells import spell_table, worth_of_a_row
 from chdp_core.registry import installed
 from chdp_core.state import State
 from chdp_core.trace import data_from_trace
@@ -155,7 +155,8 @@ class Fit(Predicting):
 
     def shares(self, probability: float = 0.95, *, level: Level = "cluster") -> pd.DataFrame:
         """The level, group, size, share, of_cluster, expected, representation."""
-        table = share_table(self.model.data, self.partition(level), probability)
+        z = self.partition(level)
+        table = share_table(self.model.data, z, probability, worth_of_a_row(self.model, z))
         return table.rename(columns={"cluster": level})
 
     def dwell_times(self, probability: float = 0.95, *, level: Level = "cluster") -> pd.DataFrame:

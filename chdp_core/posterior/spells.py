@@ -18,6 +18,15 @@ _JEFFREYS = 0.5
 _HAZARDS = 4000
 
 
+def worth_of_a_row(model: Model, z: Array) -> float:
+    """In independent rows. Spells of mean length m make a share vary 2m − 1 times as much."""
+    if not model.sticky:
+        return 1.0
+    order, _ = links_of(model)
+    spells = 1 + np.count_nonzero(np.diff(z[order]) | np.diff(model.data.group[order]))
+    return 1 / (2 * len(z) / spells - 1)
+
+
 def _counts(model: Model, path: Array, size: int) -> Array:
     """(3, 1 + D, K) rows, those that another follows, and those that leave; all groups first."""
     order, linked = links_of(model)
@@ -36,7 +45,9 @@ def _dwell_times(rng: Generator, followed: Array, leaves: Array, probability: fl
         return np.full(3, np.nan)
     picks = np.resize(np.flatnonzero(followed), max(_HAZARDS, len(followed)))
     hazards = rng.beta(leaves[picks] + _JEFFREYS, (followed - leaves)[picks] + _JEFFREYS)
-    return 1 / np.quantile(hazards, [0.5, (1 + probability) / 2, (1 - probability) / 2])
+    times = 1 / np.quantile(hazards, [0.5, (1 + probability) / 2, (1 - probability) / 2])
+    is_left = np.median(leaves[picks]) > 0  # Otherwise the data give only the lower end.
+    return times if is_left else np.array([np.nan, times[1], np.inf])
 
 
 def spell_table(

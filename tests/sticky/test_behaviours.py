@@ -42,6 +42,13 @@ def test_counterparts_in_other_series_are_one():
     assert len(set(owners(z, np.zeros(4), group))) == 4  # Levels say nothing here.
 
 
+@pytest.mark.parametrize("length", [4, 20])
+def test_states_stay_apart_in_series_of_a_spell_or_two(length):
+    z = path(np.random.default_rng(0), 3000, 3, 30)
+    group = np.random.default_rng(1).permutation(3000 // length).repeat(length)
+    assert len(set(owners(z, [0, 3, 6], group))) == 3
+
+
 def test_a_stray_joins_the_state_around_it():
     z = np.repeat([0, 1], 500)
     z[700] = 2

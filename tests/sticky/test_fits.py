@@ -9,7 +9,7 @@ import chdp_core as chdp
 from chdp_core import ChdpError
 from chdp_core.report import plot_states
 from chdp_plugins.likelihoods import var
-from tests.sticky.series import SHORT, levels, switching_var
+from tests.sticky.series import SHORT, levels, path, switching_var
 
 TABLE = levels(0)
 
@@ -81,6 +81,23 @@ def test_a_time_column_orders_shuffled_rows_and_marks_gaps():
 def test_shuffled_rows_with_no_time_get_a_warning():
     fit = fitted(TABLE.sample(frac=1, random_state=0), warmup=2, draws=4)
     assert any("as if shuffled" in each for each in fit.summary["warnings"])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")
+def test_findings_need_more_than_spells():
+    found = []
+    for seed in range(6):
+        rng, table = np.random.default_rng([seed, 1]), levels(seed, 400, 3, (30, 100)[seed % 2])
+        table["slow"], table["c"] = rng.normal(size=1200).cumsum(), path(rng, 1200, 2, 60)
+        fit = fitted(table, covariates=["slow", "c:categorical"], draws=20)
+        found += fit.summary["findings"]
+    assert len(found) <= 1
+    lit = levels(0, 1500, 2, 60)
+    lit = lit.assign(light=np.where(lit["truth"].shift(-2) == 1, "on", "off"))
+    assert "covariate" in [
+        each["kind"] for each in fitted(lit, covariates="light").summary["findings"]
+    ]
 
 
 def test_what_needs_independent_rows_is_refused(fit):

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.fft import dct
 
 from chdp_core.data import Array, Data
-from chdp_core.model import log_sum_exp
+from chdp_core.model import Model, log_sum_exp
 from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.prediction.mixture import Mixture, Predictor
+from chdp_core.serial import links_of
 
 _MOST_ROWS, _DRAWS = 20_000, 20
 # Rows are sorted by cluster if one stretch for each accounts for this share of them, beyond those
@@ -52,10 +53,24 @@ class Order(NamedTuple):
 
 @attrs.frozen(eq=False)
 class Scores:
-    """Some modelled rows, and (n, K) their probabilities under the same weights for all."""
+    """Some modelled rows, and (n, K) their probabilities under the same weights for all.
+
+    Attributes:
+        known: their order, if the model says what it is.
+    """
 
     data: Data
     values: Array
+    known: Order | None = None
+
+    @classmethod
+    def of_entries(cls, model: Model, z: Array) -> "Scores":
+        """The rows that enter one of the sticky states ``z``. Those are draws from the weights."""
+        order, linked = links_of(model)
+        rows = order[~linked | (z[order] != np.roll(z[order], 1))]
+        data = model.data.take(rows)
+        series = _by_group(data, np.arange(len(rows)))
+        return cls(data, np.eye(z.max() + 1)[z[rows]], Order(series, timed=True, ordered=False))
 
     @classmethod
     def of(cls, matched: Matched, seed: int) -> "Scores":
@@ -74,12 +89,16 @@ class Scores:
                 sizes = np.log(np.bincount(drawn["z"], minlength=model.components))
                 logs = match.summed(_log_shares(mixture, sizes - np.log(size)))
                 total += np.nan_to_num(np.exp(logs - log_sum_exp(logs)[:, None]))
-        return cls(at.rows, total / len(matched.draws))
+        known = None
+        if model.sticky:
+            known = Order(_by_group(at.rows, links_of(at.model).order), timed=True, ordered=True)
+        return cls(at.rows, total / len(matched.draws), known)
 
     def order(self) -> Order:
         """Time is the column, or else the input's order, along which neighbours are most alike."""
-        order, starts = self.data.by_group
-        given = [rows for rows in np.split(order, starts[1:-1]) if len(rows)]
+        if self.known:
+            return self.known
+        given = _by_group(self.data, self.data.by_group[0])
         # Ties in a column must not bring the input's order along.
         candidates, shuffled = [], list(map(np.random.default_rng(0x71E5).permutation, given))
         for column in (each for each in self.data.columns.values() if each.dtype.kind != "O"):
@@ -102,6 +121,11 @@ class Scores:
             power = np.square(terms[kept]).sum(axis=1)
             products, squares = products + power @ np.cos(frequency[kept]), squares + power.sum()
         return products / squares
+
+
+def _by_group(data: Data, order: Array) -> list[Array]:
+    """Rows that are in order of group, cut into a piece for each."""
+    return [rows for rows in np.split(order, data.by_group[1][1:-1]) if len(rows)]
 
 
 def recur(values: Array, series: list[Array]) -> bool:

@@ -52,17 +52,21 @@ class Findings:
             return
         scores, periods = Scores.of(fit._matched, fit._seed), self._periods()
         self._joint = {p.plugin.covariate: p.columns for p in fit.model.kernels if p.columns[1:]}
-        self._tests = {
-            level: Effects(
-                attrs.evolve(scores, values=scores.values @ fit._membership(level)),
-                periods,
-                fit._seed,
-                self._joint,
-            )
-            for level in levels
-        }
+
+        def tests(scores_at: Callable[[Level], Scores]) -> dict[Level, Effects]:
+            return {
+                each: Effects(scores_at(each), periods, fit._seed, self._joint) for each in levels
+            }
+
+        self._tests = tests(
+            lambda k: attrs.evolve(scores, values=scores.values @ fit._membership(k))
+        )
         if len(np.unique(scores.data.group)) > 1:
             self._groups()
+        if (
+            fit.model.sticky
+        ):  # One jump of a state with one of a covariate would pass for an effect.
+            self._tests = tests(lambda level: Scores.of_entries(fit.model, fit.partition(level)))
         rate = RATE / (len(periods) + (len(periods) > 1) or 1)
         idle = [name for name in periods if not self._covariate(name, periods[name], rate)]
         if len(idle) > 1:

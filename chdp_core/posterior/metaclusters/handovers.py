@@ -4,7 +4,7 @@ Time tells apart states whose rows overlap, so a valley means little here. Two u
 either of two ways, each measured so that 1 is the default cut:
 
 - They hand over: rows of one are near in time to rows of the other. Their *affinity* is how often,
-  as a multiple of what it would be with each series shuffled.
+  as a multiple of what it would be with the rows shuffled.
 - They are counterparts: they lie in different series, and at about the same place.
 """
 
@@ -12,7 +12,6 @@ from typing import NamedTuple, Self
 
 import attrs
 import numpy as np
-from scipy.ndimage import uniform_filter1d
 
 from chdp_core.data import Array
 from chdp_core.model import Model
@@ -32,6 +31,8 @@ _OVERLAP = 0.35
 # Their centres' squared distance is below this many times the sum of their variances; or less, if
 # the states of one series differ by less than that sum. The margin keeps noise from deciding.
 _FARTHEST, _MARGIN = 1.5, 0.1
+# They are looked for if a series has at least so many spells on average.
+_SPELLS = 6
 
 
 class _Sums(NamedTuple):
@@ -66,16 +67,21 @@ class Handovers:
     def of(cls, model: Model, z: Array) -> Self:
         order, linked = links_of(model)
         size, path, group = z.max() + 1, z[order], model.data.group[order]
-        # An average over time keeps a state's level and drops the noise about it.
-        points = uniform_filter1d(features(model, model.data, z)[order], _NEAR, axis=0)
+        stretch = np.cumsum(~linked)
+        points = _smoothed(features(model, model.data, z)[order], stretch)
         sums = _Sums(
             _table(path, group, (size, group.max() + 1)),
             np.array([points[path == k].sum(axis=0) for k in range(size)]),
             np.bincount(path, np.square(points).sum(axis=1)),
         )
         by_chance = sums.counts / np.maximum(sums.counts.sum(axis=0), 1) @ sums.counts.T
-        seen = _near_pairs(path, np.cumsum(~linked), size)
-        return cls(seen, by_chance, sums, _FARTHEST * min(1.0, _usual_distance(sums, by_chance)))
+        # In series of a spell or two, states miss each other by chance, and shuffling does little.
+        spells = 1 + np.count_nonzero(np.diff(path) | np.diff(group))
+        if spells >= _SPELLS * len(np.unique(group)):
+            farthest = _FARTHEST * min(1.0, _usual_distance(sums, by_chance))
+        else:
+            farthest, by_chance = 0.0, np.outer(np.bincount(z), np.bincount(z)) / len(z)
+        return cls(_near_pairs(path, stretch, size), by_chance, sums, farthest)
 
     def __call__(self, first: Union, second: Union) -> tuple[float, float]:
         closeness = max(
@@ -89,7 +95,7 @@ class Handovers:
 
     def beside(self, fusions: list[tuple[Union, Union]]) -> Self:
         """With "quick" judged beside the last of these fusions that lies within series."""
-        within = [pair for pair in fusions if self._overlap(*pair) > _OVERLAP]
+        within = [pair for pair in fusions if not self.farthest or self._overlap(*pair) > _OVERLAP]
         slowest = self.affinity(*within[-1]) if within else 0.0
         return attrs.evolve(self, least_affinity=max(_LEAST_AFFINITY, _QUICKER * slowest))
 
@@ -108,6 +114,14 @@ class Handovers:
 
 def _table(first: Array, second: Array, shape: tuple[int, int]) -> Array:
     return np.bincount(first * shape[1] + second, minlength=shape[0] * shape[1]).reshape(shape)
+
+
+def _smoothed(points: Array, stretch: Array) -> Array:
+    """An average over near rows keeps a state's level, and drops the noise about it."""
+    sums, places = np.vstack([0 * points[:1], points.cumsum(axis=0)]), np.arange(len(points))
+    low = np.maximum(places - _NEAR // 2, np.searchsorted(stretch, stretch))
+    high = np.minimum(places + _NEAR // 2, np.searchsorted(stretch, stretch, side="right"))
+    return (sums[high] - sums[low]) / (high - low)[:, None]
 
 
 def _near_pairs(path: Array, stretch: Array, size: int) -> Array:

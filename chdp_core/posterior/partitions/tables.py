@@ -19,19 +19,20 @@ def cluster_table(
     return table
 
 
-def share_table(data: Data, z: Array, probability: float) -> pd.DataFrame:
+def share_table(data: Data, z: Array, probability: float, worth: float = 1.0) -> pd.DataFrame:
     """cluster, group, size, share, of_cluster, expected, representation.
 
     ``share`` is of the group's rows and ``of_cluster`` of the cluster's; ``expected`` is the
     group's part of all rows. A cluster is "over" or "under"-represented in a group if the
     Jeffreys interval for ``of_cluster`` lies wholly above or below ``expected``, else "stable".
+    In that interval, a row counts as ``worth`` independent ones.
     """
     clusters, groups = int(z.max()) + 1, len(data.groups)
     size = np.bincount(z * groups + data.group, minlength=clusters * groups).reshape(-1, groups)
     total, in_group = size.sum(axis=1, keepdims=True), size.sum(axis=0)
     expected = np.broadcast_to(in_group / len(z), size.shape)
     of_cluster, tail = size / total, (1 - probability) / 2
-    below = betainc(size + 0.5, total - size + 0.5, expected)
+    below = betainc(worth * size + 0.5, worth * (total - size) + 0.5, expected)
     calls = [(below < tail) & (of_cluster > expected), (below > 1 - tail) & (of_cluster < expected)]
     return pd.DataFrame(
         {
