@@ -26,6 +26,8 @@ Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
 _LABELS = "initial labels"  # No column is stored under a name with a space.
 _INPUT_ROW = "input row"
 _CHUNK_BYTES = 2**18
+# With so many responses, the variables that have a value for each are compressed.
+_MANY_RESPONSES = 200
 
 
 def check_version(version: Any, place: Path) -> None:
@@ -99,6 +101,9 @@ def append_draws(
             options: dict[str, Any] = {"fill_value": False}
             if key == "z":
                 depth = min(draws, max(1, _CHUNK_BYTES // shape[0]))
+                options |= {"zlib": True, "complevel": 1, "chunksizes": (1, depth, *shape)}
+            elif len(dims.get("response", ())) >= _MANY_RESPONSES:
+                depth = min(draws, max(1, _CHUNK_BYTES // (8 * int(np.prod(shape)))))
                 options |= {"zlib": True, "complevel": 1, "chunksizes": (1, depth, *shape)}
             axes = ("chain", "draw", *map(stored_name, dims))
             variables[key] = file[group].createVariable(stored_name(key), dtype, axes, **options)

@@ -98,6 +98,7 @@ _FLAGS = {
         "least_contrast",
         "takes_missing",
         "takes_text",
+        "compact_trace",
     ),
     "update": ("stage", "supplementary", "knows_sticky", "any_likelihood"),
 }
@@ -157,6 +158,7 @@ class Traits:
         covariate_columns: those of a kernel on several. Its ``encode`` gets a list of them.
         takes_missing: a row may lack some of its responses, which are then NaN.
         takes_text: responses may be text or yes/no, as ``Data.categories`` lays them out.
+        compact_trace: components have one prior, and values by response need only four digits.
         counts: the responses must be whole numbers.
         sparse: ``data.y`` is a CSR array.
         columns: the further input columns that the likelihood needs in ``data.columns``.
@@ -180,6 +182,7 @@ class Traits:
     covariate_columns: Sequence[str] = ()
     takes_missing: bool = False
     takes_text: bool = False
+    compact_trace: bool = False
     counts: bool = False
     sparse: bool = False
     columns: Sequence[str] = ()

@@ -15,6 +15,7 @@ from chdp_core.data import Data
 from chdp_core.errors import ChdpError, diverted, suggestion, warn
 from chdp_core.inputs import limits
 from chdp_core.inputs.columns.table import Table
+from chdp_core.inputs.lengths import for_size
 from chdp_core.inputs.probe import probe_declarations
 from chdp_core.inputs.recipe.options import DataOptions, SamplerOptions
 from chdp_core.inputs.recipe.schema import Recipe, check_tables, optional_table, providers_in
@@ -287,9 +288,11 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     probe_declarations(model)
     if recipe.sticky:
         recipe.sticky.check(model)
+    open_ended = False
+    if isinstance(given := spec.get("sampler", {}), Mapping) and not recipe.consensus:
+        recipe = attrs.evolve(recipe, sampler=for_size(recipe.sampler, given, model))
+        open_ended = "draws" not in given
     limits.check_footprint(recipe, model)
-    sampler = spec.get("sampler", {})
-    open_ended = isinstance(sampler, Mapping) and "draws" not in sampler and not recipe.consensus
     job = Job(recipe, data, model, open_ended)
     if data.subsample and job.rows_are_linked:
         raise ChdpError(_NO_SUBSAMPLE)

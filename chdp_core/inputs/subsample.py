@@ -59,7 +59,7 @@ class _Survey:
         self.rows, self.scores, self.y = rows[kept], scores[kept], y[kept]
 
 
-def _first_of_each(labels: Array, count: int) -> Array:
+def first_of_each(labels: Array, count: int) -> Array:
     """(n,) mask of each label's first ``count`` rows, or fewer if it would take half the sample."""
     codes, levels = pd.factorize(labels)
     most = np.clip(count // (2 * len(levels)), 1, ENOUGH)
@@ -71,7 +71,7 @@ def _choose(rng: Generator, survey: _Survey, ranked: Array, count: int) -> tuple
     ranked = ranked[np.concatenate(survey.complete)[ranked]]
     wanted = np.zeros(len(ranked), dtype=bool)
     for labels in survey.labels.values():
-        wanted |= _first_of_each(np.concatenate(labels)[ranked], count // len(survey.labels))
+        wanted |= first_of_each(np.concatenate(labels)[ranked], count // len(survey.labels))
     if wanted.sum() > count:
         raise ChdpError(
             f"data.subsample is {count:,}, but {wanted.sum():,} rows are needed to keep every "

@@ -13,12 +13,14 @@ from numpy.random import Generator
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError
 from chdp_core.inputs import Job
+from chdp_core.inputs.lengths import GROWING
 from chdp_core.model import Model
 from chdp_core.moves import unserved
 from chdp_core.posterior.partitions.consensus import HISTORY
 from chdp_core.posterior.partitions.losses import loss_table
 from chdp_core.posterior.partitions.sizeable import SIZEABLE
 from chdp_core.protocols import Update
+from chdp_core.runs.compact import compacted
 from chdp_core.runs.consensus import Watch
 from chdp_core.runs.start import DEFAULT_START, start_state, starting_partition
 from chdp_core.scheduler import Scheduler
@@ -26,7 +28,9 @@ from chdp_core.state import State
 from chdp_core.trace import Layout
 
 SEGMENT_BYTES = 2**25
-_REFIT_CHAINS, _REFIT_WARMUP = 2, 200
+_REFIT_CHAINS = 2
+# Its warm-up is half its draws, within these bounds.
+_REFIT_WARMUP = (30, 200)
 
 # Consecutive draws of one chain: the "posterior" and "sample_stats" arrays, each (draw, ...).
 Segment = dict[str, dict[str, Array]]
@@ -71,7 +75,10 @@ class Plan:
         )
         if sampler.loss != SIZEABLE:  # Refuse a bad one before it costs a run.
             loss_table(sampler.loss, len(plan.model.data))
-        if sampler.start:  # Refuse a bad one before the run folder is touched.
+        if sampler.start not in (
+            None,
+            GROWING,
+        ):  # Refuse a bad one before the run folder is touched.
             starting_partition(
                 plan.model, np.random.default_rng(0), plan.start, plan.initial_clusters
             )
@@ -93,10 +100,11 @@ class Plan:
             model=model,
             updates=_applicable(_refit_sweep(job, model), model),
             chains=min(sampler.chains, _REFIT_CHAINS),
-            warmup=min(sampler.warmup, _REFIT_WARMUP),
+            warmup=min(sampler.warmup, int(np.clip(sampler.refit_draws // 2, *_REFIT_WARMUP))),
             draws=sampler.refit_draws,
             seed=sampler.seed,
             stage=1,
+            start=GROWING if sampler.start == GROWING else DEFAULT_START,
         )
 
     def __getstate__(self) -> dict[str, Any]:
@@ -240,7 +248,7 @@ class _Recorder:
 
     def record(self, state: State, table: Any) -> None:
         with np.errstate(all="ignore"):
-            values = state.draw()
+            values = compacted(state.model, state.draw())
             for key, array in self._arrays["posterior"].items():
                 array[self.count] = values[key]
             if stats := self._arrays.get("sample_stats"):

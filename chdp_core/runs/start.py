@@ -1,12 +1,17 @@
 """Where a chain starts."""
 
+import math
+
 import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core.data import Array
+from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, explain, suggestion
+from chdp_core.inputs.lengths import GROWING
+from chdp_core.inputs.subsample import first_of_each
 from chdp_core.model import Model, Part
+from chdp_core.moves import over, weigh_rows
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State, WrongShape
@@ -16,6 +21,9 @@ DEFAULT_START = "kmeans"
 # Sweeps with the starting allocation held, so that the first allocation does not forget it. They
 # are the default sweep's whatever the recipe's is, so that samplers are compared from one start.
 _SETTLING_SWEEPS = 25
+# The growing start: its first rows, the most that they multiply by, and the sweeps at each size.
+_FIRST_ROWS, _GROWTH = 4000, 8
+_FIRST_SWEEPS, _LATER_SWEEPS = 300, 60
 
 
 def starting_partition(model: Model, rng: Generator, start: str, clusters: int | None) -> Array:
@@ -48,6 +56,8 @@ def start_state(
     start: str = DEFAULT_START,
 ) -> State:
     """A starting partition, with the other variables fitted to it."""
+    if start == GROWING:
+        return _grown(model, rng, warmup, initial_clusters)
     z = model.fixed.get("z")
     if z is None:
         z = starting_partition(model, rng, start, initial_clusters)
@@ -59,6 +69,58 @@ def start_state(
     for _ in range(_SETTLING_SWEEPS):
         scheduler.run(rng, settling)
     return State(model, {key: np.array(settling[key]) for key in model.variables}, warmup)
+
+
+def _grown(model: Model, rng: Generator, warmup: int, initial_clusters: int | None) -> State:
+    """Warm up on a few rows, and carry the variables and the tuning on to more and more."""
+    count, by_row = (
+        len(model.data),
+        {part.key(n) for part in model.parts for n in over(part, "obs")},
+    )
+    if count <= _FIRST_ROWS or model.sticky:
+        return start_state(model, rng, warmup, initial_clusters)
+    stages = math.ceil(math.log(count / _FIRST_ROWS, _GROWTH))
+    order, state = _mixed_order(rng, model.data), None
+    for size in np.geomspace(_FIRST_ROWS, count, stages + 1)[:-1].astype(int):
+        rows = np.sort(order[:size])
+        fixed = {
+            key: np.asarray(value)[rows] if key in {"z", *by_row} and np.ndim(value) else value
+            for key, value in model.fixed.items()
+        }
+        some = attrs.evolve(model.on(model.data.take(rows)), fixed=fixed)
+        if state is None:
+            sweeps = _LATER_SWEEPS if "z" in fixed else _FIRST_SWEEPS
+            state = start_state(some, rng, sweeps, initial_clusters)
+        else:
+            state = _carried(rng, state, some, _LATER_SWEEPS, by_row)
+        scheduler = Scheduler(some)
+        while state.adapting:
+            scheduler.run(rng, state)
+    assert state is not None
+    return _carried(rng, state, model, warmup, by_row)
+
+
+def _mixed_order(rng: Generator, data: Data) -> Array:
+    """Random, but with a few rows of every group and category first."""
+    order = rng.permutation(len(data))
+    labels = [data.group, *(each for each in data.columns.values() if each.dtype.kind == "O")]
+    first = np.any([first_of_each(each[order], _FIRST_ROWS // len(labels)) for each in labels], 0)
+    return order[np.argsort(~first, kind="stable")]
+
+
+def _carried(rng: Generator, old: State, model: Model, warmup: int, by_row: set[str]) -> State:
+    """On other rows. Those take their own variables from the plugins' starts, and are allocated."""
+    state = State.from_prior(model, rng, warmup)
+    for part in (part for part in model.parts if over(part, "obs")):
+        _improve(rng, state, part)
+    for key in (key for key in model.variables if key not in {"z", *by_row}):
+        state[key] = old[key]
+    if "z" not in model.fixed:
+        group, tables = model.weights.data.group, (state["log_kernel"], state["log_likelihood"])
+        state["z"] = weigh_rows(state["log_weights"], group, *tables, rng.random(len(group)))[1]
+    fresh = State(model, {key: np.array(state[key]) for key in model.variables}, warmup)
+    fresh.tuning = {k: v for k, v in old.tuning.items() if len(old.data) not in np.shape(v)}
+    return fresh
 
 
 def _improve(rng: Generator, state: State, part: Part) -> None:

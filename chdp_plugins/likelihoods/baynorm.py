@@ -9,18 +9,21 @@ from numpy.random import Generator
 from scipy.special import betaln, expit
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Update, Variable, hookimpl
-from chdp_core.numerics import Beta
+from chdp_core.numerics import Beta, log_sum_exp
 from chdp_plugins.likelihoods.counts import latent_counts
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model import density, empirical
 from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood, rounded
-from chdp_plugins.likelihoods.counts.model.threads import run_each
-from chdp_plugins.likelihoods.counts.updates.allocation import CaptureAllocation
+from chdp_plugins.likelihoods.counts.model.threads import is_large, run_each
+from chdp_plugins.likelihoods.counts.updates.allocation import CaptureAllocation, gene_weights
 from chdp_plugins.likelihoods.counts.updates.capture import CaptureGrid, CaptureScale, CaptureWalk
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 
 __all__ = ["BayNorm"]
+
+# In nats. The prior of β, which the rough values leave out, never makes up so much.
+_OUT_OF_REACH = 100.0
 
 
 def _as_shapes(value: Any) -> tuple[Any, ...] | None:
@@ -131,7 +134,10 @@ class BayNorm(CountLikelihood):
         return (capture[0] if alike else capture[:, None, None]) * self._means(data, params)
 
     def log_predictive(self, data: Data, params: Params) -> Array:
-        """(n, J) log ∫ f(y | θ_j, β) Beta(β | a, b) dβ, by quadrature."""
+        """(n, J) log ∫ f(y | θ_j, β) Beta(β | a, b) dβ, by quadrature.
+
+        On large data, a component that is far worse than a cell's best gets a rough value.
+        """
         log_mean, log_dispersion = params["log_mean"], params["log_dispersion"]
         if not len(data):
             return np.empty((0, len(log_mean)))
@@ -142,16 +148,25 @@ class BayNorm(CountLikelihood):
         joint = density.log_density(data, log_mean, log_dispersion, expit(logit), rows, factors)
         joint += (a * np.log(a / (a + b)) + b * np.log(b / (a + b)) - betaln(a, b))[:, None]
 
-        def integrate(j: int) -> Array:
-            integral = np.empty(len(data))
-            for own, logs in factors.split(rows):
-                genes = log_mean[j] + logs, log_dispersion[j]
-                posterior = CapturePosterior(data, rows[own], genes, (a[own], b[own]))
+        def integrate(j: int) -> None:
+            near = np.flatnonzero(contends[:, j])
+            for places, logs in factors.split(near) if len(near) else ():
+                own, genes = near[places], (log_mean[j] + logs, log_dispersion[j])
+                posterior = CapturePosterior(data, own, genes, (a[own], b[own]))
                 known = posterior.log_target(np.repeat(logit[own, None], WIDTH, axis=1))
-                integral[own] = posterior.log_integral() - known[:, 0]
-            return integral
+                result[own, j] = joint[own, j] + posterior.log_integral() - known[:, 0]
 
-        return joint + np.column_stack(run_each(data, integrate, range(len(log_mean))))
+        result = self._at_own_depth(data, params) if is_large(data) else np.zeros(joint.shape)
+        contends = result > result.max(axis=1, keepdims=True) - _OUT_OF_REACH
+        run_each(data, integrate, range(len(log_mean)))
+        return result
+
+    def _at_own_depth(self, data: Data, params: Params) -> Array:
+        """(n, J) the log density with each β set so that the cell has the depth that it has."""
+        weights = data.cached(gene_weights)
+        per_depth = params["log_mean"] - log_sum_exp(params["log_mean"] + np.log(weights))[:, None]
+        depth, factors = np.maximum(data.y @ weights, 1.0), self._factors(data, params)
+        return density.log_density(data, per_depth, params["log_dispersion"], depth, None, factors)
 
     def layers(self, fit: Any) -> dict[str, Array]:
         """What ``fit.annotate`` adds to an AnnData's layers."""

@@ -38,6 +38,7 @@ from chdp_plugins.updates.split_proposal import posterior_of
 
 # When to search, as fractions of warm-up. Its second half is left to the exact updates.
 _SCHEDULE = (0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.27, 0.35, 0.42, 0.5)
+_MANY_ROWS, _SWEEPS_APART = 15_000, 25
 # Merging stops this many nats a row below the best score met.
 _PATIENCE = 0.1
 # A cluster is tried with this many of its nearest, so that the cost grows as J rather than J².
@@ -73,12 +74,22 @@ class ClusterSearch:
             return (_Search if fits else _ThriftySearch)(rng, state).run()
 
         def run(rng: Generator, state: State) -> Stats | None:
-            if not any(state.sweep == int(share * state.warmup) for share in schedule):
+            if state.sweep not in _rounds(schedule, state.warmup, model):
                 return None
             return search(rng, state) if fits or climbs else remove_duplicates(state)
 
         writes = ["z", *(p.key(name) for p in model.parts for name in over(p, "component"))]
         yield Step(self.name, run, reads=model.variables, writes=writes, warmup_only=True)
+
+
+def _rounds(schedule: Sequence[float], warmup: int, model: Model) -> list[int]:
+    """The sweeps to search in. On many rows, a round is worth its cost only after some sweeps."""
+    apart = _SWEEPS_APART if len(model.data) > _MANY_ROWS else 1
+    sweeps: list[int] = []
+    for sweep in (int(share * warmup) for share in reversed(schedule)):
+        if not sweeps or sweep <= sweeps[-1] - apart:
+            sweeps.append(sweep)
+    return sweeps
 
 
 class _Cut(NamedTuple):

@@ -122,7 +122,8 @@ class GaussianMarginal:
             # The choice rests on the shapes alone, which these moves do not change.
             visit = (shape > _MINOR_SHARE * shape.sum()) | (rng.random(len(shape)) < minor_chance)
             tuning = Tuning(
-                visit,
+                np.flatnonzero(visit),
+                np.flatnonzero(~visit),
                 scale=adapted_scale(state, label, _FIRST_SCALE, (*layout, SCALES)),
                 pivot=adapted_scale(state, f"{label} pivot", _FIRST_PIVOT, layout).copy(),
                 pivot_rate=_PIVOT_RATE if state.adapting else 0.0,

@@ -15,6 +15,7 @@ from chdp_plugins.kernels.gaussian.marginal_rows import (
     larger,
     log_add,
     log_likelihood,
+    log_sum,
     meeting_point,
 )
 
@@ -32,6 +33,8 @@ _LEAST_POWER = -1.3
 _POWER_RANGE = 2.0
 # The log of an empty sum: below any log(w f), in which f and the other kernels may each be NEVER.
 _EMPTY_SUM = 3 * NEVER
+# Rows are worked in blocks that stay in the cache.
+_BLOCK = 128
 
 
 class Given(NamedTuple):
@@ -71,9 +74,10 @@ class Priors(NamedTuple):
 
 
 class Tuning(NamedTuple):
-    """(J,) components to visit; (D, J, SCALES) scales; (D, J) pivots and their learning rate."""
+    """The components to visit and to hold; (D, J, SCALES) scales; (D, J) pivots, their rate."""
 
-    visit: Array
+    visited: Array
+    held: Array
     scale: Array
     pivot: Array
     pivot_rate: float
@@ -220,28 +224,48 @@ def _shift_component(
     return new_fits
 
 
-@_inline
-def _other_kernels(given: Given, i: int, j: int) -> float:
-    return larger(given.log_rest[given.order[i], j], NEVER) if len(given.log_rest) else 0.0
+@_compiled
+def _by_component(table: Array, order: Array, components: Array) -> Array:
+    """(·, n) those columns of an (n, J) table, with the rows in order. An empty one gives zeros."""
+    result = np.zeros((len(components) if len(table) else 1, len(order)))
+    for i in range(len(table)):
+        for place, j in enumerate(components):
+            result[place, i] = larger(table[order[i], j], NEVER)
+    return result
 
 
 @_compiled
-def _own_terms(out: Array, j: int, given: Given, values: Values) -> None:
+def _own_terms(out: Array, j: int, starts: Array, rows: Rows, values: Values) -> None:
     """(2, n) component j's terms of A and B: log(w f) and log w."""
-    for d in range(len(given.starts) - 1):
+    for d in range(len(starts) - 1):
         log_q, centre, log_bandwidth = _curve(values, d, j)
         curvature = -0.5 * math.exp(-log_bandwidth)
-        for i in range(given.starts[d], given.starts[d + 1]):
-            w = log_q + curvature * (given.x[i] - centre) ** 2 + _other_kernels(given, i, j)
-            out[0, i] = w + larger(given.log_f[given.order[i], j], NEVER)
+        for i in range(np.uint64(starts[d]), np.uint64(starts[d + 1])):
+            w = log_q + curvature * (rows.x[i] - centre) ** 2 + rows.log_rest[i]
+            out[0, i] = w + rows.log_f[i]
             out[1, i] = w
 
 
 @_compiled
-def _load(rows: Rows, j: int, given: Given) -> None:
-    for i in range(len(given.x)):
-        rows.log_f[i] = larger(given.log_f[given.order[i], j], NEVER)
-        rows.log_rest[i] = _other_kernels(given, i, j)
+def _held_sums(components: Array, given: Given, values: Values) -> Array:
+    """(2, n) log A and log B over the components that are not visited."""
+    sums, size = np.empty((2, len(given.x))), len(components)
+    terms = np.empty((2, size, _BLOCK))
+    for d in range(len(given.starts) - 1):
+        for first in range(given.starts[d], given.starts[d + 1], _BLOCK):
+            count = min(_BLOCK, given.starts[d + 1] - first)
+            for place, j in enumerate(components):
+                log_q, centre, log_bandwidth = _curve(values, d, j)
+                curvature = -0.5 * math.exp(-log_bandwidth)
+                for i in range(count):
+                    row = given.order[first + i]
+                    w = log_q + curvature * (given.x[first + i] - centre) ** 2
+                    w += larger(given.log_rest[row, j], NEVER) if len(given.log_rest) else 0.0
+                    terms[0, place, i] = w + larger(given.log_f[row, j], NEVER)
+                    terms[1, place, i] = w
+            for which in range(2):
+                log_sum(sums[which, first : first + count], terms[which], _EMPTY_SUM)
+    return sums
 
 
 @_compiled
@@ -254,27 +278,19 @@ def marginal_moves(
     would lose the rest: ``earlier`` sums the components that are already moved or not visited,
     and ``later[place]`` those still to come.
     """
-    count = len(given.x)
-    starts = given.starts
-    visited = [j for j in range(len(tuning.visit)) if tuning.visit[j]]
-    earlier = np.full((2, count), _EMPTY_SUM)
+    count, starts, visited = len(given.x), given.starts, tuning.visited
+    earlier = _held_sums(tuning.held, given, values)
+    log_f = _by_component(given.log_f, given.order, visited)
+    log_rest = _by_component(given.log_rest, given.order, visited)
     later = np.full((len(visited), 2, count), _EMPTY_SUM)
-    own = np.empty((2, count))
-    total = np.empty((2, count))
-    log_f = np.empty(count)
-    log_rest = np.empty(count)
-    for j in range(len(tuning.visit)):
-        if not tuning.visit[j]:
-            _own_terms(own, j, given, values)
-            log_add(total, earlier, own)
-            earlier, total = total, earlier
+    own, total = np.empty((2, count)), np.empty((2, count))
     for place in range(len(visited) - 1, 0, -1):
-        _own_terms(own, visited[place], given, values)
+        rows = Rows(given.x, total[0], total[1], log_f[place], log_rest[place % len(log_rest)])
+        _own_terms(own, visited[place], starts, rows, values)
         log_add(later[place - 1], later[place], own)
     for place, j in enumerate(visited):
         log_add(total, earlier, later[place])
-        rows = Rows(given.x, total[0], total[1], log_f, log_rest)
-        _load(rows, j, given)
+        rows = Rows(given.x, total[0], total[1], log_f[place], log_rest[place % len(log_rest)])
         fits = np.empty(len(starts) - 1)
         for d in range(len(fits)):
             fits[d] = _move_curve(rng, d, j, starts, rows, values, priors, tuning, record)
@@ -283,6 +299,6 @@ def marginal_moves(
                 rng, shift, j, fits, starts, rows, values, priors, tuning, record
             )
         if place + 1 < len(visited):
-            _own_terms(own, j, given, values)
+            _own_terms(own, j, starts, rows, values)
             log_add(total, earlier, own)
             earlier, total = total, earlier

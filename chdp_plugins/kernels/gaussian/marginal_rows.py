@@ -7,6 +7,8 @@ curve times its other kernels, and A and B sum w f and w over the other componen
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from chdp_core import Array
 from chdp_core.numerics import compiled, fast_exp, fast_log
 from chdp_plugins.kernels.gaussian.marginal_maps import Curve
@@ -44,6 +46,24 @@ def log_add(out: Array, first: Array, second: Array) -> None:
         for i in range(out.shape[1]):
             a, b = first[row, i], second[row, i]
             out[row, i] = larger(a, b) + fast_log(1.0 + fast_exp(-abs(a - b)))
+
+
+@compiled(error_model="numpy", fastmath={"contract"})
+def log_sum(out: Array, terms: Array, least: float) -> None:
+    """log Σ exp down the first ``len(out)`` columns, each with one more term, ``least``."""
+    total = np.empty(len(out))
+    for i in range(len(out)):
+        out[i] = least
+    for row in range(len(terms)):
+        for i in range(len(out)):
+            out[i] = larger(terms[row, i], out[i])
+    for i in range(len(out)):
+        total[i] = fast_exp(least - out[i])
+    for row in range(len(terms)):
+        for i in range(len(out)):
+            total[i] += fast_exp(terms[row, i] - out[i])
+    for i in range(len(out)):
+        out[i] += fast_log(total[i])
 
 
 @_vectorised

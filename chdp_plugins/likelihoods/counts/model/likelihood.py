@@ -58,6 +58,7 @@ class CountLikelihood(Batched):
     name: ClassVar[str]
     counts: ClassVar[bool] = True
     sparse: ClassVar[bool] = True
+    compact_trace: ClassVar[bool] = True
     nouns: ClassVar[tuple[str, str]] = ("cell", "gene")
     least_contrast: ClassVar[float] = 3.1
     derivation: ClassVar[Derivation] = Derivation(
@@ -74,10 +75,10 @@ class CountLikelihood(Batched):
     defaults: ClassVar[dict[str, Any]] = {
         "weights.components": 30,
         "sampler.chains": 4,
-        "sampler.warmup": 300,
+        "sampler.warmup": 200,
         "sampler.draws": 100,
-        "sampler.thin": 4,
-        "sampler.refit_draws": 200,
+        "sampler.thin": 2,
+        "sampler.refit_draws": 100,
     }
 
     log_mean_variance: float | None = attrs.field(

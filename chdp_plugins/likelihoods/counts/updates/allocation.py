@@ -32,7 +32,7 @@ _TYPICAL_DISPERSION = 2
 _LARGE_DATA_INTERVAL = 10
 
 
-def _gene_weights(data: Data) -> Array:
+def gene_weights(data: Data) -> Array:
     """(G,) roughly what one count of each gene says about β: less, where counts are high."""
     totals = np.bincount(data.y.indices, data.y.data, len(data.responses))
     return 1 / (1 + totals / (_TYPICAL_DISPERSION * len(data)))
@@ -52,7 +52,7 @@ def reallocate(rng: Generator, state: State, rows: Array, components: Array, the
         )
         chosen = choose(rng, weight + likelihood)
     else:
-        log_size = log_sum_exp(log_mean + np.log(state.data.cached(_gene_weights)))
+        log_size = log_sum_exp(log_mean + np.log(state.data.cached(gene_weights)))
         own_log_size = log_size[np.searchsorted(components, z[rows])]
         depth = state[CAPTURE].copy()
         depth[rows] *= np.exp(own_log_size)

@@ -24,8 +24,11 @@ from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.tally import node_sums
 from chdp_plugins.likelihoods.counts.model.density import floats
 from chdp_plugins.likelihoods.counts.model.laplace import trend_at
+from chdp_plugins.likelihoods.counts.model.threads import is_large
 from chdp_plugins.likelihoods.counts.updates.genes import CountUpdate, count_part, factors_of
 
+# In sweeps. A step is nearly an independent draw, and costs a quarter of a sweep.
+_LARGE_DATA_INTERVAL = 2
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 2.0
 _DEGREES = 8.0
@@ -93,7 +96,9 @@ class BatchFactors(CountUpdate):
     def steps(self, model: Model) -> Iterator[Step]:
         return super().steps(model) if batches_of(model) else iter(())
 
-    def run(self, rng: Generator, state: State) -> Stats:
+    def run(self, rng: Generator, state: State) -> Stats | None:
+        if state.sweep % _LARGE_DATA_INTERVAL and is_large(state.data):
+            return None
         occupied, tallies = np.unique(state["z"]), []
         for batch, totals in enumerate(state.data.cached(count_part(state).plugin._batch_totals)):
             line = _Line(state, batch, occupied)
