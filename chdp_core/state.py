@@ -43,6 +43,7 @@ class State:
         }
         self._shapes["z"] = (len(model.data),)
         self._offered: list[str] = []
+        self._passing: dict[str, str] = {}
         self._remembered: dict[Any, tuple[list[Array], Any]] = {}
         self._dependants: dict[str, list[str]] = {}
         for name in model.derived:
@@ -90,6 +91,8 @@ class State:
         elif array.shape != shape and array.squeeze().shape != tuple(n for n in shape if n != 1):
             raise WrongShape(f"{key!r} gets a value of shape {array.shape}, but has shape {shape}.")
         self._forget(key)
+        if key in self._passing:
+            self._forget(self._passing.pop(key))
         self._arrays[key] = array
 
     def _forget(self, key: str) -> None:
@@ -114,14 +117,21 @@ class State:
             self._remembered[compute] = (inputs, value)
         return value
 
-    def offer(self, name: str, value: Array) -> None:
-        """Hand over a derived array that a step has computed anyway."""
+    def offer(self, name: str, value: Array, *, given: str | None = None) -> None:
+        """Hand over a derived array that a step has computed anyway.
+
+        One that is ``given`` some other variable lasts only until that is written.
+        """
+        self._forget(name)
         self._arrays[name] = value
         self._offered.append(name)
+        if given:
+            self._passing[given] = name
 
     def begin_sweep(self) -> None:
         """Drop offered arrays: their last bits may differ from those a resumed chain computes."""
         self._remembered.clear()
+        self._passing.clear()
         while self._offered:
             self._forget(self._offered.pop())
 

@@ -19,7 +19,11 @@ from numba.extending import is_jitted
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A decorator like ``numba.njit(cache=True, **options)``, safe across upgrades."""
+    """A decorator like ``numba.njit(cache=True, **options)``, safe across upgrades.
+
+    It leaves out the wrapper for callers in C, which takes time to compile.
+    """
+    options.setdefault("no_cfunc_wrapper", True)
 
     def decorate(function: Callable[..., Any]) -> Any:
         digest = hashlib.sha256()

@@ -26,6 +26,8 @@ from chdp_core.trace import append_arrays, append_draws, set_attributes
 
 # Allocation probabilities average about this many refit draws; each costs as much as a sweep.
 _PROBABILITY_DRAWS = 200
+# Many rows pin the parameters down, so fewer draws will do: about this over the rows.
+_PROBABILITY_ROWS = 2_000_000
 
 
 def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) -> None:
@@ -49,9 +51,8 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
         store.sample(workers, "Refitting", progress=progress)
         if not job.data.subsample:  # Otherwise they have the other rows to assign.
             workers.close()
-        probability = allocation_probabilities(
-            plan.model, _states(store, partition, _PROBABILITY_DRAWS)
-        )
+        count = int(np.clip(_PROBABILITY_ROWS // len(partition), MEAN_DRAWS, _PROBABILITY_DRAWS))
+        probability = allocation_probabilities(plan.model, _states(store, partition, count))
         states = _states(store, partition, MEAN_DRAWS)
         tree = tree_of(job.model, partition, allocations, states, undivided)
     allocation = xr.Dataset(

@@ -18,6 +18,7 @@ from chdp_plugins.likelihoods.counts.updates.genes import (
     TrendGibbs,
 )
 from chdp_plugins.likelihoods.counts.updates.holdout import HoldoutSearch
+from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 
 __all__ = ["NegativeBinomial"]
 
@@ -39,7 +40,7 @@ class NegativeBinomial(CountLikelihood):
         batches = self._batch_updates(BatchFactors())
         if sweep == "paper":
             return [TrendGibbs(), ExpressionWalk(), *batches]
-        return [HoldoutSearch(), ExpressionLaplace(), *batches, TrendCollapsed()]
+        return [HoldoutSearch(), ExpressionLaplace(), *batches, TrendCollapsed(), OccupiedOnly()]
 
 
 @hookimpl
@@ -72,6 +73,7 @@ def chdp_updates() -> Iterable[type]:
         ExpressionLaplace,
         ExpressionWalk,
         HoldoutSearch,
+        OccupiedOnly,
         TrendCollapsed,
         TrendGibbs,
     ]

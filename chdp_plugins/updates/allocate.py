@@ -54,5 +54,5 @@ def _draw_rows(rng: Generator, state: State) -> None:
 def _draw_path(rng: Generator, state: State) -> None:
     assert state.model.sticky
     paths = state.model.sticky.plugin.paths(state)
-    _offer_density(state, paths.log_density)
     state["z"] = paths.draw(rng)
+    _offer_density(state, paths.log_density)

@@ -3,6 +3,7 @@
 import pytest
 
 from chdp_core.testing import check, run_checks
+from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 from chdp_plugins.likelihoods.factor.updates import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
 from chdp_plugins.updates.generic import Metropolis
@@ -37,7 +38,9 @@ def test_plugin_with_its_default_priors(plugin):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "update", [each for each in built_in("update") if each not in COUNT_UPDATES], ids=label
+    "update",
+    [each for each in built_in("update") if each not in (*COUNT_UPDATES, OccupiedOnly)],
+    ids=label,
 )
 def test_update_alone_keeps_the_posterior(update):
     """Fails too for an update that serves no model, so none escapes the test."""

@@ -1,10 +1,13 @@
 """Each count update, by itself, keeps the joint distribution of the variables and the counts."""
 
+import numpy as np
 import pytest
 
+from chdp_core import State
 from chdp_core.testing import check
+from chdp_core.testing.cases import Case
 from chdp_plugins.likelihoods.baynorm import BayNorm
-from chdp_plugins.likelihoods.counts.updates import allocation
+from chdp_plugins.likelihoods.counts.updates import allocation, occupied
 from chdp_plugins.likelihoods.counts.updates import capture as capture_updates
 from chdp_plugins.likelihoods.counts.updates import genes as gene_updates
 
@@ -27,6 +30,28 @@ UPDATES = [
     capture_updates.CaptureWalk,
     allocation.CaptureAllocation,
 ]
+
+
+@pytest.mark.slow
+def test_leaving_out_empty_components_is_invariant(monkeypatch):
+    """As on large data, and in every sweep, with the kernel moves that sum z out."""
+    monkeypatch.setattr(occupied, "_pays", lambda state, count: True)
+    check(LIKELIHOOD, sweep="default", only=["saving", "geweke"])
+
+
+def test_only_anchored_places_are_evaluated(monkeypatch):
+    monkeypatch.setattr(occupied, "_pays", lambda state, count: True)
+    model, rng = Case.around(LIKELIHOOD, []).model, np.random.default_rng(0)
+    state = State.from_prior(model, rng)
+    state["z"] = z = 2 * (np.arange(len(model.data)) % 2)
+    whole = state["log_likelihood"]
+    occupied.OccupiedOnly().run(rng, state)
+    seen = np.isfinite(table := state["log_likelihood"])
+    np.testing.assert_allclose(table[seen], whole[seen])
+    assert seen[np.arange(len(z)), z].all()
+    assert not seen[:, 1].any()
+    state["z"] = z
+    np.testing.assert_array_equal(state["log_likelihood"], whole)
 
 
 @pytest.mark.slow

@@ -56,6 +56,8 @@ _FEW_ROWS = 30
 # By default, rounds × rows is about this, within the bounds below.
 _ROW_BUDGET = 1000
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8
+# With z held, the moves leave out one more sweep between their turns for each so many rows.
+_REFIT_ROWS = 50_000
 # Where warm-up starts, for a covariate scaled to [0, 1].
 _FIRST_SCALE = 0.3
 _FIRST_PIVOT = 0.5
@@ -105,7 +107,12 @@ class GaussianMarginal:
         if "z" in model.fixed:
             held = np.where(np.equal.outer(model.fixed["z"], range(part.components)), 0.0, NEVER)
 
-        def run(rng: Generator, state: State) -> Stats:
+        # The refit is read for θ, which these moves do not touch.
+        interval = 1 if held is None else 1 + len(x) // _REFIT_ROWS
+
+        def run(rng: Generator, state: State) -> Stats | None:
+            if state.sweep % interval:
+                return None
             params = state.params(part)
             shape = gamma_shape(state)
             log_f = np.ascontiguousarray(state["log_likelihood"] if held is None else held)

@@ -19,8 +19,9 @@ from chdp_plugins.kernels.gaussian.marginal_rows import (
     meeting_point,
 )
 
-_compiled = compiled(error_model="numpy")
-_inline = compiled(error_model="numpy", forceinline=True)
+# Only loops call these. Unpacking their tuples for Python would double the time to compile.
+_inner = compiled(error_model="numpy", no_cpython_wrapper=True)
+_inline = compiled(error_model="numpy", no_cpython_wrapper=True, forceinline=True)
 
 # A curve has a proposal scale for each map. The first group's has the two shifts' after those.
 _SHIFT_CENTRES = MAPS
@@ -115,14 +116,14 @@ def _curve_prior(curve: Curve, j: int, values: Values, priors: Priors) -> float:
     return _weight_prior(curve, priors.shape[j]) - 0.5 * (centre + bandwidth)
 
 
-@_compiled
+@_inner
 def _draw_step(rng: Generator, scale: float) -> float:
     """ε, symmetric about zero."""
     normal = rng.standard_normal()
     return scale * normal * _JITTER_BASE ** (_POWER_RANGE * rng.random() + _LEAST_POWER)
 
 
-@_compiled
+@_inner
 def _accept(rng: Generator, log_ratio: float, tally: Array) -> bool:
     """``chdp_core.numerics.accept`` for one proposal in a compiled loop."""
     accepted, proposed, non_finite = 0, 1, 2
@@ -135,7 +136,7 @@ def _accept(rng: Generator, log_ratio: float, tally: Array) -> bool:
     return taken
 
 
-@_compiled
+@_inner
 def _move_curve(
     rng: Generator,
     d: int,
@@ -183,7 +184,7 @@ def _move_curve(
     return fit
 
 
-@_compiled
+@_inner
 def _shift_component(
     rng: Generator,
     shift: int,
@@ -224,7 +225,7 @@ def _shift_component(
     return new_fits
 
 
-@_compiled
+@_inner
 def _by_component(table: Array, order: Array, components: Array) -> Array:
     """(·, n) those columns of an (n, J) table, with the rows in order. An empty one gives zeros."""
     result = np.zeros((len(components) if len(table) else 1, len(order)))
@@ -234,7 +235,7 @@ def _by_component(table: Array, order: Array, components: Array) -> Array:
     return result
 
 
-@_compiled
+@_inner
 def _own_terms(out: Array, j: int, starts: Array, rows: Rows, values: Values) -> None:
     """(2, n) component j's terms of A and B: log(w f) and log w."""
     for d in range(len(starts) - 1):
@@ -246,7 +247,7 @@ def _own_terms(out: Array, j: int, starts: Array, rows: Rows, values: Values) ->
             out[1, i] = w
 
 
-@_compiled
+@_inner
 def _held_sums(components: Array, given: Given, values: Values) -> Array:
     """(2, n) log A and log B over the components that are not visited."""
     sums, size = np.empty((2, len(given.x))), len(components)
@@ -268,7 +269,7 @@ def _held_sums(components: Array, given: Given, values: Values) -> Array:
     return sums
 
 
-@_compiled
+@compiled(error_model="numpy")
 def marginal_moves(
     rng: Generator, given: Given, values: Values, priors: Priors, tuning: Tuning, record: Record
 ) -> None:
