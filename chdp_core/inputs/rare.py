@@ -19,7 +19,7 @@ from chdp_core.numerics import filled, kmeans
 ENOUGH = 50
 _MOST_CENTRES, _ROWS_PER_CENTRE = 40, 200
 _CLUMPS, _LEAST_CLUMP = 30, 10
-# A clump's distance from its nearest centre, in deviations of that centre's rows along the line.
+# A clump's distance from its nearest centre, in deviations along the line between them.
 _APART = 6.0
 # A response's deviation counts as at least this share of the median one's.
 _LEAST_SCALE = 0.3
@@ -52,6 +52,16 @@ def _divided(rng: Generator, points: Any, count: int) -> Array:
 def _centres(points: Any, labels: Array) -> Array:
     members = labels[:, None] == np.arange(labels.max() + 1)
     return (points.T @ (members / members.sum(axis=0))).T
+
+
+def _apart(first: Any, second: Any) -> float:
+    """The distance between two sets' centres, in the wider one's deviations along that line.
+
+    Half of each set gives the line, or else noise in many responses would set any two apart.
+    """
+    line = first[::2].mean(axis=0) - second[::2].mean(axis=0)
+    scores = [each[min(1, each.shape[0] - 1) :: 2] @ line for each in (first, second)]
+    return float((scores[0].mean() - scores[1].mean()) / (max(map(np.std, scores)) + 1e-300))
 
 
 @attrs.frozen(eq=False)
@@ -109,12 +119,17 @@ class Sketch:
 
     def rare_kinds(self, rng: Generator, y: Any) -> list[Array]:
         """Each kind's places among the strangest rows, ``y``; the farthest kind first."""
-        points, found = self.points(y), []
+        points, kinds = self.points(y), list[Array]()
         labels = _divided(rng, points, int(np.clip(y.shape[0] // ENOUGH, 1, _CLUMPS)))
-        centres = _centres(points, labels)
-        for k, nearest in enumerate(self._squared_distances(centres).argmin(axis=1)):
-            own, line = np.flatnonzero(labels == k), centres[k] - self.centres[nearest]
-            spread = max(np.std(each @ line) for each in (self.members[nearest], points[own]))
-            if len(own) >= _LEAST_CLUMP and line @ line > _APART * spread:
-                found.append((line @ line / (spread + 1e-300), k, own))
-        return [own for *_, own in sorted(found, reverse=True)]
+        nearest = self._squared_distances(_centres(points, labels)).argmin(axis=1)
+        clumps = [np.flatnonzero(labels == k) for k in range(len(nearest))]
+        apart = [_apart(points[own], self.members[k]) for own, k in zip(clumps, nearest, strict=True)]
+        for k in np.argsort(apart)[::-1]:
+            if apart[k] < _APART or len(own := clumps[k]) < _LEAST_CLUMP:
+                continue
+            alike = [_apart(points[own], points[kind]) < _APART for kind in kinds]
+            if any(alike):  # k-means has cut one kind into several clumps.
+                kinds[alike.index(True)] = np.append(kinds[alike.index(True)], own)
+            else:
+                kinds.append(own)
+        return kinds

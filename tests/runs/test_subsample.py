@@ -69,6 +69,13 @@ def test_the_sample_keeps_small_groups_and_rare_kinds():
     assert 25 <= taken.added <= 50
 
 
+def test_a_kind_that_is_common_enough_gains_few_rows():
+    values = np.random.default_rng(0).normal(size=(60_000, 3))
+    values[:600, 0] += 15
+    data = sampled(pd.DataFrame(values, columns=list("abc")), response="a,b,c", subsample=2000)
+    assert 45 <= (data.subsample.rows < 600).sum() <= 60
+
+
 @pytest.mark.parametrize("draw", ["normal", "random", "exponential"])
 def test_tails_are_no_rare_kinds(draw):
     values = getattr(np.random.default_rng(0), draw)(size=(40_000, 3))
