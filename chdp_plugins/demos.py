@@ -20,7 +20,9 @@ def penguins() -> Demo:
     table = pd.read_csv(str(file), dtype=str, keep_default_na=False)  # As the file has it.
     recipe = {
         "data": {"response": ["bill_length_mm", "bill_depth_mm"], "group": "island"},
-        "kernels": [{"covariate": "year"}],
+        "kernels": [{"covariate": "flipper_length_mm"}],
+        # Within a species, a longer flipper also means a larger bill.
+        "likelihood": {"name": "regression"},
     }
     return table, recipe, "species"
 

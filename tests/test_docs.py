@@ -1,17 +1,15 @@
 """The manual's examples run, and its links lead somewhere."""
 
-import os
 import re
 import subprocess
 import sys
-import sysconfig
 
 import pytest
 
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", ROOT / "recipes" / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-BLOCK = re.compile(r"^```(python|sh)\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PAGES = [ROOT / "README.md", ROOT / "recipes" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+WITH_EXAMPLES = [page for page in PAGES if re.search(r"(?m)^```(python|sh)$", page.read_text())]
 
 
 def label(page):
@@ -19,26 +17,11 @@ def label(page):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", [p for p in PAGES if BLOCK.search(p.read_text())], ids=label)
-def test_the_examples_run(page, tmp_path):
-    """A page's ``python`` and ``sh`` blocks run in order, as one program in an empty folder."""
-    program = [
-        code
-        if language == "python"
-        else f"__import__('subprocess').run(['bash', '-ec', {code!r}], check=True)\n"
-        for language, code in BLOCK.findall(page.read_text())
-    ]
-    script = tmp_path / "examples.py"
-    script.write_text("\n".join(program))
-    path = sysconfig.get_path("scripts") + os.pathsep + os.environ["PATH"]
-    result = subprocess.run(
-        [sys.executable, script],
-        cwd=tmp_path,
-        env=os.environ | {"PATH": path, "MPLBACKEND": "agg"},
-        capture_output=True,
-        text=True,
-    )
-    assert result.returncode == 0, result.stderr[-3000:]
+@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=label)
+def test_the_examples_run(page):
+    command = [sys.executable, ROOT / "docs" / "regenerate.py", "--check", page]
+    result = subprocess.run(command, capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)

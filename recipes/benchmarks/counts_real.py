@@ -46,6 +46,7 @@ def own(path, seed):
         flags = ["--group", "group", "--batch", "group", "--seed", seed, "--out", out]
         command = [sys.executable, "-m", "chdp_core.cli", "fit", path, *flags]
         subprocess.run(command, check=True, capture_output=True)
+        print(f"  trace.nc has {(out / 'trace.nc').stat().st_size / 1e6:.0f} MB")
         return pd.read_csv(out / "clusters.csv"), pd.read_csv(out / "ranked_markers.csv")
 
 
@@ -68,7 +69,9 @@ if __name__ == "__main__":
         adata = scanpy.read_h5ad(path)
         labels = adata.obs["label"].to_numpy()
         scores = " / ".join(f"{adjusted_rand_index(z, labels):.2f}" for z in peer(adata))
-        print(f"{name}: Harmony and Leiden {scores}")
+        started = time.perf_counter()
+        list(peer(scanpy.read_h5ad(path)))  # Now that it is compiled.
+        print(f"{name}: Harmony and Leiden {scores}; {time.perf_counter() - started:.0f} s")
         for seed in sys.argv[2:] or ["1"]:
             started = time.perf_counter()
             rows, markers = own(path, seed)
