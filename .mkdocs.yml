@@ -6,12 +6,11 @@ exclude_docs: |
   example_plugin/
   regenerate.py
 theme:
-  name: material
-  font: false
-  features: [navigation.sections, navigation.footer, content.code.copy]
+  name: readthedocs
+  highlightjs: false  # It would come from the network.
 markdown_extensions:
   - tables
-  - pymdownx.highlight
+  - pymdownx.highlight: {noclasses: true}
   - pymdownx.superfences
 validation:
   omitted_files: warn

@@ -27,7 +27,7 @@ _LABELS = "initial labels"  # No column is stored under a name with a space.
 _INPUT_ROW = "input row"
 _CHUNK_BYTES = 2**18
 # With so many responses, the variables that have a value for each are compressed.
-_MANY_RESPONSES = 200
+MANY_RESPONSES = 200
 
 
 def check_version(version: Any, place: Path) -> None:
@@ -102,7 +102,7 @@ def append_draws(
             if key == "z":
                 depth = min(draws, max(1, _CHUNK_BYTES // shape[0]))
                 options |= {"zlib": True, "complevel": 1, "chunksizes": (1, depth, *shape)}
-            elif len(dims.get("response", ())) >= _MANY_RESPONSES:
+            elif len(dims.get("response", ())) >= MANY_RESPONSES:
                 depth = min(draws, max(1, _CHUNK_BYTES // (8 * int(np.prod(shape)))))
                 options |= {"zlib": True, "complevel": 1, "chunksizes": (1, depth, *shape)}
             axes = ("chain", "draw", *map(stored_name, dims))

@@ -123,7 +123,9 @@ class Sketch:
         labels = _divided(rng, points, int(np.clip(y.shape[0] // ENOUGH, 1, _CLUMPS)))
         nearest = self._squared_distances(_centres(points, labels)).argmin(axis=1)
         clumps = [np.flatnonzero(labels == k) for k in range(len(nearest))]
-        apart = [_apart(points[own], self.members[k]) for own, k in zip(clumps, nearest, strict=True)]
+        apart = [
+            _apart(points[own], self.members[k]) for own, k in zip(clumps, nearest, strict=True)
+        ]
         for k in np.argsort(apart)[::-1]:
             if apart[k] < _APART or len(own := clumps[k]) < _LEAST_CLUMP:
                 continue

@@ -1,5 +1,6 @@
 """An input as stretches of rows, each small enough to hold."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import pairwise
@@ -17,6 +18,7 @@ from chdp_core.inputs.sources import Opener, Pick
 # A stretch has about so many rows × columns, and its rows are within these bounds.
 VALUES = 40_000_000
 ROWS = (1_000, 100_000)
+ROW_NUMBER = re.compile(r"(?<=\b[Rr]ow )\d+")
 
 
 @attrs.frozen(eq=False)
@@ -44,19 +46,19 @@ class Stretch:
         if self.held is not None:
             return self.held
         assert self.opener
-        with numbered_within(f"rows {self.first + 1:,} to {self.first + self.size:,}"):
-            pick = Pick(self.file, np.arange(self.start, self.start + self.size))
+        with self.picked() as pick:
             return read_like(self.opener, recipe, fitted, [pick])
 
-
-@contextmanager
-def numbered_within(rows: str) -> Iterator[None]:
-    try:
-        yield
-    except ChdpError as error:
-        if " row " in str(error):
-            error.args = (f"{error} Rows are counted here within {rows} of the input.",)
-        raise
+    @contextmanager
+    def picked(self) -> Iterator[Pick]:
+        """All its rows. An error that names one of them gets that row's number in the file."""
+        try:
+            yield Pick(self.file, np.arange(self.start, self.start + self.size))
+        except ChdpError as error:
+            error.args = (
+                ROW_NUMBER.sub(lambda found: str(int(found[0]) + self.start), str(error)),
+            )
+            raise
 
 
 def read_like(

@@ -102,8 +102,14 @@ def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) 
             recipe, data, place = whole
             return recipe, stretches.renumbered(data.take(rows)), lambda i, c: place(rows[i], c)
         picks = [part.pick(rows) for part in parts]
-        with stretches.numbered_within("a sample"):
+        try:
             return read([pick for pick in picks if len(pick.rows)])
+        except ChdpError as error:
+            # Its row is one of the sample. Whole stretches will show which of the file it is.
+            for part in parts if stretches.ROW_NUMBER.search(str(error)) else ():
+                with part.picked() as pick:
+                    read([pick])
+            raise
 
     rng, total = np.random.default_rng([seed, 6]), sum(part.size for part in parts)
     ranked = rng.permutation(total)

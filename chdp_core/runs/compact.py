@@ -5,6 +5,7 @@ import numpy as np
 from chdp_core.data import Array
 from chdp_core.model import Model
 from chdp_core.moves import over
+from chdp_core.trace import MANY_RESPONSES
 
 # Of float32's 23 bits, 12 are kept: a relative error of about 10⁻⁴ at most.
 _DROPPED_BITS = 11
@@ -23,7 +24,8 @@ def compacted(model: Model, values: dict[str, Array]) -> dict[str, Array]:
     """
     part = model.likelihood
     own = over(part, "component")
-    if not part.traits.compact_trace or any(name in model.fixed for name in own):
+    pays = part.traits.compact_trace and len(model.data.responses) >= MANY_RESPONSES
+    if not pays or any(name in model.fixed for name in own):
         return values
     empty = np.bincount(values["z"], minlength=model.components) == 0
     source = np.where(empty, empty.argmax(), np.arange(model.components))

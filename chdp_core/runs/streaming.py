@@ -22,6 +22,7 @@ from chdp_core.inputs.stretches import Stretch
 from chdp_core.posterior import Fit, assigned
 from chdp_core.posterior.assigned import Assigned
 from chdp_core.posterior.output.files import write_parts
+from chdp_core.posterior.prediction.mixture import dense
 from chdp_core.runs.progress import progress_bar, tell
 from chdp_core.runs.results import open_fit
 from chdp_core.runs.storage.folder import RunFolder
@@ -34,6 +35,7 @@ T = TypeVar("T")
 _WORK, _DRAWS = 2_000_000_000, (8, 200)
 # Stretches handed out beyond the one that is awaited. Their results wait in memory.
 _AHEAD = 32
+_RESTORE = "Restore it, or start a new run."
 
 
 def _affordable_draws(fit: Fit, stretches: Sequence[Stretch]) -> int:
@@ -53,13 +55,13 @@ def _portable(fit: Fit, limit: int) -> Fit:
     return light
 
 
-def _on_stretch(shared: tuple[Callable[[Fit, Data], T], Fit], stretch: Stretch) -> T:
+def _on_stretch(shared: tuple[Callable[[Fit, Data, int], T], Fit], stretch: Stretch) -> T:
     function, fit = shared
-    return function(fit, stretch.read(fit.recipe, fit.data))
+    return function(fit, stretch.read(fit.recipe, fit.data), stretch.first)
 
 
 def _in_order(
-    function: Callable[[Fit, Data], T],
+    function: Callable[[Fit, Data, int], T],
     fit: Fit,
     stretches: Sequence[Stretch],
     workers: Workers,
@@ -87,8 +89,17 @@ def _in_order(
                 queue.extend(islice(waiting, 1))
 
 
-def _assign(fit: Fit, data: Data) -> Assigned:
-    return Assigned.of(data, fit.cluster_probabilities(data).values)
+def _assign(fit: Fit, data: Data, first: int) -> Assigned:
+    """As in a fit to all the rows, an incomplete one gets no cluster."""
+    rows = fit._in_input(fit.data.row) - first
+    here = (rows >= 0) & (rows < len(data))
+    now, then = dense(data.y[rows[here]]), dense(fit.data.y[here])
+    if not np.array_equal(now, then, equal_nan=True):
+        raise ChdpError(
+            f"The rows of the subsample are not where they were in the input. {_RESTORE}"
+        )
+    probabilities = fit.cluster_probabilities(data).values
+    return Assigned.of(data, np.where(data.complete()[:, None], probabilities, np.nan))
 
 
 def add_assignments(
@@ -112,7 +123,7 @@ def add_assignments(
         if (total := sum(each.size for each in stretches)) != taken.total:
             raise ChdpError(
                 f"The input now has {total:,} rows, and had {taken.total:,} when the run began. "
-                "Restore it, or start a new run."
+                + _RESTORE
             )
         own = Assigned.of(fit.model.data, fit._probabilities, fit.point_partition())
         light = _portable(fit, _affordable_draws(fit, stretches))
@@ -126,8 +137,12 @@ def add_assignments(
         append_arrays(path, assigned.GROUP, whole.to_dataset())
 
 
-def _predict(fit: Fit, data: Data, *, means: bool) -> pd.DataFrame:
-    return fit._predictions(data, None, means=means)
+def _predict(fit: Fit, data: Data, first: int, *, means: bool) -> pd.DataFrame:
+    """With the input's row numbers, and the columns that any other stretch may have."""
+    table = fit._predictions(data, None, means=means)
+    if means and "log_density" not in table:
+        table.insert(1, "log_density", np.nan)
+    return table.assign(row=table["row"] + first)
 
 
 def write_predictions(
@@ -150,12 +165,5 @@ def write_predictions(
     tell(f"Averaging {len(light._draws())} draws; --draws changes that")
     with taking_turn(jobs), open_workers(len(stretches), jobs, dask) as workers:
         tables = _in_order(partial(_predict, means=means), light, stretches, workers, progress=True)
-        write_parts((_placed(table, part.first, means=means) for part, table in tables), path)
+        write_parts((table for _, table in tables), path)
     return total
-
-
-def _placed(table: pd.DataFrame, first: int, *, means: bool) -> pd.DataFrame:
-    """With the input's row numbers, and the columns that any other stretch may have."""
-    if means and "log_density" not in table:
-        table.insert(1, "log_density", np.nan)
-    return table.assign(row=table["row"] + first)

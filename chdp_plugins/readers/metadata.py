@@ -94,8 +94,11 @@ def _nearest(name: str | None, metadata: Sheet) -> str:
     return f"The nearest name there is {nearest[0]!r}. Name the cells alike in both."
 
 
-def with_metadata(cells: Sheet, metadata: Sheet, file: str) -> Sheet:
-    """The cells of the file called ``file``, with the metadata's columns before their own."""
+def with_metadata(cells: Sheet, metadata: Sheet, file: str, *, whole: bool = True) -> Sheet:
+    """The cells of the file called ``file``, with the metadata's columns before their own.
+
+    Unless they are the ``whole`` of it, it is no error that the metadata has none of them.
+    """
     both = f"{cells.name} or {metadata.name}"
     if cells.row_names is None:
         if cells.length != metadata.length:
@@ -115,7 +118,7 @@ def with_metadata(cells: Sheet, metadata: Sheet, file: str) -> Sheet:
     absent = names[rows < 0]
     if len(absent):
         cells_are = f"{len(absent):,} cell(s) of {cells.name}, such as {absent[0]!r}, are"
-        if len(absent) == len(names):
+        if whole and len(absent) == len(names):
             hint = _nearest(absent[0], metadata)
             raise ChdpError(f"All {cells_are} in no column of {metadata.name}. {hint}")
         warn(f"{cells_are} not in {metadata.name}.")

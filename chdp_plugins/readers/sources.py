@@ -26,7 +26,7 @@ def _finished(request: Request, cells: pd.DataFrame | Sheet, counts: Counts | No
     if isinstance(cells, pd.DataFrame):
         cells = Sheet.from_frame(cells, request.name, request.options)
     if request.metadata and cells.length:
-        cells = with_metadata(cells, request.metadata, request.label)
+        cells = with_metadata(cells, request.metadata, request.label, whole=request.rows is None)
     if counts is None:
         return cells, None
     counts = only_genes(counts, request.responses)

@@ -34,13 +34,15 @@ UPDATES = [
 
 @pytest.mark.slow
 def test_leaving_out_empty_components_is_invariant(monkeypatch):
-    """As on large data, and in every sweep, with the kernel moves that sum z out."""
-    monkeypatch.setattr(occupied, "_pays", lambda state, count: True)
+    """As on large data, with the kernel moves that sum z out. Each component costs a pass."""
+    monkeypatch.setattr(occupied, "is_large", lambda data: True)
+    monkeypatch.setattr(occupied, "WIDTH", 1)
+    monkeypatch.setattr(occupied, "_INTERVAL", 3)
     check(LIKELIHOOD, sweep="default", only=["saving", "geweke"])
 
 
 def test_only_anchored_places_are_evaluated(monkeypatch):
-    monkeypatch.setattr(occupied, "_pays", lambda state, count: True)
+    monkeypatch.setattr(occupied, "is_large", lambda data: True)
     model, rng = Case.around(LIKELIHOOD, []).model, np.random.default_rng(0)
     state = State.from_prior(model, rng)
     state["z"] = z = 2 * (np.arange(len(model.data)) % 2)

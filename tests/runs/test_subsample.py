@@ -108,7 +108,7 @@ def test_cells_are_read_in_stretches_and_give_the_same_sample(tmp_path, form, la
 
 def test_every_row_gets_its_cluster(tmp_path, largest_read):
     rows, path, out = table(2500), tmp_path / "rows.parquet", tmp_path / "run"
-    rows.loc[1800, "x"] = np.nan
+    rows.loc[1800, "a"] = np.nan
     rows.to_parquet(path)
     fit = short_fit(path, out=out, **OPTIONS)
     assert largest_read() <= 700
@@ -143,6 +143,8 @@ def test_rows_that_were_not_at_hand_are_assigned_later(tmp_path):
     short_fit(rows, out=tmp_path, **OPTIONS | {"trace_only": True})
     with pytest.warns(chdp.ChdpWarning, match="only the subsample"):
         part = chdp.summarise(tmp_path, jobs=1, progress=False).clusters
+    with pytest.raises(ChdpError, match="not where they were"):
+        chdp.summarise(tmp_path, data=rows[::-1], jobs=1, progress=False)
     whole = chdp.summarise(tmp_path, data=rows, jobs=1, progress=False).clusters
     assert (len(part), len(whole)) == (300, 1500)
     assert whole["cluster"][part["row"]].tolist() == part["cluster"].tolist()
@@ -167,8 +169,22 @@ def test_a_bad_value_is_placed_in_the_input(tmp_path):
     rows = table(2100)
     rows.loc[1500, "a"] = np.inf
     rows.to_parquet(tmp_path / "rows.parquet")
-    with pytest.raises(ChdpError, match=r"row 101 .*rows 1,401 to 2,100"):
+    with pytest.raises(ChdpError, match="row 1501 of"):
         sampled(tmp_path / "rows.parquet", response="a,b", subsample=100)
+
+
+def test_an_even_index_names_the_rows(tmp_path):
+    table(2000).set_index(pd.RangeIndex(100, 4100, 2, name="n")).to_parquet(tmp_path / "n.parquet")
+    data = sampled(tmp_path / "n.parquet", response="a,b", id="n", subsample=100)
+    assert data.ids.tolist() == [str(100 + 2 * row) for row in data.subsample.rows]
+
+
+def test_metadata_may_lack_a_whole_stretch(tmp_path):
+    adata = cells(2100)
+    adata.write_h5ad(tmp_path / "cells.h5ad")
+    metadata = pd.DataFrame({"cell": adata.obs_names[800:], "site": "north"})
+    data = sampled(tmp_path / "cells.h5ad", metadata=metadata, group="site", subsample=100)
+    assert data.subsample.rows.min() >= 800
 
 
 @pytest.mark.parametrize("options", [{"sticky": True}, {"likelihood": "var"}])

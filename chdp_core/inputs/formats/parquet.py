@@ -90,4 +90,11 @@ def read_rows(path: Path, rows: Array) -> pd.DataFrame:
         kept += [batch.take(rows[low:high] - start)] if high > low else []
         if high == len(rows):
             break
-    return pa.Table.from_batches(kept, whole.schema).to_pandas()
+    frame = pa.Table.from_batches(kept, whole.schema).to_pandas()
+    match (whole.schema.pandas_metadata or {}).get("index_columns"):
+        # pandas stores an even index as its ends alone.
+        case [{"kind": "range", "start": start, "stop": stop, "step": step, "name": name}]:
+            labels = pd.RangeIndex(start, stop, step, name=name)
+            is_plain = (start, step, name) == (0, 1, None) or len(labels) != whole.count_rows()
+            frame.index = pd.RangeIndex(len(frame)) if is_plain else labels[rows]
+    return frame

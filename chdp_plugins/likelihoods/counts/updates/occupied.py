@@ -26,9 +26,11 @@ _INTERVAL = 20
 
 
 def _pays(state: State, occupied: int) -> bool:
-    """Components are evaluated eight at a time."""
-    fewer = -(-occupied // WIDTH) < -(-state.model.components // WIDTH)
-    return fewer and is_large(state.data) and state.sweep % _INTERVAL != 1
+    """After warm-up this must not depend on z, or the chain would favour the z that it holds."""
+    # Components are evaluated eight at a time, and warm-up needs clusters to empty freely.
+    if state.adapting and -(-occupied // WIDTH) == -(-state.model.components // WIDTH):
+        return False
+    return is_large(state.data) and state.sweep % _INTERVAL != 1
 
 
 def _allowed(z: Array, order: Array, occupied: Array) -> Array:
