@@ -71,6 +71,7 @@ class Sketch:
     Attributes:
         stand_ins: (G,) for missing values, if the rows are dense.
         members: the sample's points that are nearest to each centre.
+        usual: (2, ·) some total counts, and the sample's median squared distance at each.
     """
 
     depth: float
@@ -78,6 +79,7 @@ class Sketch:
     scale: Array
     centres: Array
     members: list[Any]
+    usual: Array = attrs.field(factory=lambda: np.empty(0))
 
     @classmethod
     def of(cls, rng: Generator, sample: Data) -> Self:
@@ -94,7 +96,8 @@ class Sketch:
         sizes = np.bincount(labels)
         kept = np.flatnonzero(sizes >= min(ENOUGH, sizes.max()))
         members = [points[labels == k] for k in kept]
-        return cls(depth, mean, scale, _centres(points, labels)[kept], members)
+        sketch = cls(depth, mean, scale, _centres(points, labels)[kept], members)
+        return attrs.evolve(sketch, usual=sketch._usual_in(y))
 
     def points(self, y: Any) -> Any:
         if not sparse.issparse(y):
@@ -108,14 +111,16 @@ class Sketch:
         products = points @ self.centres.T.astype(points.dtype)
         return squares.sum(axis=1)[:, None] - 2 * products + np.square(self.centres).sum(axis=1)
 
+    def _usual_in(self, y: Any) -> Array:
+        distance, totals = self._squared_distances(self.points(y)).min(axis=1), _totals(y)
+        count = np.clip(len(totals) // ENOUGH, 1, _DEPTH_BINS) if np.ptp(totals) else 1
+        bins = np.array_split(np.argsort(totals), count)
+        return np.array([[np.median(each[own]) for own in bins] for each in (totals, distance)])
+
     def strangeness(self, y: Any) -> Array:
         """(n,) the squared distance to the nearest centre, over that of rows of a like depth."""
-        distance, totals = self._squared_distances(self.points(y)).min(axis=1), _totals(y)
-        if np.ptp(totals) == 0 or len(totals) < _DEPTH_BINS * ENOUGH:
-            return distance / (np.median(distance) + 1e-300)
-        bins = np.array_split(np.argsort(totals), _DEPTH_BINS)
-        usual = np.array([[np.median(each[own]) for own in bins] for each in (totals, distance)])
-        return distance / (np.interp(totals, *usual) + 1e-300)
+        distance = self._squared_distances(self.points(y)).min(axis=1)
+        return distance / (np.interp(_totals(y), *self.usual) + 1e-300)
 
     def rare_kinds(self, rng: Generator, y: Any) -> list[Array]:
         """Each kind's places among the strangest rows, ``y``; the farthest kind first."""
