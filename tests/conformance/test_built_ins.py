@@ -13,6 +13,7 @@ from tests.conformance import stock
 from tests.conformance.stock import built_in, label
 from tests.counts.test_invariance import UPDATES as COUNT_UPDATES
 
+SLOW, RARE = pytest.mark.slow, pytest.mark.exhaustive
 PLUGINS = built_in("kernel", "likelihood", "weights")
 EXACT = ["declarations", "shapes", "independence", "bounded", "domains"]
 OF_CHAINS = ["sweep", "seeding", "saving", "audit"]
@@ -49,8 +50,9 @@ def test_update_alone_keeps_the_posterior(update):
     assert "statistics" in result.detail or result.detail == "it runs only in warm-up"
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("sweep", ["default", "paper"])
+@pytest.mark.parametrize(
+    "sweep", [pytest.param("default", marks=SLOW), pytest.param("paper", marks=RARE)]
+)
 @pytest.mark.parametrize(
     "plugins",
     [
@@ -81,19 +83,28 @@ def test_whole_sweep_with_batches(likelihood):
     check(stock.in_batches(likelihood), only=only, sweep="default", effort=0.6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "companions",
-    [[], [stock.DDP, stock.REGRESSION], [stock.COUNTS], [stock.CAPTURED]],
+    [
+        *(pytest.param(each, marks=SLOW) for each in ([], [stock.CAPTURED])),
+        *(
+            pytest.param(each, marks=RARE)
+            for each in ([stock.DDP, stock.REGRESSION], [stock.COUNTS])
+        ),
+    ],
     ids=label,
 )
 def test_split_merge_in_every_sweep(companions):
     check(SplitMerge(probability=1.0), *companions, only=["audit", "geweke"], effort=1.5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
-    "companions", [[stock.CAPTURED, stock.CATEGORY], [stock.DDP, stock.CYCLE]], ids=label
+    "companions",
+    [
+        pytest.param([stock.CAPTURED, stock.CATEGORY], marks=SLOW),
+        pytest.param([stock.DDP, stock.CYCLE], marks=RARE),
+    ],
+    ids=label,
 )
 def test_generic_sampler_on_built_in_models(companions):
     check(Metropolis, *companions, only=["audit", "geweke"], effort=0.6)
