@@ -262,6 +262,16 @@ class Model:
         """The same plugins on other prepared rows."""
         return self._rebound(data, self.weights.plugin, {})
 
+    def of_rows(self, rows: Array) -> Self:
+        """On some of its own rows, with what is fixed for those."""
+        declared = ((part, each) for part in self.parts for each in part.variables.values())
+        by_row = {"z", *(part.key(each.name) for part, each in declared if "obs" in each.dims)}
+        fixed = {
+            key: np.asarray(value)[rows] if key in by_row and np.ndim(value) else value
+            for key, value in self.fixed.items()
+        }
+        return self._rebound(self.data.take(rows), self.weights.plugin, fixed)
+
     def _rebound(self, data: Data, weights: WeightPrior, fixed: Mapping[str, Any]) -> Self:
         kernels, sticky = [part.plugin for part in self.kernels], self.sticky and self.sticky.plugin
         return self.bind(data, self.likelihood.plugin, weights, kernels, fixed, sticky)

@@ -18,13 +18,17 @@ _JEFFREYS = 0.5
 _HAZARDS = 4000
 
 
+def count_spells(model: Model, z: Array) -> int:
+    """Within the series of a sticky model. A gap ends none."""
+    order, _ = links_of(model)
+    return 1 + int(np.count_nonzero(np.diff(z[order]) | np.diff(model.data.group[order])))
+
+
 def worth_of_a_row(model: Model, z: Array) -> float:
     """In independent rows. Spells of mean length m make a share vary 2m − 1 times as much."""
     if not model.sticky:
         return 1.0
-    order, _ = links_of(model)
-    spells = 1 + np.count_nonzero(np.diff(z[order]) | np.diff(model.data.group[order]))
-    return 1 / (2 * len(z) / spells - 1)
+    return 1 / (2 * len(z) / count_spells(model, z) - 1)
 
 
 def _counts(model: Model, path: Array, size: int) -> Array:

@@ -75,10 +75,8 @@ class Plan:
         )
         if sampler.loss != SIZEABLE:  # Refuse a bad one before it costs a run.
             loss_table(sampler.loss, len(plan.model.data))
-        if sampler.start not in (
-            None,
-            GROWING,
-        ):  # Refuse a bad one before the run folder is touched.
+        # Refuse a bad start before the run folder is touched.
+        if sampler.start not in (None, GROWING):
             starting_partition(
                 plan.model, np.random.default_rng(0), plan.start, plan.initial_clusters
             )

@@ -73,31 +73,23 @@ def start_state(
 
 def _grown(model: Model, rng: Generator, warmup: int, initial_clusters: int | None) -> State:
     """Warm up on a few rows, and carry the variables and the tuning on to more and more."""
-    count, by_row = (
-        len(model.data),
-        {part.key(n) for part in model.parts for n in over(part, "obs")},
-    )
+    count = len(model.data)
     if count <= _FIRST_ROWS or model.sticky:
         return start_state(model, rng, warmup, initial_clusters)
     stages = math.ceil(math.log(count / _FIRST_ROWS, _GROWTH))
     order, state = _mixed_order(rng, model.data), None
     for size in np.geomspace(_FIRST_ROWS, count, stages + 1)[:-1].astype(int):
-        rows = np.sort(order[:size])
-        fixed = {
-            key: np.asarray(value)[rows] if key in {"z", *by_row} and np.ndim(value) else value
-            for key, value in model.fixed.items()
-        }
-        some = attrs.evolve(model.on(model.data.take(rows)), fixed=fixed)
+        some = model.of_rows(np.sort(order[:size]))
         if state is None:
-            sweeps = _LATER_SWEEPS if "z" in fixed else _FIRST_SWEEPS
+            sweeps = _LATER_SWEEPS if "z" in model.fixed else _FIRST_SWEEPS
             state = start_state(some, rng, sweeps, initial_clusters)
         else:
-            state = _carried(rng, state, some, _LATER_SWEEPS, by_row)
+            state = _carried(rng, state, some, _LATER_SWEEPS)
         scheduler = Scheduler(some)
         while state.adapting:
             scheduler.run(rng, state)
     assert state is not None
-    return _carried(rng, state, model, warmup, by_row)
+    return _carried(rng, state, model, warmup)
 
 
 def _mixed_order(rng: Generator, data: Data) -> Array:
@@ -108,9 +100,10 @@ def _mixed_order(rng: Generator, data: Data) -> Array:
     return order[np.argsort(~first, kind="stable")]
 
 
-def _carried(rng: Generator, old: State, model: Model, warmup: int, by_row: set[str]) -> State:
+def _carried(rng: Generator, old: State, model: Model, warmup: int) -> State:
     """On other rows. Those take their own variables from the plugins' starts, and are allocated."""
     state = State.from_prior(model, rng, warmup)
+    by_row = {part.key(name) for part in model.parts for name in over(part, "obs")}
     for part in (part for part in model.parts if over(part, "obs")):
         _improve(rng, state, part)
     for key in (key for key in model.variables if key not in {"z", *by_row}):

@@ -213,13 +213,8 @@ def _is_of_rows(model: Model, step: Step) -> bool:
 def _template(model: Model) -> _View:
     """A view that costs little, to learn which steps an update has."""
     rows = np.arange(min(len(model.data), _TEMPLATE_ROWS))
-    small = model.on(model.data.take(rows))
-    by_row = {"z", *over(model.likelihood, "obs")}
-    fixed = {
-        k: np.asarray(v)[rows] if k in by_row and np.ndim(v) else v for k, v in model.fixed.items()
-    }
     with np.errstate(all="ignore"):
-        state = State.from_prior(attrs.evolve(small, fixed=fixed), np.random.default_rng(0))
+        state = State.from_prior(model.of_rows(rows), np.random.default_rng(0))
     state["stayed"] = np.zeros(len(rows))
     return _View(state)
 

@@ -18,6 +18,7 @@ from chdp_core.model import Model
 from chdp_core.numerics import features
 from chdp_core.posterior.metaclusters.sample import Union
 from chdp_core.posterior.metaclusters.tree import GAP
+from chdp_core.posterior.spells import count_spells
 from chdp_core.serial import links_of
 
 # Rows are near in time up to so many steps apart.
@@ -76,8 +77,7 @@ class Handovers:
         )
         by_chance = sums.counts / np.maximum(sums.counts.sum(axis=0), 1) @ sums.counts.T
         # In series of a spell or two, states miss each other by chance, and shuffling does little.
-        spells = 1 + np.count_nonzero(np.diff(path) | np.diff(group))
-        if spells >= _SPELLS * len(np.unique(group)):
+        if count_spells(model, z) >= _SPELLS * len(np.unique(group)):
             farthest = _FARTHEST * min(1.0, _usual_distance(sums, by_chance))
         else:
             farthest, by_chance = 0.0, np.outer(np.bincount(z), np.bincount(z)) / len(z)
