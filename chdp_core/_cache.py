@@ -10,8 +10,7 @@ def ensure_compiler_cache() -> None:
     """Point numba at a private temporary folder if it has nowhere else: it would refuse to load."""
     if os.name != "posix" or os.environ.get("NUMBA_CACHE_DIR"):
         return
-    user_cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))  # noqa: PTH111
-    if _can_create(Path(__file__).parent / "__pycache__") or _can_create(user_cache / "numba"):
+    if _can_create(Path(__file__).parent / "__pycache__") or _can_create(user_cache()):
         return
     folder = Path(tempfile.gettempdir()) / f"chdp-numba-{os.getuid()}"
     if not _is_private(folder):  # Whoever can write to the cache can run code as this user.
@@ -19,6 +18,15 @@ def ensure_compiler_cache() -> None:
     os.environ["NUMBA_CACHE_DIR"] = str(folder)
     if "numba" in sys.modules:
         sys.modules["numba"].config.reload_config()
+
+
+def user_cache() -> Path:
+    """Where numba turns next. Asking it would mean importing it, which is slow."""
+    if sys.platform == "darwin":
+        folder = "~/Library/Caches"
+    else:
+        folder = os.environ.get("XDG_CACHE_HOME", "~/.cache")
+    return Path(os.path.expanduser(folder), "numba")  # noqa: PTH111  (There may be no home.)
 
 
 def _can_create(folder: Path) -> bool:

@@ -6,16 +6,20 @@ which the loop is cached.
 """
 
 import hashlib
+import re
 import sys
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import numba
 import numpy as np
-from numba.extending import is_jitted
+from numba.core.typing.templates import builtin_registry
+
+# numba compiles its own versions of these libraries' functions, whatever their files say.
+_BUILT_INTO_NUMBA = {"numba", "numpy", "scipy", *sys.stdlib_module_names}
 
 
 def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
@@ -41,16 +45,29 @@ def compiled(**options: Any) -> Callable[[Callable[..., Any]], Any]:
 
 def _ingredients(namespace: dict[str, Any], seen: set[str]) -> Iterator[bytes]:
     """A module's constants, and the text and ingredients of each module of loops that it uses."""
-    for value in list(namespace.values()):
+    words = _words(sys.modules.get(namespace.get("__name__", "")))
+    for value in _within_reach(list(namespace.values()), words, set()):
         if _is_constant(value):
             yield value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
-        elif (home := _home(value)) and home.__name__ not in seen:
+        elif (home := _home_of_loop(value)) and home.__name__ not in seen:
             seen.add(home.__name__)
-            if any(map(is_jitted, list(vars(home).values()))):
-                yield _text(home)
-                yield from _ingredients(vars(home), seen)
-            elif home is value:  # A loop may take a constant from it as ``module.NAME``.
-                yield _text(home)
+            yield _text(home)
+            yield from _ingredients(vars(home), seen)
+
+
+def _within_reach(values: list[Any], words: frozenset[str], opened: set[str]) -> Iterator[Any]:
+    """The values, with each module replaced by those of its members that the ``words`` name."""
+    for value in values:
+        if not isinstance(value, ModuleType):
+            yield value
+        elif _is_foreign(value.__name__) and value.__name__ not in opened:
+            opened.add(value.__name__)
+            members = [vars(value)[name] for name in sorted(words.intersection(vars(value)))]
+            yield from _within_reach(members, words, opened)
+
+
+def _is_foreign(module: str) -> bool:
+    return module.partition(".")[0] not in _BUILT_INTO_NUMBA
 
 
 def _is_constant(value: Any) -> bool:
@@ -62,13 +79,23 @@ def _is_constant(value: Any) -> bool:
     return isinstance(value, int | float | complex | np.number)
 
 
-def _home(value: Any) -> ModuleType | None:
-    if isinstance(value, ModuleType):
-        return value
-    return sys.modules.get(getattr(value, "__module__", "")) if callable(value) else None
+def _home_of_loop(value: Any) -> ModuleType | None:
+    """The module of a function that compiled code can call; None for any other value."""
+    if isinstance(value, FunctionType):  # ``register_jitable`` leaves a function as it was.
+        is_loop = any(value is known for known, _ in builtin_registry.globals)
+    else:
+        is_loop = callable(value) and type(value).__module__.startswith("numba.")
+    name = getattr(value, "__module__", "") if is_loop else ""
+    return sys.modules.get(name) if _is_foreign(name) else None
 
 
 @cache
-def _text(module: ModuleType) -> bytes:
+def _text(module: ModuleType | None) -> bytes:
     path = Path(getattr(module, "__file__", None) or "")
     return path.read_bytes() if path.is_file() else b""
+
+
+@cache
+def _words(module: ModuleType | None) -> frozenset[str]:
+    """Every name that follows a dot in a module's file."""
+    return frozenset(re.findall(r"\.\s*(\w+)", _text(module).decode(errors="replace")))
