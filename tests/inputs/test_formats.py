@@ -14,6 +14,7 @@ from scipy import sparse
 
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.inputs import read_table
+from chdp_core.inputs.formats import parquet
 from tests.inputs.cells import COUNTS, DONORS, assert_reads, read
 
 anndata = pytest.importorskip("anndata")
@@ -184,3 +185,13 @@ def test_what_is_not_read_is_named(write, tmp_path):
     for name, cause in {"m.loom": "Loom", "m.tar.gz": "tar arch", "folder": "no matrix"}.items():
         with pytest.raises(ChdpError, match=cause):
             read(tmp_path / name)
+
+
+@pytest.mark.parametrize("name", ["part.{}.parquet", "day={}/0.parquet", "y2024/m{}/a.parquet"])
+def test_parquet_parts_are_read_in_the_order_of_their_numbers(tmp_path, name):
+    for number in range(12):
+        path = tmp_path / "t" / name.format(number)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        pd.DataFrame({"step": [2 * number, 2 * number + 1]}).to_parquet(path)
+    assert read_table(tmp_path / "t").numbers("step").tolist() == list(range(24))
+    assert parquet.read_rows(tmp_path / "t", np.array([4, 21]))["step"].tolist() == [4, 21]

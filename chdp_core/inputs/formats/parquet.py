@@ -1,6 +1,7 @@
 """Parquet files and folders, whole or some rows at a time."""
 
 import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,12 @@ def data_files(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in sorted(files) if name[0] not in "._")
 
 
+def _place(file: Path) -> list[str | int]:
+    """Numbers in a path count by value, as they do for Dask, so part 2 comes before part 10."""
+    pieces = re.split(r"([0-9]+)", file.as_posix())
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]
+
+
 def _dataset(folder: Path) -> Any:
     """The parts in turn. A folder called ``site=007`` gives its rows that text in a column."""
     from pyarrow import dataset, parquet
@@ -33,7 +40,7 @@ def _dataset(folder: Path) -> Any:
         raise ChdpError(
             f"{folder} is a Delta table, whose files may hold deleted rows. Export it as Parquet."
         )
-    files = list(data_files(folder))
+    files = sorted(data_files(folder), key=_place)
     schemas = [parquet.read_schema(file) for file in files]
     for file, schema in zip(files, schemas, strict=True):
         if set(schema.names) != set(schemas[0].names):
