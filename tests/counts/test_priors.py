@@ -6,6 +6,7 @@ import pytest
 from chdp_core import ChdpError
 from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.counts import paper_simulation, simulate_counts
+from chdp_plugins.likelihoods.counts.model.empirical import _moment_estimates
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 from tests.counts.plain import count_data
 
@@ -50,6 +51,17 @@ def test_paper_priors_follow_baynorm(one_cluster):
     residual = plugin.trend_scale / (plugin.trend_shape - 1)
     assert plugin.trend_shape == pytest.approx(residual**2 + 2, rel=1e-4)
     assert plugin.trend_mean[1] == pytest.approx(0.5, abs=0.15)
+
+
+def test_paper_moments_are_those_of_the_normalised_counts():
+    rng = np.random.default_rng(0)
+    capture = rng.uniform(0.9, 0.99, 500)
+    y = np.column_stack([rng.negative_binomial([0.5, 8], [0.1, 0.5], (500, 2)), np.full(500, 3)])
+    mean, variance = (y / capture[:, None]).mean(axis=0), (y / capture[:, None]).var(axis=0)
+    dispersion = mean**2 / (variance - mean)
+    assert dispersion[2] < 0 < dispersion[0] < dispersion[1]
+    found = np.exp(_moment_estimates(count_data(y, np.zeros(500, int)), capture))
+    np.testing.assert_allclose(found, [mean, dispersion[[0, 1, 0]]])
 
 
 @pytest.mark.parametrize("priors", ["default", "paper"])

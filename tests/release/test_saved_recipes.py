@@ -3,6 +3,8 @@
 Each is judged at states that 1.0 drew, against the densities that 1.0 computed there.
 """
 
+import tomllib
+
 import numpy as np
 import pytest
 
@@ -15,6 +17,13 @@ RECIPES = {
     "paper.toml": "paper.npz",
     "paper_unresolved.toml": "paper.npz",
 }
+# Releases 1.0 and 1.1 did not estimate the trend's prior as the paper does. All else must match.
+ESTIMATED_WRONGLY = ("baynorm", "paper_unresolved.toml")
+
+
+def trend_of_1_0():
+    saved = tomllib.loads((STORED / "baynorm" / "paper.toml").read_text("utf-8"))["likelihood"]
+    return {f"likelihood.{key}": saved[key] for key in ("trend_mean", "trend_shape", "trend_scale")}
 
 
 def arrays_under(path, prefix):
@@ -25,7 +34,8 @@ def arrays_under(path, prefix):
 @pytest.mark.parametrize("recipe", RECIPES)
 @pytest.mark.parametrize("likelihood", LIKELIHOODS)
 def test_a_recipe_means_the_same_model(likelihood, recipe):
-    model = sample_briefly(STORED / likelihood / recipe, STORED / "rows.csv").model
+    settings = trend_of_1_0() if (likelihood, recipe) == ESTIMATED_WRONGLY else None
+    model = sample_briefly(STORED / likelihood / recipe, STORED / "rows.csv", settings).model
     shapes = {key: part.shape(name) for part in model.parts for name, key in part.keys.items()}
     shapes["z"] = (len(model.data),)
     states = STORED / likelihood / RECIPES[recipe]

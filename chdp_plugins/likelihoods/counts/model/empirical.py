@@ -123,17 +123,18 @@ def _group_means(data: Data, values: Array) -> Array:
 
 
 def _moment_estimates(data: Data, capture: Array) -> Array:
-    """(2, G) log μ̂ and log φ̂, from E[y/β] = μ and E[y(y − 1)/β²] = μ²(1 + 1/φ).
+    """(2, G) log μ̂ and log φ̂, from the mean μ and the variance μ + μ²/φ of y/β.
 
-    A gene that is no more variable than Poisson gets the largest φ̂ of the others.
+    As in bayNorm, a gene that is no more variable than Poisson gets the smallest φ̂ of the others.
     """
     y = data.y.astype(float)
     mean = np.maximum((1 / capture) @ y, _HALF_COUNT) / len(data)
-    y.data *= y.data - 1
-    excess = (capture**-2 @ y) / len(data) / mean**2 - 1
+    y.data **= 2
+    variance = (capture**-2 @ y) / len(data) - mean**2
+    excess = (variance - mean) / mean**2
     overdispersed = excess > 0
-    least = excess[overdispersed].min() if overdispersed.any() else _LEAST_SPREAD
-    return np.log([mean, 1 / np.where(overdispersed, excess, least)])
+    greatest = excess.max() if overdispersed.any() else _LEAST_SPREAD
+    return np.log([mean, 1 / np.where(overdispersed, excess, greatest)])
 
 
 def _residual_variance(residuals: Array, degree: int, least: float) -> float:
