@@ -23,6 +23,7 @@ from chdp_core.numerics.gaps import filled
 from chdp_core.numerics.haario import haario_learn, haario_step
 from chdp_core.numerics.rough_partitions import features, kmeans
 from chdp_core.numerics.spectra import periodogram, searchable
+from chdp_core.numerics.threads import allowed_threads
 from chdp_core.numerics.ties import rounding_step
 from chdp_core.numerics.updates import gibbs, metropolis
 
@@ -47,6 +48,7 @@ __all__ = [
     "Wishart",
     "accept",
     "adapted_scale",
+    "allowed_threads",
     "as_numbers",
     "compiled",
     "differentiated",

@@ -12,13 +12,13 @@ import sys
 import time
 
 import attrs
-import numba
 import numpy as np
 from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from chdp_core import State
 from chdp_core.inputs import prepare, spec_from_arguments
+from chdp_core.numerics.threads import allowed_threads, allowing_threads
 from chdp_core.runs.start import start_state
 from chdp_plugins.likelihoods.counts import simulate_counts
 
@@ -45,9 +45,10 @@ def measure(cells, sweeps):
     scheduler, seconds = job.scheduler(), {}
     for _ in range(sweeps // 4):  # Compile, and build what is built once.
         scheduler.run(rng, state)
-    for threads in sorted({1, min(2, numba.config.NUMBA_NUM_THREADS)}):
-        numba.set_num_threads(threads)
-        seconds[threads] = np.mean([scheduler.run(rng, state)[:, 3] for _ in range(sweeps)], axis=0)
+    for threads in sorted({1, min(2, allowed_threads())}):
+        with allowing_threads(threads):
+            times = [scheduler.run(rng, state)[:, 3] for _ in range(sweeps)]
+        seconds[threads] = np.mean(times, axis=0)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     peak /= 1000 if sys.platform == "darwin" else 1
     baseline, one = dense_pass(state), seconds[1].sum()

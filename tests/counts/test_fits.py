@@ -59,7 +59,7 @@ def test_the_number_of_threads_changes_no_draw(monkeypatch, sweep):
     monkeypatch.setattr(threads, "is_large", lambda _: True)
     results = []
     for count in (1, 3):
-        monkeypatch.setattr(threads.numba, "get_num_threads", lambda count=count: count)
+        monkeypatch.setattr(threads, "allowed_threads", lambda count=count: count)
         rng = np.random.default_rng(0)
         state, scheduler = start_state(job.model, rng, 2), job.scheduler()
         for _ in range(4):

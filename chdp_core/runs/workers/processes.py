@@ -17,6 +17,7 @@ from queue import SimpleQueue
 from typing import IO, Any
 
 from chdp_core.errors import warn
+from chdp_core.numerics import allowed_threads
 from chdp_core.runs.workers.base import Result, Task, Workers, gather
 from chdp_core.runs.workers.tasks import Assignment, TransferError
 
@@ -32,7 +33,7 @@ class _Worker:
     """One process, started when it is first needed and again whenever it is lost."""
 
     def __init__(self, threads: int) -> None:
-        self._threads = threads
+        self._threads = min(threads, allowed_threads())
         self._process: Any = None
         self._holds: Assignment | None = None
         self._guard = threading.Lock()
@@ -55,11 +56,12 @@ class _Worker:
             if self._dismissed:
                 raise RuntimeError("The workers have been closed.")
             if self._process is None:
+                limits = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": str(self._threads)}
                 self._process = subprocess.Popen(
                     [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.PIPE,
-                    env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},
+                    env=os.environ | limits,
                     start_new_session=True,  # Ctrl-C is the parent's to handle.
                 )
             return self._process

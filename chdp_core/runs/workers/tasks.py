@@ -9,11 +9,11 @@ from contextlib import contextmanager
 from typing import Any
 
 import cloudpickle
-import numba
 import scipy.linalg  # noqa: F401  (threadpoolctl limits only the libraries already loaded)
 from threadpoolctl import threadpool_limits
 
 from chdp_core.errors import ChdpError, ChdpWarning, warn
+from chdp_core.numerics.threads import allowing_threads
 from chdp_core.registry import BY_HAND, installed
 
 # Thread limits and warning filters belong to the whole process, so it runs one task at a time.
@@ -27,13 +27,8 @@ class TransferError(ChdpError):
 @contextmanager
 def limit_threads(threads: int) -> Iterator[None]:
     """Give compiled loops ``threads``, and BLAS one: its last bits vary with its thread count."""
-    before = numba.get_num_threads()
-    numba.set_num_threads(min(threads, numba.config.NUMBA_NUM_THREADS))  # type: ignore[attr-defined]
-    try:
-        with threadpool_limits(1, user_api="blas"):
-            yield
-    finally:
-        numba.set_num_threads(before)
+    with allowing_threads(threads), threadpool_limits(1, user_api="blas"):
+        yield
 
 
 def pack(value: Any) -> bytes:

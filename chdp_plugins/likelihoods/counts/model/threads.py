@@ -1,12 +1,11 @@
-"""Spreading compiled loops over the threads that numba is allowed."""
+"""Spreading compiled loops over the threads that a run allows."""
 
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import numba
-
 from chdp_core import Data
+from chdp_core.numerics import allowed_threads
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 
 T = TypeVar("T")
@@ -20,7 +19,7 @@ def is_large(data: Data) -> bool:
 
 def run_each(data: Data, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """``task`` on every item. Tasks draw no random numbers, so threads change no result."""
-    threads = numba.get_num_threads() if is_large(data) else 1
+    threads = allowed_threads() if is_large(data) else 1
     if threads == 1:
         return [task(item) for item in items]
     count_index(data)  # Once, not in every thread.
