@@ -183,6 +183,7 @@ class _View:
             fixed["z"] = np.asarray(model.fixed["z"])[first]
         self.model = Model(likelihood, weights, tuple(kernels), fixed, stands_for=len(model.data))
         self.state = State(self.model, {}, outer.warmup)
+        self._rows = outer.data
         self._given: dict[str, Array] = {}
         self._steps: dict[int, list[Step]] = {}
 
@@ -194,6 +195,9 @@ class _View:
     def run(self, rng: Generator, outer: State, step: Step) -> Stats | None:
         inner = self.state
         inner.tuning, inner.sweep = outer.tuning, outer.sweep
+        if outer.data is not self._rows:  # Missing cells were drawn, so what is cached is stale.
+            inner.replace_responses(inner.data.y)
+            self._rows = outer.data
         auxiliaries = [name for name in step.reads if name not in self.model.derived]
         for key in dict.fromkeys([*self.model.variables, *auxiliaries]):
             if self._given.get(key) is not (value := outer[key]):

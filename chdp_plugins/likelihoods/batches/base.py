@@ -51,7 +51,24 @@ class Batched:
 
     def _offsets(self, data: Data) -> Array:
         """(B, G) a first estimate of δ, for responses that it is added to."""
-        return response_offsets(filled(data).y, self._codes(data))
+        codes, y = self._codes(data), filled(data).y
+        if data.has_gaps:  # A cell that is copied from another batch would bring that one's shift.
+            y = y.copy()
+            for rows in (codes == code for code in np.unique(codes)):
+                known = ~np.isnan(data.y[rows]).all(axis=0)
+                y[rows] = np.where(known, filled(data.take(rows)).y, y[rows])
+        return response_offsets(y, codes)
+
+    def _filled(self, data: Data) -> Data:
+        """``filled``, with the batches aligned while cells are copied between them."""
+        return (
+            data.cached(self._filled_aligned) if self._batches and data.has_gaps else filled(data)
+        )
+
+    def _filled_aligned(self, data: Data) -> Data:
+        shift = data.cached(self._offsets)[self._codes(data)]
+        rough = filled(attrs.evolve(data, y=data.y - shift)).y + shift
+        return attrs.evolve(data, y=np.where(np.isnan(data.y), rough, data.y))
 
     def _memory(self, data: Data) -> dict[str, Any]:
         """For ``data.cached``: a place to keep what depends on the variables too."""

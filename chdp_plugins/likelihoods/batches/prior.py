@@ -47,7 +47,7 @@ class BatchEffects:
             levels = sorted(levels, key=float)
         if len(levels) == 1:
             warn(f"Every row is in the batch {levels[0]!r}, so --batch changes nothing.")
-        unit = self.unit or (data.y.std(axis=0) if isinstance(data.y, np.ndarray) else 1.0)
+        unit = self.unit or (np.nanstd(data.y, axis=0) if isinstance(data.y, np.ndarray) else 1.0)
         sized("batch_effects.unit", unit, (len(data.responses),))
         return attrs.evolve(self, levels=levels, unit=np.where(unit, unit, 1.0))
 

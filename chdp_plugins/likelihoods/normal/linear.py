@@ -97,7 +97,7 @@ class LinearNormal(Batched):
 
     def _whitened(self, data: Data, params: Params) -> Whitened:
         """Exact steps draw any missing cells first. Starts and probes make do with rough ones."""
-        return self._unshifted(filled(data), params).cached(self.whiten)
+        return self._unshifted(self._filled(data), params).cached(self.whiten)
 
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add the design matrix. When fitting, spread rounded responses over their intervals."""
@@ -262,7 +262,7 @@ class LinearNormal(Batched):
 
     def features(self, data: Data) -> Array:
         """The residuals of the pooled fit, and more faintly the predictors, in their own sds."""
-        data = self._unshifted(filled(data), self._first_shifts(data))
+        data = self._unshifted(self._filled(data), self._first_shifts(data))
         design = data.extras["design"]
         residual = data.y - design @ empirical.least_squares(design, data.y)
         points = np.hstack([residual, design[:, 1:] - design[:, 1:].mean(axis=0)])
