@@ -16,7 +16,7 @@ class Evidence:
     """One variant's fit to every row, and what the study knows of the truth.
 
     Attributes:
-        fit: it has no refit. Its ``summary["seconds"]`` is the time of sampling.
+        fit: it has no refit. Its ``summary["seconds"]`` is the CPU time of sampling.
         labels: the true label of each row of ``fit.model.data``; None if the data have none.
         true_log_density: of the rows that have one and that the model scores; None if no row does.
         log_density: the log of the posterior mean density at those rows, taken as new ones.

@@ -87,5 +87,5 @@ def chdp_measures() -> dict[str, Measure]:
         "ess_per_second": Measure("median ESS per second", 1, partial(_ess_per_second, np.median)),
         "least_ess_per_second": Measure("least ESS per second", 0, partial(_ess_per_second, min)),
         "max_rhat": Measure("largest R-hat", 0, _max_rhat),
-        "seconds": Measure("seconds of sampling", -1, _seconds),
+        "seconds": Measure("CPU seconds of sampling", -1, _seconds),
     }

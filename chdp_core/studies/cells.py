@@ -9,13 +9,17 @@ from typing import Any
 
 import attrs
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, warn
 from chdp_core.inputs import Job, Spec, override, prepare
+from chdp_core.posterior.prediction.mixture import dense
 from chdp_core.registry import BUILT_IN, is_built_in
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.storage.provenance import fingerprint
+from chdp_core.runs.notes import noting
+from chdp_core.runs.storage.provenance import fingerprint, input_files
 from chdp_core.studies.design import DataSet, Design
 from chdp_core.studies.holdout import HOLDOUTS, held_out, obstacle
 from chdp_core.studies.layers import as_toml_types, layered
@@ -23,6 +27,9 @@ from chdp_core.studies.measuring import measure_origins
 from chdp_core.studies.replicates import Replicate, Truth, read_truth, replicates
 from chdp_core.studies.trials import WHOLE, Trial
 
+OTHER_RESPONSES = (
+    "It models other responses than the baseline, so its densities cannot be compared."
+)
 # A trial gets its rows ready read.
 _NO_FILES = {"data.path": None, "data.metadata": None}
 
@@ -33,7 +40,8 @@ class Cell:
 
     Attributes:
         trials: by part: the fit to every row, and one for each holdout.
-        notes: why a holdout is left out.
+        notes: why a measure is left out, or is not compared.
+        caveats: the warnings that reading its rows and building its model gave.
         group: (n,) each input row's.
     """
 
@@ -43,6 +51,7 @@ class Cell:
     seed: int
     trials: dict[str, Trial]
     notes: tuple[str, ...]
+    caveats: tuple[str, ...]
     group: Array
 
 
@@ -53,35 +62,41 @@ class Cells:
     Attributes:
         task_bytes: the memory that the largest trial needs.
         measures: the origin of each, by name.
+        inputs: the files that the rows came from.
     """
 
     cells: list[Cell] = attrs.field(factory=list)
     sources: dict[str, tuple[Data, Truth]] = attrs.field(factory=dict)
     task_bytes: float = 0.0
     measures: dict[str, str] = attrs.field(factory=measure_origins)
+    inputs: list[str] = attrs.field(factory=list)
     _responses: dict[str, Any] = attrs.field(factory=dict)
 
     def add(self, design: Design, dataset: DataSet, replicate: Replicate) -> None:
         """The cells of one replicate. The baseline's rows and groups decide what is held out."""
         place = f"data set {dataset.name!r}, replicate {replicate.name}"
-        specs, jobs = {}, {}
+        specs, jobs, caveats = {}, {}, {variant: list[str]() for variant in design.variants}
         for variant, settings in design.variants.items():
-            with _at(f"Variant {variant!r} on {place}"):
+            with _at(f"Variant {variant!r} on {place}"), noting(caveats[variant]):
                 spec = layered(replicate.spec, settings)
                 specs[variant] = override(spec, {"sampler.seed": design.seeds[0]})
                 job = jobs[variant] = prepare(specs[variant], replicate.source)
                 if job.data.subsample:
                     raise ChdpError("A study scores every row, so it takes no data.subsample.")
+                self.inputs += input_files(job.recipe)
                 plan = Plan.of(job)
                 size = job.footprint().memory + 2 * plan.chains * plan.draws * plan.draw_bytes
                 self.task_bytes = max(self.task_bytes, size)
-        with _at(f"In {place}"):
+        with _at(f"In {place}"), noting(shared := list[str]()):
             truth = read_truth(replicate, dataset.options)
             rows = jobs[design.baseline].data
             _require_comparable(jobs, rows, truth)
             masks = {seed: _masks(dataset, replicate, seed, rows, truth) for seed in design.seeds}
         for variant, job in jobs.items():
             source = self._store(job.data, truth)
+            apart = [] if _same_responses(job.data, rows) else [OTHER_RESPONSES]
+            if apart:
+                warn(f"Variant {variant!r}: {OTHER_RESPONSES}")
             for seed, held in masks.items():
                 barred = {kind: why for kind in held if (why := obstacle(kind, job))}
                 spec = override(specs[variant], {"sampler.seed": seed, **_NO_FILES})
@@ -97,7 +112,8 @@ class Cells:
                         variant=variant,
                         seed=seed,
                         trials=trials,
-                        notes=tuple(barred.values()),
+                        notes=(*apart, *barred.values()),
+                        caveats=tuple(dict.fromkeys(caveats[variant] + shared)),
                         group=rows.group,
                     )
                 )
@@ -179,8 +195,14 @@ def _require_comparable(jobs: dict[str, Job], rows: Data, truth: Truth) -> None:
                 f"The variant {variant!r} reads {len(job.data):,} rows and the baseline "
                 f"{len(rows):,}. Give each its own table under study.datasets."
             )
-        if set(job.data.responses) != set(rows.responses):
-            warn(
-                f"The variant {variant!r} models other responses than the baseline, so their "
-                "densities cannot be compared."
-            )
+
+
+def _same_responses(data: Data, baseline: Data) -> bool:
+    """Whether they have the same values under the same names. Two layers of a file do not."""
+    if set(data.responses) != set(baseline.responses):
+        return False
+    y = data.y[:, pd.Index(data.responses).get_indexer(baseline.responses)]
+    if sparse.issparse(y) and sparse.issparse(baseline.y):
+        return not (y != baseline.y).nnz
+    both = data.complete() & baseline.complete()
+    return np.array_equal(dense(y)[both], dense(baseline.y)[both], equal_nan=True)

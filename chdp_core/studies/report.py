@@ -1,6 +1,6 @@
 """The report on a study."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
@@ -15,6 +15,7 @@ from chdp_core.report.page import write_page
 from chdp_core.report.sections import Plot, Section
 from chdp_core.report.style import panels, plain
 from chdp_core.studies.measuring import measure
+from chdp_core.studies.tables import incomparable
 from chdp_core.studies.text import by_variant, remarks
 
 _INK, _FAINT = "#005a8e", "#b8c0c8"
@@ -25,9 +26,11 @@ def _margins(differences: pd.DataFrame) -> pd.Series:
     return differences["se"] * stdtrit(differences["n"] - 1, 0.975)
 
 
-def _verdict(name: str, means: pd.DataFrame, differences: pd.DataFrame) -> str:
+def _verdict(name: str, means: pd.DataFrame, differences: pd.DataFrame, apart: list[str]) -> str:
     title, better = measure(name).title, measure(name).better
-    ranked = means.sort_values("mean", ascending=better < 0, kind="stable")
+    ranked = means[~means["variant"].isin(apart)].sort_values(
+        "mean", ascending=better < 0, kind="stable"
+    )
     order = ", ".join(f"{line.variant} ({line.mean:.4g})" for line in ranked.itertuples())
     text = f"{title[0].upper()}{title[1:]}"
     text += f", best first: {order}." if len(ranked) > 1 else f": {order}."
@@ -43,6 +46,9 @@ def _verdict(name: str, means: pd.DataFrame, differences: pd.DataFrame) -> str:
         if holds.any():
             names = ", ".join(differences["variant"][holds])
             text += f" {finding} {differences['baseline'].iloc[0]}: {names}."
+    if apart:
+        names = ", ".join(apart)
+        text += f" Not ranked, since densities of other responses cannot be compared: {names}."
     return text
 
 
@@ -90,7 +96,12 @@ def _dataset_sections(
     if not (differences["se"] >= 0).all():
         opening += " Some differences have no standard error: add replicates, seeds or groups."
     verdicts = [
-        _verdict(name, *(each[each["measure"] == name] for each in (means, differences)))
+        _verdict(
+            name,
+            means[means["measure"] == name],
+            differences[differences["measure"] == name],
+            incomparable(cells, dataset, name),
+        )
         for name in titles
     ]
 
@@ -114,7 +125,7 @@ def _dataset_sections(
 
 
 def _sections(
-    table: pd.DataFrame, summary: pd.DataFrame, differences: pd.DataFrame
+    table: pd.DataFrame, summary: pd.DataFrame, differences: pd.DataFrame, caveats: Sequence[str]
 ) -> Iterator[Section]:
     names = list(table["dataset"].unique())
     pairs = [
@@ -125,19 +136,27 @@ def _sections(
     ]
     yield from (findings for findings, _ in pairs)
     yield from (figures for _, figures in pairs)
-    kinds = {"Failures.": "error", "Measures left out.": "notes", "Warnings.": "warnings"}
+    kinds = {
+        "Failures.": "error",
+        "Measures left out, or not compared.": "notes",
+        "Warnings.": "warnings",
+    }
     found = {caption: remarks(table, column) for caption, column in kinds.items()}
     yield Section(
         "How far to trust it",
         "A difference is clear if its 95% interval leaves out zero, with no allowance for the "
         "number of comparisons. Log densities are in nats a row, over the rows that every variant "
-        "scores. Times depend on what else the machine was doing. Every cell is in results.csv."
+        "scores. Times are CPU time. Every cell is in results.csv."
         " A rounded response is scored by the mean density over its interval."
         "\n\nWhere a warning asks for a longer run, raise sampler.warmup or sampler.draws.",
         tables={caption: frame for caption, frame in found.items() if len(frame)},
+        warnings=caveats,
     )
 
 
-def write_study_report(path: Path, name: str, *frames: pd.DataFrame) -> None:
+def write_study_report(
+    path: Path, name: str, frames: Sequence[pd.DataFrame], caveats: Sequence[str]
+) -> None:
     """``frames`` are the study's table, summary and differences."""
-    write_page(path, f"chdp study: {name}", _sections(*frames))
+    table, summary, differences = frames
+    write_page(path, f"chdp study: {name}", _sections(table, summary, differences, caveats))

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 from chdp_core.errors import ChdpError, warn
+from chdp_core.files import spare_inputs
 from chdp_core.runs.notes import noting
 from chdp_core.runs.progress import progress_bar, tell
 from chdp_core.runs.workers import WorkerLost, Workers, open_workers, taking_turn
 from chdp_core.studies.cells import Cells, plan_cells
 from chdp_core.studies.design import Design
-from chdp_core.studies.folder import StudyFolder
+from chdp_core.studies.folder import RESULTS, StudyFolder
 from chdp_core.studies.study import Study
 from chdp_core.studies.trials import Outcome, Trial, attempt
 
@@ -54,6 +55,7 @@ def _conduct(
     text = design.to_toml()
     with tempfile.TemporaryDirectory(prefix="chdp-") if out is None else nullcontext(out) as path:
         folder = StudyFolder(Path(path))
+        spare_inputs((folder.path / name for name in RESULTS), planned.inputs)
         folder.require_own(design.name, trials)
         with folder.locked():
             folder.require_own(design.name, trials)

@@ -38,6 +38,7 @@ class Study:
     table: pd.DataFrame
     summary: pd.DataFrame
     differences: pd.DataFrame
+    _caveats: tuple[str, ...] = ()
 
     @classmethod
     def _of(
@@ -50,6 +51,7 @@ class Study:
             table=table,
             summary=tables.summary_table(table),
             differences=tables.difference_table(table, heldout, baseline),
+            caveats=tuple(dict.fromkeys(each for cell in cells for each in cell.caveats)),
             **names,
         )
 
@@ -79,7 +81,7 @@ class Study:
         with atomically(folder / "results.nc") as path, LIBRARY:
             dataset.to_netcdf(path, engine="netcdf4", encoding=text)
         frames = self.table, self.summary, self.differences
-        write_study_report(folder / "report.html", self.name, *frames)
+        write_study_report(folder / "report.html", self.name, frames, self._caveats)
 
     def __repr__(self) -> str:
         ranking = [name for name in tables.measures_in(self.table) if measure(name).better]

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from chdp_core.data import Array
-from chdp_core.studies.cells import Cell
+from chdp_core.studies.cells import OTHER_RESPONSES, Cell
 from chdp_core.studies.holdout import HOLDOUTS
 from chdp_core.studies.measuring import KEYS, REMARKS
 from chdp_core.studies.trials import WHOLE, Outcome
 
 _HELDOUT = {kind: f"heldout_{kind}" for kind in HOLDOUTS}
+_DENSITIES = {*_HELDOUT.values(), "density_error", "log_density_error"}
 # The future of fewer groups than this is cut into so many stretches.
 _STRETCHES = 8
 
@@ -64,7 +65,7 @@ def tidy_table(
             | {
                 "error": " ".join(place + error for error, place in errors.items() if error),
                 "notes": " ".join([*cell.notes, *unscored]),
-                "warnings": " ".join(found[WHOLE].warnings),
+                "warnings": " ".join(dict.fromkeys([*cell.caveats, *found[WHOLE].warnings])),
             }
         )
     table = pd.DataFrame(lines)
@@ -76,6 +77,14 @@ def tidy_table(
 
 def measures_in(table: pd.DataFrame) -> list[str]:
     return [name for name in table if name not in KEYS + REMARKS]
+
+
+def incomparable(table: pd.DataFrame, dataset: str, measure: str) -> list[str]:
+    """The variants whose values of this measure are densities of other responses."""
+    if measure not in _DENSITIES:
+        return []
+    apart = (table["dataset"] == dataset) & table["notes"].str.startswith(OTHER_RESPONSES)
+    return list(table["variant"][apart].unique())
 
 
 def _series(table: pd.DataFrame) -> Iterator[tuple[str, str, pd.DataFrame]]:
@@ -135,7 +144,7 @@ def difference_table(
     by_key = {tuple(getattr(cell, key) for key in KEYS): each for cell, each in heldout.items()}
     groups, lines = {(cell.dataset, cell.replicate): cell.group for cell in heldout}, []
     for dataset, measure, values in _series(table):
-        for variant in values.columns.drop(baseline):
+        for variant in values.columns.drop([baseline, *incomparable(table, dataset, measure)]):
             if not len(pairs := (values[variant] - values[baseline]).dropna()):
                 continue
             estimate = _over_units(pairs)

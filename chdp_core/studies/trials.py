@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import islice
-from time import perf_counter
+from time import process_time
 
 import attrs
 import numpy as np
@@ -154,9 +154,9 @@ def _score(job: Job, truth: Truth, measures: tuple[str, ...]) -> Outcome:
     probe(job.model)
     plan = Plan.of(job)
     _load_compiled_code(plan)
-    started = perf_counter()
+    started = process_time()
     trace = _sample(plan)
-    fit = Fit(trace, job, seconds=perf_counter() - started)
+    fit = Fit(trace, job, seconds=process_time() - started)
     labels = None if truth.labels is None else truth.labels[job.model.data.row]
     evidence = Evidence(fit=fit, labels=labels)
     if (true := truth.log_density) is not None:
