@@ -3,11 +3,11 @@
 Names are imported on first use, so that ``chdp --help`` does not wait for NumPy.
 """
 
-import os
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from chdp_core._cache import ensure_compiler_cache
+from chdp_core.machine import allow_hdf5_without_locks
 
 if TYPE_CHECKING:
     from chdp_core.data import Array, Data
@@ -70,9 +70,7 @@ __all__ = [
 ]
 
 ensure_compiler_cache()
-# HDF5 opens nothing where the file system has no locks. A file that is whole before it gets its
-# name needs none. The library reads this once, when it is loaded.
-os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+allow_hdf5_without_locks()  # HDF5 reads its setting once, when it is loaded.
 
 _HOMES = {
     "data": ("Array", "Data"),

@@ -1,9 +1,11 @@
 """Writing so that a file is either whole or absent, whenever the writer is killed."""
 
 import os
+import shutil
+import tempfile
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import TextIO
 
@@ -12,7 +14,7 @@ import numpy as np
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError
 from chdp_core.machine import NO_LOCKS, has_locks
-from chdp_core.netcdf import let_go
+from chdp_core.netcdf import is_usable, let_go
 
 
 class WriteError(ChdpError):
@@ -30,8 +32,6 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, RuntimeError) as error:
-        if partial(path).exists() and not has_locks(partial(path)) and path.suffix == ".nc":
-            raise WriteError(f"Cannot write {path}. {NO_LOCKS}") from error
         if isinstance(error, OSError) and (error.errno or 0) > 0:
             raise WriteError(f"Cannot write {path}: {error.strerror}.") from error
         if "NetCDF" in str(error):  # The library does not pass on the system's reason.
@@ -58,14 +58,33 @@ def atomically(path: Path, writer: str = "") -> Iterator[Path]:
         with writing(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             temporary.unlink(missing_ok=True)
-            yield temporary
+            with _for_netcdf(temporary) if path.suffix == ".nc" else nullcontext(temporary) as name:
+                yield name
             _flush(temporary, os.O_RDWR)
-            despite_readers(path, lambda: temporary.replace(path))
+            move(temporary, path)
             with suppress(OSError):  # Not every file system can flush a folder.
                 _flush(path.parent, os.O_RDONLY)
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+@contextmanager
+def _for_netcdf(path: Path) -> Iterator[Path]:
+    """Yields the path or, if the library cannot write there, a stand-in that is copied to it."""
+    path.touch()
+    if is_usable(path):
+        yield path.absolute()
+        return
+    with tempfile.TemporaryDirectory(prefix="chdp-") as folder:
+        stand_in = Path(folder, "stand-in.nc")
+        try:
+            yield stand_in
+        except OSError as error:
+            if has_locks(stand_in):
+                raise
+            raise WriteError(f"Cannot write in {path.parent}. {NO_LOCKS}") from error
+        shutil.copyfile(stand_in, path)
 
 
 @contextmanager
@@ -76,6 +95,24 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
         temporary.open("w", encoding="utf-8", newline="") as file,
     ):
         yield file
+
+
+def is_same_file(first: Path, second: Path) -> bool:
+    """However they are spelt: through links, or in another case where the disk ignores it."""
+    try:
+        return first.samefile(second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
+
+
+def spare_inputs(outputs: Iterable[Path], inputs: Iterable[str | os.PathLike[str]]) -> None:
+    """Refuse to go on if one of the outputs would replace an input file."""
+    present = [path for path in outputs if path.exists()]
+    for source in (Path(each).expanduser() for each in inputs):
+        if any(is_same_file(path, source) for path in present):
+            raise ChdpError(
+                f"The command would write over its input, {source}. Move it, or write elsewhere."
+            )
 
 
 def despite_readers(path: Path, change: Callable[[], object]) -> None:
@@ -89,6 +126,10 @@ def despite_readers(path: Path, change: Callable[[], object]) -> None:
 
 def remove(path: Path) -> None:
     despite_readers(path, lambda: path.unlink(missing_ok=True))
+
+
+def move(source: Path, target: Path) -> None:
+    despite_readers(target, lambda: source.replace(target))
 
 
 def _flush(path: Path, flags: int) -> None:

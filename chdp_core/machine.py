@@ -3,6 +3,7 @@
 import math
 import os
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -13,7 +14,7 @@ if sys.platform != "win32":
     import resource
 
 NO_LOCKS = (
-    "Its file system has no locks, and HDF5 was loaded with locking on. Set "
+    "The temporary folder's file system has no locks, and HDF5 was loaded with locking on. Set "
     "HDF5_USE_FILE_LOCKING=FALSE before Python starts, or import chdp_core first."
 )
 _PROCESS, _CONTROL_GROUPS = Path("/proc/self"), Path("/sys/fs/cgroup")
@@ -87,3 +88,14 @@ def has_locks(path: Path) -> bool:
         except OSError as error:
             return isinstance(error, BlockingIOError)  # Someone else holds it.
     return True
+
+
+def allow_hdf5_without_locks() -> None:
+    """Turn HDF5's locks off only on a machine where even temporary files have none.
+
+    The setting holds for every HDF5 file of the process. Wherever the temporary folder has locks it
+    is not needed, since a netCDF file can be written there and then moved.
+    """
+    with suppress(OSError), tempfile.NamedTemporaryFile() as file:
+        if not has_locks(Path(file.name)):
+            os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")

@@ -12,6 +12,7 @@ import unicodedata
 import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
+from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,16 @@ import xarray as xr
 from xarray.backends import FileManager, NetCDF4DataStore
 
 from chdp_core.errors import ChdpError
+from chdp_core.machine import has_locks
 
 # The attribute that holds a variable's name, where netCDF cannot.
 TRUE_NAME = "chdp_name"
 _MOST_OPEN = 128  # Well below the usual limits on open files. Beyond it, the oldest is closed.
 _LONGEST_NAME = 255  # Bytes.
 _NAME = re.compile(r"(?:\w|[^\x00-\x7f])[^\x00-\x1f\x7f/]*(?<! )")
+_UNDECODED = re.compile(
+    r"[\ud800-\udfff]"
+)  # How Python holds the bytes of a path that is no UTF-8.
 
 
 class _Lock:
@@ -65,6 +70,23 @@ LIBRARY = _Lock()
 _open_files: "weakref.WeakKeyDictionary[_PinnedFile, None]" = weakref.WeakKeyDictionary()
 
 
+def is_usable(path: Path) -> bool:
+    """Whether the library can open this existing file by its name.
+
+    It needs locks, takes a backslash for a slash, and knows no encoding but UTF-8.
+    """
+    name = path.absolute().as_posix()
+    return "\\" not in name and not _UNDECODED.search(name) and has_locks(path)
+
+
+def open_file(path: Path) -> netCDF4.Dataset:
+    """For reading. A file that the library cannot open itself is mapped into memory for it."""
+    if is_usable(path):
+        return netCDF4.Dataset(path.absolute())
+    with path.open("rb") as file:
+        return netCDF4.Dataset("mapped", memory=mmap(file.fileno(), 0, access=ACCESS_READ))
+
+
 def _identity(path: Path) -> tuple[int, ...]:
     status = path.stat()
     return status.st_ino, status.st_size, status.st_mtime_ns
@@ -89,7 +111,7 @@ class _PinnedFile(FileManager):
                         f"{self.path} has been replaced or removed since this fit was opened. "
                         "Open the run again with chdp.load."
                     )
-                self._file = netCDF4.Dataset(self.path)
+                self._file = open_file(self.path)
                 self._closer = weakref.finalize(self, LIBRARY.close_when_free, self._file)
                 _open_files[self] = None
                 if len(_open_files) > _MOST_OPEN:

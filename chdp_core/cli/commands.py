@@ -269,15 +269,20 @@ def predict(
 ) -> None:
     """Predict the responses and clusters of new rows."""
     from chdp_core.files import reading
+    from chdp_core.runs.storage.folder import RunFolder
+    from chdp_core.runs.storage.guard import require_unclaimed
     from chdp_core.runs.streaming import write_predictions
 
+    out, new_data = out.expanduser(), new_data.expanduser()
     if out.is_dir():
         raise ChdpError(f"{out} is a folder. Name a CSV file for the predictions.")
-    if out.exists() and not overwrite:
-        raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
     with reading(folder / "trace.nc"):
+        result = chdp.load(folder)
+        require_unclaimed(out, RunFolder(folder), result, [new_data])
+        if out.exists() and not overwrite:
+            raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
         count = write_predictions(
-            chdp.load(folder),
+            result,
             new_data,
             out,
             draws,

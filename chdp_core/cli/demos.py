@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from chdp_core.errors import ChdpError
-from chdp_core.files import write_text
+from chdp_core.files import spare_inputs, write_text
 from chdp_core.inputs import override, read_table
 from chdp_core.posterior import Fit, adjusted_rand_index
 from chdp_core.registry import installed
@@ -45,6 +45,8 @@ def run_demo(
     path = folder.path / f"{name}.csv"
     if path.exists() and not overwrite and path.read_text("utf-8", "replace") != text:
         raise ChdpError(f"{path} already exists. Choose another folder, or add --overwrite.")
+    given = [settings.get(key) for key in ("data.path", "data.metadata")]
+    spare_inputs([path], (each for each in given if isinstance(each, str)))
     write_text(path, text)
     spec = override(spec, {"data.path": str(path), "sampler.seed": _SEED})
     return run(spec, out, settings=settings, jobs=jobs, overwrite=overwrite), labels

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
 
+from chdp_core.files import spare_inputs
 from chdp_core.inputs import Recipe, override, read_spec, spec_from_arguments
 from chdp_core.posterior import Fit
 from chdp_core.runs.pipeline import Runner, stored_data
@@ -87,6 +88,9 @@ def run(
     pathless = data is None and isinstance(table, Mapping) and "path" not in table
     if pathless and isinstance(recipe, str | os.PathLike):  # A run on a table in memory wrote it.
         data = stored_data(RunFolder(Path(recipe).parent))
+
+    if out is not None and isinstance(recipe, str | os.PathLike) and not RunFolder(out).holds_run:
+        spare_inputs([RunFolder(out).recipe], [recipe])  # It is the user's own, and no run's.
 
     def start(folder: Location) -> Fit:
         runner = Runner(

@@ -23,9 +23,9 @@ from chdp_core.runs.progress import tell
 from chdp_core.runs.refit import add_refit
 from chdp_core.runs.results import open_fit, write_summaries
 from chdp_core.runs.sampling import archived_draws, sample
-from chdp_core.runs.storage.folder import FINISHED, Manifest, RunFolder
+from chdp_core.runs.storage.folder import Manifest, RunFolder
 from chdp_core.runs.storage.provenance import fingerprint, input_files
-from chdp_core.runs.streaming import add_assignments
+from chdp_core.runs.streaming import add_assignments, keep_assignments, require_input
 from chdp_core.runs.workers import Workers, open_workers, taking_turn
 from chdp_core.trace import create_trace, data_from_trace, open_trace
 
@@ -91,13 +91,32 @@ class Runner:
                 manifest, _extended(Recipe.from_toml(manifest.recipe), draws), source
             )
             plan = Plan.of(job)
+            finished = folder.summary.exists()
             if draws:
                 folder.require_space(_disk_needed(job, plan))
                 manifest = attrs.evolve(manifest, recipe=job.recipe.to_toml(), most_draws=0)
-            elif archived_draws(folder) == plan.draws and (folder.path / FINISHED).exists():
+            elif finished and archived_draws(folder) == plan.draws:
                 return open_fit(folder, job)
             with self._workers(job, plan.chains) as workers:
+                if finished or folder.draft.trace.exists():
+                    return self._extend(manifest, job, plan, workers, source)
                 return self._carry_out(manifest, job, plan, workers, source)
+
+    def _extend(
+        self, manifest: Manifest, job: Job, plan: Plan, workers: Workers, source: Any
+    ) -> Fit:
+        """Carry a finished run further in a draft, so that its results stay until new ones do."""
+        require_input(self.folder, job, source)
+        drafting = attrs.evolve(self, folder=self.folder.begin_draft())
+        whole = attrs.evolve(manifest, trace_only=False)
+        drafted = drafting._carry_out(whole, job, plan, workers, source)
+        drafted.trace.close()
+        if job.data.subsample and not drafted._assigned:
+            keep_assignments(self.folder)
+        self.folder.publish()
+        fit = open_fit(self.folder, job)
+        fit._add_doubts(drafted.summary["warnings"])
+        return fit
 
     def summarise(self, source: Any = None) -> Fit:
         """Everything after trace.nc. Only the rows that a subsample left out need the input."""

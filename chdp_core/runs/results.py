@@ -7,12 +7,13 @@ from contextlib import suppress
 import attrs
 
 from chdp_core.errors import ChdpError
-from chdp_core.files import atomically, reading, writing
+from chdp_core.files import atomically, reading, spare_inputs, writing
 from chdp_core.inputs import Job
 from chdp_core.posterior import Fit
 from chdp_core.runs.notes import noting
 from chdp_core.runs.progress import tell
 from chdp_core.runs.storage.folder import FINISHED, SUMMARIES, RunFolder
+from chdp_core.runs.storage.provenance import input_files
 from chdp_core.trace import open_trace
 
 _GROUPS = ("posterior", "sample_stats")
@@ -39,7 +40,7 @@ def open_fit(folder: RunFolder, job: Job | None = None, *, in_memory: bool = Fal
 def _cut_asked_for(folder: RunFolder) -> int | None:
     """``chdp cut`` leaves its level in summary.json, which goes when the draws change."""
     with suppress(OSError, ValueError, LookupError, TypeError):
-        summary = json.loads((folder.path / FINISHED).read_text(encoding="utf-8"))
+        summary = json.loads(folder.summary.read_text(encoding="utf-8"))
         if summary["n_metaclusters"] != summary["cut"]["default"]:
             return summary["n_metaclusters"]
     return None
@@ -62,9 +63,11 @@ def write_summaries(folder: RunFolder, fit: Fit, *, progress: bool) -> None:
         fit.write(staging)
         write_report(fit, staging / "report.html")
     names = [path.name for path in staging.iterdir() if path.name != FINISHED]
+    spare_inputs((folder.path / name for name in names), input_files(fit.recipe))
     if folder.manifest.exists():
-        tables = [name for name in names if name not in SUMMARIES]
-        folder.write_manifest(attrs.evolve(folder.read_manifest(), tables=tables))
+        manifest = folder.read_manifest()
+        tables = dict.fromkeys(name for name in (*manifest.tables, *names) if name not in SUMMARIES)
+        folder.write_manifest(attrs.evolve(manifest, tables=tables))
     for name in [*names, FINISHED]:
-        with atomically(folder.path / name) as path:
+        with atomically(folder.results / name) as path:
             (staging / name).replace(path)

@@ -67,8 +67,7 @@ def _assemble(folder: RunFolder, job: Job, store: Store) -> None:
         for group, layout in plan.layouts.items():
             blocks = concatenate(_archived(folder, group, store), store.blocks(group))
             append_draws(path, group, layout, plan.chains, plan.draws, _fitting(blocks, layout))
-        for stale in folder.summaries() if store.archived else ():
-            stale.unlink(missing_ok=True)
+        folder.summary.unlink(missing_ok=True)  # Any tables are now those of fewer draws.
 
 
 def _fitting(blocks: Iterable[Block], layout: Layout) -> Iterator[Block]:

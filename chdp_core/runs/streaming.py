@@ -27,7 +27,7 @@ from chdp_core.runs.progress import progress_bar, tell
 from chdp_core.runs.results import open_fit
 from chdp_core.runs.storage.folder import RunFolder
 from chdp_core.runs.workers import Workers, open_workers, taking_turn
-from chdp_core.trace import append_arrays
+from chdp_core.trace import append_arrays, open_trace
 
 T = TypeVar("T")
 
@@ -102,29 +102,63 @@ def _assign(fit: Fit, data: Data, first: int) -> Assigned:
     return Assigned.of(data, np.where(data.complete()[:, None], probabilities, np.nan))
 
 
+def _input_stretches(job: Job, source: Any) -> list[Stretch] | None:
+    """All the rows that a subsample was taken from; None if they were in memory and are gone."""
+    source = job.recipe.data.path if source is None else source
+    if source is None or (isinstance(source, Data) and source.subsample):
+        return None
+    with diverted():  # The input's warnings came with the subsample.
+        stretches = read_stretches(job, source)
+    assert job.data.subsample
+    now, then = sum(each.size for each in stretches), job.data.subsample.total
+    if now != then:
+        raise ChdpError(
+            f"The input now has {now:,} rows, and had {then:,} when the run began. {_RESTORE}"
+        )
+    return stretches
+
+
+def require_input(folder: RunFolder, job: Job, source: Any) -> None:
+    """Refuse more draws for a run that has assigned every row, if its input files are gone."""
+    with open_trace(folder.trace) as tree:
+        if assigned.GROUP not in tree.children:
+            return
+    reason = (
+        "More draws mean assigning the rows outside the subsample again, which needs the input."
+    )
+    try:
+        _input_stretches(job, source)
+    except ChdpError as error:
+        raise ChdpError(f"{reason} {error} The run in {folder} is as it was.") from error
+
+
+def keep_assignments(folder: RunFolder) -> None:
+    """Copy a clusters.csv of all the rows, which one of the subsample alone is about to replace."""
+    with open_trace(folder.trace) as tree:
+        if assigned.GROUP not in tree.children or not (folder.path / "clusters.csv").exists():
+            return
+        kept = folder.path / f"clusters_at_{tree['posterior'].sizes['draw']}_draws.csv"
+    with atomically(kept) as path:
+        shutil.copyfile(folder.path / "clusters.csv", path)
+    warn(f"The earlier clusters of all the rows are kept in {kept}. Their numbers may differ.")
+
+
 def add_assignments(
     folder: RunFolder, job: Job, source: Any, workers: Workers, *, progress: bool
 ) -> None:
     """Add to trace.nc the clusters of the rows that a subsample left out, if they are new."""
     if not (taken := job.data.subsample):
         return
-    fit, source = open_fit(folder, job), job.recipe.data.path if source is None else source
+    fit = open_fit(folder, job)
     with fit.trace, reading(folder.trace):
         if fit._assigned:
             return
-        if source is None or (isinstance(source, Data) and source.subsample):
+        if (stretches := _input_stretches(job, source)) is None:
             warn(
                 "The input is not at hand, so clusters.csv has only the subsample. Pass the rows "
                 "to chdp.summarise(DIR, data=...), or to fit.predict."
             )
             return
-        with diverted():  # The input's warnings came with the subsample.
-            stretches = read_stretches(job, source)
-        if (total := sum(each.size for each in stretches)) != taken.total:
-            raise ChdpError(
-                f"The input now has {total:,} rows, and had {taken.total:,} when the run began. "
-                + _RESTORE
-            )
         own = Assigned.of(fit.model.data, fit._probabilities, fit.point_partition())
         light = _portable(fit, _affordable_draws(fit, stretches))
     with diverted():

@@ -40,8 +40,18 @@ def _open_store(path: Path) -> Iterator[Any]:
         yield _needs("zarr", path, "zarr").open_group(str(path), mode="r")
         return
     h5py = _needs("h5py", path, _EXTRA)
-    with unpacked(path) as plain, h5py.File(plain) as file:
+    with unpacked(path) as plain, _open_hdf5(h5py, plain) as file:
         yield file
+
+
+def _open_hdf5(h5py: Any, path: Path) -> Any:
+    """Reading needs no lock, but a file that this process has open must be opened as it was."""
+    try:
+        return h5py.File(path)
+    except OSError as error:
+        if "lock" not in str(error):
+            raise
+        return h5py.File(path, locking=False)
 
 
 def _read_store(path: Path, layer: str | None, name: str, rows: Array | None) -> Cells:

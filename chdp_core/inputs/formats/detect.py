@@ -94,12 +94,11 @@ def format_of(path: Path) -> str | None:
 
 def _read_netcdf(path: Path) -> Any:
     """On a handle of its own, since xarray may share one that is open on an earlier file."""
-    import netCDF4
     import xarray as xr
 
-    from chdp_core.netcdf import LIBRARY
+    from chdp_core.netcdf import LIBRARY, open_file
 
-    with LIBRARY, netCDF4.Dataset(path) as file:
+    with LIBRARY, open_file(path) as file:
         dataset = xr.open_dataset(xr.backends.NetCDF4DataStore(file, lock=LIBRARY))
         return dataset.load()
 

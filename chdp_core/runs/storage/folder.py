@@ -11,11 +11,21 @@ import attrs
 import filelock
 
 from chdp_core.errors import ChdpError, warn
-from chdp_core.files import partial, remove, write_text, writing
+from chdp_core.files import (
+    atomically,
+    is_same_file,
+    move,
+    partial,
+    remove,
+    spare_inputs,
+    write_text,
+    writing,
+)
 from chdp_core.machine import has_locks
 from chdp_core.trace import FORMAT_VERSION, check_version
 
 FINISHED = "summary.json"  # The last file that a run writes.
+WORK = ".chdp"
 SUMMARIES = (FINISHED, "clusters.csv", "weights.csv", "report.html")
 
 
@@ -46,17 +56,46 @@ class Manifest:
 
 
 class RunFolder:
-    """The paths of one run. All that is not a result is under ``.chdp``."""
+    """The paths of one run. All that is not a result is under ``.chdp``.
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    Args:
+        draft: the results go under ``.chdp`` too, until ``publish`` puts them in their place.
+    """
+
+    def __init__(self, path: str | os.PathLike[str], *, draft: bool = False) -> None:
         self.path = Path(path).expanduser()
-        self.trace = self.path / "trace.nc"
-        self.recipe = self.path / "recipe.toml"
-        self.work = self.path / ".chdp"
+        self.work = self.path / WORK
+        self.results = self.work / "draft" if draft else self.path
+        self.trace = self.results / "trace.nc"
+        self.recipe = self.results / "recipe.toml"
+        self.summary = self.results / FINISHED
         self.manifest = self.work / "run.json"
         self.data = self.work / "data.nc"
         self.chains = self.work / "chains"
         self.scratch = self.work / "scratch"
+
+    @property
+    def draft(self) -> "RunFolder":
+        return RunFolder(self.path, draft=True)
+
+    def begin_draft(self) -> "RunFolder":
+        """The draft, which starts from this folder's trace unless it has been begun already."""
+        draft = self.draft
+        if not draft.trace.exists():
+            with atomically(draft.trace) as path:
+                shutil.copyfile(self.trace, path)
+        return draft
+
+    def publish(self) -> None:
+        """Replace the results by the draft's. The run counts as unfinished while files move."""
+        draft = self.draft
+        with writing(self.path):
+            for path in self.summaries():
+                remove(path)
+            for path in (draft.trace, draft.recipe, *reversed(draft.summaries())):
+                if path.exists():
+                    move(path, self.path / path.name)
+            shutil.rmtree(draft.results)
 
     def __str__(self) -> str:
         return str(self.path)
@@ -92,7 +131,7 @@ class RunFolder:
         if not self.path.is_dir():
             problem = "is a file, not a run folder" if self.path.exists() else "does not exist"
             raise ChdpError(f"{self} {problem}.")
-        if not self.trace.exists() and not self.manifest.exists():
+        if not self.holds_run:
             raise ChdpError(f"{self} is not a run folder, or is damaged: it has no trace.nc.")
 
     def require_trace(self) -> None:
@@ -100,7 +139,7 @@ class RunFolder:
         if self.trace.exists():
             return
         self.read_manifest()
-        if (self.path / FINISHED).exists():
+        if self.summary.exists():
             raise ChdpError(f"The run folder {self} is damaged: trace.nc is missing.")
         raise ChdpError(
             f"The run in {self} has no trace.nc: it is unfinished, or the folder is damaged. "
@@ -111,9 +150,8 @@ class RunFolder:
         """Refuse to replace a result unasked, or an input file ever."""
         if self.path.exists() and not self.path.is_dir():
             raise ChdpError(f"{self} is a file. Name a folder for the results.")
+        spare_inputs([*self._own_files(), self.data], inputs)
         present = [path for path in self._own_files() if path.exists()]
-        for clash in {path.resolve() for path in present} & {Path(p).resolve() for p in inputs}:
-            raise ChdpError(f"The run would write over its input, {clash}. Choose another folder.")
         if present and not overwrite:
             found, hint = present[0].name, ""
             if self.manifest.exists():
@@ -128,8 +166,9 @@ class RunFolder:
         with writing(self.path):
             for path in (*self._own_files(), self.data):
                 remove(path)
-            if self.chains.exists():
-                shutil.rmtree(self.chains)
+            for folder in (self.chains, self.draft.results):
+                if folder.exists():
+                    shutil.rmtree(folder)
 
     def summaries(self) -> list[Path]:
         """The files that are derived from trace.nc."""
@@ -137,10 +176,18 @@ class RunFolder:
             tables = self.read_manifest().tables
         except ChdpError:
             tables = ()
-        return [self.path / Path(name).name for name in (*SUMMARIES, *tables)]
+        return [self.results / Path(name).name for name in (*SUMMARIES, *tables)]
 
     def _own_files(self) -> list[Path]:
         return [self.manifest, self.trace, self.recipe, *self.summaries()]
+
+    @property
+    def holds_run(self) -> bool:
+        return self.trace.exists() or self.manifest.exists()
+
+    def owns(self, path: Path) -> bool:
+        """Whether the path is, or would be, one of the files of a run in this folder."""
+        return self.holds_run and any(is_same_file(path, own) for own in self._own_files())
 
     def copied_after(self, inputs: Iterable[str]) -> bool:
         """Whether the run's copy of its rows is newer than every one of the input files."""
