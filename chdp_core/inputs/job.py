@@ -30,6 +30,7 @@ from chdp_core.inputs.recipe.structure import (
 )
 from chdp_core.inputs.rows import checks
 from chdp_core.inputs.rows.assemble import assemble
+from chdp_core.inputs.rows.duplicates import duplicates_warning
 from chdp_core.inputs.sources import Opener, Source, is_path
 from chdp_core.inputs.subsample import Read, Reading, read_subsample
 from chdp_core.model import Model, as_taken_by, resolved
@@ -281,6 +282,8 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     pa.default_memory_pool().release_unused()
     complete = data.complete()
     rows = data if complete.all() else data.take(complete)
+    if duplicates := duplicates_warning(rows):
+        warn(duplicates)
     recipe = _resolved(recipe, rows).with_providers()
     model = _model(recipe, rows)
     probe_declarations(model)

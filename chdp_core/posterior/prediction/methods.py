@@ -23,9 +23,25 @@ from chdp_core.posterior.prediction.averages import (
 from chdp_core.posterior.prediction.grid import covariate_grid, typical
 from chdp_core.posterior.prediction.mixture import Predictor
 from chdp_core.posterior.prediction.rows import on_grid, rows_at, take
+from chdp_core.traits import Imputes
 
 _SCOPES = ("group", "new", "global")
 _CURVE_DRAWS = 1_000
+
+
+def _scoring_partial_rows(model: Model, rows: Data) -> Data:
+    """A likelihood that can impute missing cells also has a density for the cells that are left."""
+    partial = attrs.evolve(rows, partial=True)
+    if np.array_equal(partial.complete(), rows.complete()):
+        return rows
+    if model.likelihood.traits.has(Imputes):
+        return partial
+    warn(
+        f"Some new rows lack some of their responses, and the {model.likelihood.plugin.name} "
+        "likelihood cannot score the rest. They get no density, and their clusters come from the "
+        "weights alone, as if they had no response."
+    )
+    return rows
 
 
 class Predicting(Levels):
@@ -63,7 +79,7 @@ class Predicting(Levels):
         """With the number of input rows."""
         if rows is None:
             return Predictor.for_fitted(model, self._seed), len(self._job.data)
-        data = self._read(rows)
+        data = _scoring_partial_rows(model, self._read(rows))
         at = Predictor.for_new(model, data, self._seed)
         if not isinstance(rows, Data) and at.templates is not at.rows:
             warn(
@@ -98,7 +114,7 @@ class Predicting(Levels):
     def cluster_probabilities(
         self, rows: Any = None, *, limit: int | None = None, level: Level = "cluster"
     ) -> xr.DataArray:
-        """(row, level); by the weights alone for a row that lacks a response."""
+        """(row, level); given the responses that a row has, or by the weights alone."""
         at, size = self._predictor(rows, self._job.model)
         values = self._chances(at, size, limit) @ self._membership(level)
         coords = {"row": np.arange(size), level: np.arange(1, values.shape[1] + 1)}
