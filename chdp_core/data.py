@@ -48,6 +48,7 @@ class Data:
             ``y`` for each level, which ``responses`` calls "name=level".
         partial: a row that has some of its responses counts as complete.
         subsample: if the input is a sample of a larger one, which rows of that it holds.
+        enriched: (n,) in such a sample, a mask of the rows that were taken beyond their share.
     """
 
     y: Any
@@ -64,6 +65,7 @@ class Data:
     categories: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)
     partial: bool = False
     subsample: Subsample | None = None
+    enriched: Array | None = None
 
     @row.default
     def _all_rows(self) -> Array:
@@ -95,6 +97,7 @@ class Data:
             position=self.position[rows],
             ids=None if self.ids is None else self.ids[rows],
             labels=None if self.labels is None else self.labels[rows],
+            enriched=None if self.enriched is None else self.enriched[rows],
             embedding={name: axis[rows] for name, axis in self.embedding.items()},
         )
 
@@ -147,3 +150,8 @@ class Data:
 def group_names(data: Data, missing: str | None = None) -> Array:
     """(n,) each row's group by its name."""
     return np.array([*data.groups, missing], dtype=object)[data.group]
+
+
+def typical_rows(data: Data) -> Array:
+    """(n,) mask of the rows that stand for the input: all but a subsample's enriched ones."""
+    return np.ones(len(data), dtype=bool) if data.enriched is None else ~data.enriched

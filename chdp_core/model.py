@@ -9,7 +9,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core.data import Array, Data
+from chdp_core.data import Array, Data, typical_rows
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.protocols import (
     ComponentLikelihood,
@@ -26,6 +26,7 @@ from chdp_core.traits import Prepares, Resolves, Traits, columns_of, kind_of
 Plugin = TypeVar("Plugin", bound=Kernel | ComponentLikelihood | WeightPrior, covariant=True)
 
 _SHARED_DIMS = ("obs", "group", "component", "response")
+_ENRICHED = "(enriched rows)"
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -191,6 +192,8 @@ class Model:
     sticky: Part | None = None
     # If its rows are summaries of others, the number of those.
     _stands_for: int | None = attrs.field(default=None, kw_only=True)
+    # Whether the weights see the enriched rows as a group of their own.
+    _sets_aside: bool = attrs.field(default=False, kw_only=True)
 
     @classmethod
     def bind(
@@ -262,7 +265,29 @@ class Model:
 
     def _rebound(self, data: Data, weights: WeightPrior, fixed: Mapping[str, Any]) -> Self:
         kernels, sticky = [part.plugin for part in self.kernels], self.sticky and self.sticky.plugin
-        return self.bind(data, self.likelihood.plugin, weights, kernels, fixed, sticky)
+        model = self.bind(data, self.likelihood.plugin, weights, kernels, fixed, sticky)
+        return model._with_enriched_group() if self._sets_aside else model
+
+    def _with_enriched_group(self) -> Self:
+        """The model that is sampled if some rows are enriched.
+
+        The weights and kernels see those rows as one further group. So the rows help to learn the
+        components, and the real groups' weights remain those of the input.
+        """
+        seen = self.weights.data
+        count = len(seen.groups)
+        group = np.where(typical_rows(seen), seen.group, count)
+        seen = attrs.evolve(seen, group=group, groups=(*seen.groups, _ENRICHED))
+        fixed = dict(self.fixed)
+        for part in self.weighting:
+            for name, key in part.keys.items():
+                dims, value = part.variables[name].dims, np.asarray(fixed.get(key))
+                if dims[:1] == ("group",) and value.ndim == len(dims):
+                    fixed[key] = np.resize(value, (count + 1, *value.shape[1:]))
+        weights, *kernels = (attrs.evolve(part, data=seen) for part in self.weighting)
+        return attrs.evolve(
+            self, weights=weights, kernels=tuple(kernels), fixed=fixed, sets_aside=True
+        )
 
     def given(self, z: Array) -> Self:
         """The model of the refit: the partition ``z`` (0-based) fixed, a component per cluster."""

@@ -13,7 +13,6 @@ from scipy import sparse
 
 from chdp_core.data import Array, Data, Subsample, is_missing
 from chdp_core.errors import ChdpError
-from chdp_core.machine import NO_LOCKS, has_locks
 from chdp_core.netcdf import LIBRARY, TRUE_NAME, open_tree, stored_name, with_stored_names
 
 FORMAT_VERSION = 2
@@ -25,6 +24,7 @@ Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
 
 _LABELS = "initial labels"  # No column is stored under a name with a space.
 _INPUT_ROW = "input row"
+_ENRICHED = "enriched row"
 _CHUNK_BYTES = 2**18
 # With so many responses, the variables that have a value for each are compressed.
 MANY_RESPONSES = 200
@@ -53,11 +53,8 @@ def open_trace(path: Path) -> xr.DataTree:
 
 
 def unreadable(path: Path, error: Exception) -> str:
-    """netCDF-C gives one code for every fault, so look for the causes that are no damage."""
     if isinstance(error, PermissionError):
         return f"Cannot read {path}: {error.strerror}."
-    if not has_locks(path):
-        return f"Cannot read {path}. {NO_LOCKS}"
     return f"{path} is damaged and cannot be read ({error})."
 
 
@@ -134,6 +131,8 @@ def _constant(data: Data) -> xr.Dataset:
     if data.subsample:
         rows, total, added = data.subsample
         stored[_INPUT_ROW] = ("obs", rows, {"total": total, "added": added})
+    if data.enriched is not None:
+        stored[_ENRICHED] = ("obs", data.enriched.astype(np.int8))
     if data.labels is not None:
         stored[_LABELS] = ("obs", np.where(is_missing(data.labels), "", data.labels))
     for number, (name, axis) in enumerate(data.embedding.items(), 1):
@@ -181,6 +180,7 @@ def data_from_trace(tree: xr.DataTree) -> Data:
         subsample = Subsample(taken.values, int(taken.attrs["total"]), int(taken.attrs["added"]))
     return Data(
         subsample=subsample,
+        enriched=stored[_ENRICHED].values.astype(bool) if _ENRICHED in stored else None,
         y=y,
         responses=tuple(observed["response"].values.tolist()),
         group=stored["group_index"].values,

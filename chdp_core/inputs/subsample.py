@@ -2,6 +2,9 @@
 
 Each row has a random rank. The sample takes the first rows of every group and category, so that
 small ones are kept; then the first of each rare kind; and then the first of all the rest.
+
+The weights are given a row's group and covariates, so extra rows of those mislead nobody. Any other
+row that a uniform sample would not have reached is *enriched*, and must not inform the weights.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,6 +24,7 @@ from chdp_core.inputs.recipe.schema import Recipe
 from chdp_core.inputs.rows.checks import Place
 from chdp_core.inputs.sources import Opener, Pick
 from chdp_core.model import as_taken_by
+from chdp_core.traits import Traits, columns_of
 
 Read: TypeAlias = tuple[Recipe, Data, Place]
 Reading: TypeAlias = Callable[[Sequence[Pick] | None], Read]
@@ -64,12 +68,23 @@ def first_of_each(labels: Array, count: int) -> Array:
     return pd.Series(codes).groupby(codes).cumcount().to_numpy() < most
 
 
-def _choose(rng: Generator, survey: _Survey, ranked: Array, count: int) -> tuple[Array, int]:
-    """The rows, and how many of them are there for rare kinds alone."""
+def _given_to_weights(recipe: Recipe) -> set[str | None]:
+    """The columns that the weights are a function of. None stands for the group."""
+    columns: set[str | None] = {name for kernel in recipe.kernels for name in columns_of(kernel)}
+    return columns if Traits.of(recipe.weights).pooled else columns | {None}
+
+
+def _choose(
+    rng: Generator, survey: _Survey, ranked: Array, count: int, given: set[str | None]
+) -> tuple[Array, Array, int]:
+    """The rows, the mask of those that are enriched, and how many are there for rare kinds."""
     ranked = ranked[np.concatenate(survey.complete)[ranked]]
-    wanted = np.zeros(len(ranked), dtype=bool)
-    for labels in survey.labels.values():
-        wanted |= first_of_each(np.concatenate(labels)[ranked], count // len(survey.labels))
+    wanted, harmless = np.zeros((2, len(ranked)), dtype=bool)
+    for name, labels in survey.labels.items():
+        first = first_of_each(np.concatenate(labels)[ranked], count // len(survey.labels))
+        wanted |= first
+        if name in given:
+            harmless |= first
     if wanted.sum() > count:
         raise ChdpError(
             f"data.subsample is {count:,}, but {wanted.sum():,} rows are needed to keep every "
@@ -82,7 +97,12 @@ def _choose(rng: Generator, survey: _Survey, ranked: Array, count: int) -> tuple
         if (~wanted[first]).sum() <= room:
             room, added = room - (~wanted[first]).sum(), added + len(new)
             wanted[first] = True
-    return np.sort(ranked[np.argsort(~wanted, kind="stable")[:count]]), added
+            harmless[first[:1]] = True  # With no row at all, its weight would be taken for zero.
+    taken = np.zeros(len(ranked), dtype=bool)
+    taken[np.argsort(~wanted, kind="stable")[:count]] = True
+    uniform = np.logical_and.accumulate(taken)
+    order = np.argsort(ranked[taken])
+    return ranked[taken][order], ~(uniform | harmless)[taken][order], added
 
 
 def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) -> Read:
@@ -119,8 +139,9 @@ def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) 
         survey = _Survey(Sketch.of(rng, pilot.take(pilot.complete())))
         for part in parts:
             survey.add(part.first, as_taken_by(recipe.likelihood, part.read(recipe, pilot)))
-    rows, added = _choose(rng, survey, ranked, count)
+    rows, enriched, added = _choose(rng, survey, ranked, count, _given_to_weights(recipe))
     if incomplete := total - sum(each.sum() for each in survey.complete):
         warn(f"{incomplete:,} of the {total:,} input rows are incomplete, and are not sampled.")
     recipe, data, place = take(rows)
-    return recipe, attrs.evolve(data, subsample=Subsample(rows, total, added)), place
+    sample = attrs.evolve(data, subsample=Subsample(rows, total, added), enriched=enriched)
+    return recipe, sample, place

@@ -17,7 +17,7 @@ from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.inputs import Job, Recipe
 from chdp_core.model import Model
 from chdp_core.posterior.diagnostics import Diagnostics, diagnose, invariant_traces
-from chdp_core.posterior.diagnostics.misfit import batch_advice, point_masses
+from chdp_core.posterior.diagnostics.misfit import batch_advice, old_subsample, point_masses
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.findings.sentences import Findings
 from chdp_core.posterior.levels import Level
@@ -147,9 +147,12 @@ class Fit(Predicting):
         return other
 
     def shares(self, probability: float = 0.95, *, level: Level = "cluster") -> pd.DataFrame:
-        """The level, group, size, share, of_cluster, expected, representation."""
-        z = self.partition(level)
-        table = share_table(self.model.data, z, probability, worth_of_a_row(self.model, z))
+        """The level, group, size, share, of_cluster, expected, representation.
+
+        After a fit to a subsample, it counts all the input rows, once they have been assigned.
+        """
+        worth = worth_of_a_row(self.model, self.partition(level))
+        table = share_table(self.data.groups, *self._census(level), probability, worth)
         return table.rename(columns={"cluster": level})
 
     def dwell_times(self, probability: float = 0.95, *, level: Level = "cluster") -> pd.DataFrame:
@@ -236,7 +239,11 @@ class Fit(Predicting):
 
     @cached_property
     def _misfit(self) -> list[str]:
-        return point_masses(self) + batch_advice(self._job, self.point_partition())
+        return (
+            point_masses(self)
+            + old_subsample(self._job)
+            + batch_advice(self._job, self.point_partition())
+        )
 
     @property
     def _doubts(self) -> list[str]:
@@ -268,10 +275,11 @@ class Fit(Predicting):
     def _subsample_summary(self) -> dict[str, Any]:
         if not (taken := self.data.subsample):
             return {}
-        about = {"rows": len(taken.rows), "of": taken.total, "added_for_rare_kinds": taken.added}
+        about: dict[str, Any] = {"rows": len(taken.rows), "of": taken.total}
+        about["added_for_rare_kinds"] = taken.added
         if self._assigned:
-            sizes = np.bincount(self.clusters["metacluster"].dropna().to_numpy(int))[1:]
-            return {"subsample": about | {"metacluster_sizes": sizes}}
+            about["metacluster_sizes"] = np.bincount(self._census("metacluster")[1])
+            about["cluster_sizes"] = np.bincount(self._census("cluster")[1])
         return {"subsample": about}
 
     def _metacluster_summary(self) -> dict[str, Any]:

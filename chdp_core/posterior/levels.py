@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Literal, TypeAlias, get_args
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from chdp_core.data import Array
@@ -161,6 +162,20 @@ class Levels:
         if assigned.GROUP not in self.trace.children:
             return None
         return assigned.Assigned.stored_in(self.trace[assigned.GROUP].to_dataset())
+
+    def _census(self, level: Level) -> tuple[Array, Array]:
+        """The group's index and the label of each clustered row: beyond a subsample, if known."""
+        if (rows := self._assigned) is None:
+            return self._job.model.data.group, self.partition(level)
+        known = rows.cluster >= 0
+        group = pd.Index(self._job.data.groups).get_indexer(rows.groups[known])
+        return group, self._owners(level)[rows.cluster[known]]
+
+    @property
+    def _census_noun(self) -> str:
+        """What the ``_census`` counts."""
+        row = self._job.model.likelihood.traits.nouns[0]
+        return f"sampled {row}" if self._job.data.subsample and not self._assigned else row
 
     def _described(self, z: Array, chances: Array) -> dict[str, Array]:
         """The last four columns of clusters.csv, from rows' clusters and (·, K) probabilities."""

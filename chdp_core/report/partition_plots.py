@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 from chdp_core.posterior import Fit
 from chdp_core.posterior.draws import spread
 from chdp_core.posterior.levels import Level
-from chdp_core.report.selection import largest_groups, nouns
+from chdp_core.report.selection import largest_groups
 from chdp_core.report.style import axes_or_new, cluster_colours, ink_on, name_ticks, plain
 
 MOST_BARS, MOST_BLOCKS, SIMILARITY_ROWS = 30, 12, 600
@@ -17,8 +17,8 @@ _ROOM = 0.03
 
 def plot_sizes(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -> Axes:
     """A bar for each cluster's number of rows."""
-    row, _ = nouns(fit)
-    ax, sizes = axes_or_new(ax), np.bincount(fit.partition(level))
+    row = fit._census_noun
+    ax, sizes = axes_or_new(ax), np.bincount(fit._census(level)[1])
     clusters = np.arange(len(sizes))
     bars = ax.bar(clusters + 1, sizes, color=cluster_colours(clusters))
     if len(sizes) <= MOST_BARS:
@@ -32,10 +32,10 @@ def plot_sizes(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) ->
 
 def plot_shares(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -> Axes:
     """How each of the 30 largest groups, and all rows together, divide among the clusters."""
-    row, _ = nouns(fit)
-    ax, data, z = axes_or_new(ax), fit.model.data, fit.partition(level)
+    ax, row = axes_or_new(ax), fit._census_noun
+    group, z = fit._census(level)
     groups = largest_groups(fit, MOST_BARS)
-    bars = [(plain(name, 24), z[data.group == data.groups.index(name)]) for name in groups]
+    bars = [(plain(name, 24), z[group == fit.data.groups.index(name)]) for name in groups]
     bars = [*(bars if len(bars) > 1 else []), (f"all {row}s", z)]
     colours = cluster_colours(np.arange(z.max() + 1))
     for line, (_, members) in enumerate(bars):

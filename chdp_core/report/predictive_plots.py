@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter1d
 
-from chdp_core.data import Array, Data, is_missing
+from chdp_core.data import Array, Data, is_missing, typical_rows
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.inputs.rows.assemble import group_column
 from chdp_core.posterior import Fit, hpd, mean_and_hpd
@@ -159,6 +159,8 @@ def plot_mean(
 def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array, Array]:
     """Some responses of a sample of rows: as observed (n, g), and as simulated (draw, n, g)."""
     places = np.sort(sample_rows(fit, _row_budget(fit, _ROWS), group))
+    if (typical := typical_rows(fit.model.data)[places]).any():
+        places = places[typical]
     if not len(places):
         raise ChdpError(f"The group {group!r} has no modelled row.")
     at, rng = Predictor.for_fitted(fit.model, 0, places), np.random.default_rng(0)

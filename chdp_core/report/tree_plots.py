@@ -31,7 +31,7 @@ def plot_tree(fit: Fit, *, ax: Axes | None = None) -> Axes:
         colour = cluster_colour(owner[left]) if owner[left] == owner[right] else "0.45"
         ax.plot([x, x, other_x, other_x], [low, top, top, other_low], color=colour, linewidth=1.4)
         tips[left] = (x + other_x) / 2, top
-    sizes = np.bincount(fit.point_partition())[order]
+    sizes = np.bincount(fit._census("cluster")[1])[order]
     colours = [cluster_colour(owner[k]) for k in order]
     area = 20 + 160 * sizes / sizes.max()
     ax.scatter(range(len(order)), np.zeros(len(order)), area, colours, zorder=3, clip_on=False)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core.data import Array
+from chdp_core.data import Array, typical_rows
 from chdp_core.errors import ChdpError
 from chdp_core.inputs import Job
 from chdp_core.inputs.lengths import GROWING
@@ -41,6 +41,7 @@ class Plan:
     """The chains to run on one model. Their draws depend on nothing else.
 
     Attributes:
+        recorded: the model that the draws are of, if ``model`` has a group for enriched rows too.
         stage: tells apart the random streams of plans that share a seed.
         watch: in a consensus run, what to record on the way to each chain's one draw.
     """
@@ -56,15 +57,17 @@ class Plan:
     initial_clusters: int | None = None
     start: str = DEFAULT_START
     watch: Watch | None = None
+    recorded: Model | None = None
 
     @classmethod
     def of(cls, job: Job) -> Self:
         """The chains that a recipe asks for."""
-        sampler = job.recipe.sampler
+        sampler, model = job.recipe.sampler, _sampled(job.model)
         assert sampler.seed is not None
         plan = cls(
-            model=job.model,
-            updates=_applicable(job.scheduler(), job.model),
+            model=model,
+            recorded=None if model is job.model else job.model,
+            updates=_applicable(job.scheduler(model), model),
             chains=sampler.chains,
             warmup=sampler.warmup,
             draws=sampler.draws,
@@ -92,10 +95,12 @@ class Plan:
     @classmethod
     def of_refit(cls, job: Job, partition: Array) -> Self:
         """Short chains with the partition held, which need little warm-up."""
-        sampler, model = job.recipe.sampler, job.model.given(partition)
+        sampler, held = job.recipe.sampler, job.model.given(partition)
+        model = _sampled(held)
         assert sampler.seed is not None
         return cls(
             model=model,
+            recorded=None if model is held else held,
             updates=_applicable(_refit_sweep(job, model), model),
             chains=min(sampler.chains, _REFIT_CHAINS),
             warmup=min(sampler.warmup, int(np.clip(sampler.refit_draws // 2, *_REFIT_WARMUP))),
@@ -134,11 +139,12 @@ class Plan:
     @cached_property
     def layouts(self) -> dict[str, Layout]:
         """What a draw holds, by group of the trace. With z held, neither it nor statistics."""
+        variables = list((self.recorded or self.model).layout())
         if "z" in self.model.fixed and self.stage:
-            return {"posterior": [item for item in self.model.layout() if item[0] != "z"]}
+            return {"posterior": [item for item in variables if item[0] != "z"]}
         update = {"update": [self.scheduler.names[place] for place in self.lasting_steps]}
         return {
-            "posterior": list(self.model.layout()),
+            "posterior": variables,
             "sample_stats": [
                 ("log_density", {}, "float64"),
                 ("n_clusters", {}, "int32"),
@@ -162,6 +168,10 @@ class Plan:
     def segment_draws(self) -> int:
         """The most draws to hold in memory at once."""
         return max(1, SEGMENT_BYTES // self.draw_bytes)
+
+
+def _sampled(model: Model) -> Model:
+    return model if typical_rows(model.data).all() else model._with_enriched_group()
 
 
 def _refit_sweep(job: Job, model: Model) -> Scheduler:
@@ -248,7 +258,12 @@ class _Recorder:
         with np.errstate(all="ignore"):
             values = compacted(state.model, state.draw())
             for key, array in self._arrays["posterior"].items():
-                array[self.count] = values[key]
+                value = values[key]
+                if self._plan.recorded and np.ndim(value) == array.ndim - 1:
+                    value = np.asarray(value)[
+                        tuple(map(slice, array.shape[1:]))
+                    ]  # Less that group.
+                array[self.count] = value
             if stats := self._arrays.get("sample_stats"):
                 stats["log_density"][self.count] = state["log_mixture"].sum()
                 stats["n_clusters"][self.count] = np.count_nonzero(state["counts"].any(axis=0))

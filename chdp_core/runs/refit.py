@@ -8,9 +8,9 @@ from time import monotonic
 import numpy as np
 import xarray as xr
 
-from chdp_core.data import Array
 from chdp_core.files import atomically, reading
 from chdp_core.inputs import Job
+from chdp_core.model import Model
 from chdp_core.posterior import allocation_probabilities
 from chdp_core.posterior.metaclusters.fusing import tree_of
 from chdp_core.posterior.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS
@@ -45,6 +45,7 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
             allocations = fit._allocations(ALLOCATION_DRAWS)
     del fit
     plan = Plan.of_refit(job, partition)
+    model = plan.recorded or plan.model
     store = Store(folder.scratch / "refit", plan)
     shutil.rmtree(store.folder, ignore_errors=True)
     with noting(notes):
@@ -52,8 +53,8 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
         if not job.data.subsample:  # Otherwise they have the other rows to assign.
             workers.close()
         count = int(np.clip(_PROBABILITY_ROWS // len(partition), MEAN_DRAWS, _PROBABILITY_DRAWS))
-        probability = allocation_probabilities(plan.model, _states(store, partition, count))
-        states = _states(store, partition, MEAN_DRAWS)
+        probability = allocation_probabilities(model, _states(store, model, count))
+        states = _states(store, model, MEAN_DRAWS)
         tree = tree_of(job.model, partition, allocations, states, undivided)
     allocation = xr.Dataset(
         {"partition": ("obs", partition), "probability": (("obs", "component"), probability)},
@@ -69,12 +70,12 @@ def add_refit(folder: RunFolder, job: Job, workers: Workers, *, progress: bool) 
     shutil.rmtree(store.folder)
 
 
-def _states(store: Store, partition: Array, count: int) -> Iterator[State]:
+def _states(store: Store, model: Model, count: int) -> Iterator[State]:
     """About ``count`` evenly spaced draws of the refit."""
     plan = store.plan
     step = max(1, plan.chains * plan.draws // count)
-    keys = [key for key in plan.model.variables if key != "z"]
+    keys = [key for key in model.variables if key != "z"]
     for _, first, arrays in store.blocks("posterior"):
         for draw in range(-first % step, len(arrays[keys[0]]), step):
             values = {key: np.array(arrays[key][draw], dtype=float) for key in keys}
-            yield State(plan.model, values | {"z": partition})
+            yield State(model, values | {"z": model.fixed["z"]})

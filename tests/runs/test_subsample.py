@@ -12,7 +12,7 @@ import chdp_core as chdp
 from chdp_core import ChdpError
 from chdp_core.cli.commands import app
 from chdp_core.inputs import prepare, sources, spec_from_arguments, stretches
-from tests.runs.helpers import short_fit, table
+from tests.runs.helpers import assert_same_draws, short_fit, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")
 OPTIONS = {"subsample": 300, "trace_only": False, "warmup": 40}
@@ -195,3 +195,80 @@ def test_series_are_refused(options):
 
 def test_an_input_that_is_small_enough_is_fitted_whole():
     assert sampled(table(100), response="a,b", subsample=100).subsample is None
+
+
+def uneven(column, seed=0, count=12_000):
+    """One large label, whose second kind grows with x; and ten small ones, where it is common."""
+    rng = np.random.default_rng(seed)
+    label, x = np.where(rng.random(count) < 0.96, 0, rng.integers(1, 11, count)), rng.random(count)
+    kind = rng.random(count) < np.where(label == 0, 0.02 + 0.3 * x, 0.95 - 0.2 * x)
+    rows = pd.DataFrame(rng.normal(np.outer(kind, [8, 0])), columns=["a", "b"])
+    return rows.assign(**{column: label.astype(str)}, x=x, kind=kind)
+
+
+ENRICHING = {
+    "small batches": ("plate", {"batch": "plate", "group": None}),
+    "small groups that the weights pool": ("g", {"weights": "ddp"}),
+}
+
+
+@pytest.mark.parametrize(("column", "options"), ENRICHING.values(), ids=ENRICHING)
+def test_weights_and_predictions_describe_the_input(column, options):
+    rows = uneven(column)
+    fit = short_fit(rows, **OPTIONS | options | {"subsample": 1000, "warmup": 100, "draws": 60})
+    assert rows["kind"][fit.data.subsample.rows].mean() > rows["kind"].mean() + 0.08
+    second = fit.clusters["metacluster"][rows["kind"]].mode()[0]
+    for half in (rows[rows["x"] < 0.5][:500], rows[rows["x"] > 0.5][:500]):
+        truth = rows["kind"][(rows["x"] < 0.5) == (half["x"].iloc[0] < 0.5)].mean()
+        weights = fit.predict_weights(half, level="metacluster", refit=False)
+        # Each half has about 275 uniformly sampled rows, and so an error of 0.027 at most.
+        assert weights.sel(metacluster=second).mean() == pytest.approx(truth, abs=0.08)
+        assert fit.predict(half)["mean_a"].mean() == pytest.approx(8 * truth, abs=8 * 0.08)
+    assert fit.trace["posterior"]["log_q"].shape[2] == len(fit.model.weights.data.groups)
+
+
+def test_a_rare_kind_keeps_its_own_weight_through_a_resumed_run(tmp_path):
+    values = np.random.default_rng(0).normal(size=(20_000, 2))
+    values[:60, 0] += 14
+    rows, options = pd.DataFrame(values, columns=["a", "b"]), {"group": None, "covariates": None}
+    options |= OPTIONS | {"subsample": 600}
+    short_fit(rows, out=tmp_path, **options)
+    fit = chdp.resume(tmp_path, 20, data=rows, jobs=1, progress=False)
+    assert_same_draws(fit, short_fit(rows, draws=40, **options))
+    assert fit.data.enriched.sum() > 40
+    rare = fit.weight_curves(level="metacluster").iloc[1]
+    assert rare["lower"] <= 0.003 <= rare["upper"] < 0.02
+    assert fit.shares(level="metacluster")["size"].tolist() == [19_940, 60]
+
+
+def test_shares_and_sentences_count_all_the_rows(tmp_path):
+    rows = uneven("g")
+    fit = short_fit(rows, out=tmp_path, covariates=None, **OPTIONS | {"subsample": 800})
+    assert not fit.data.enriched.any()
+    sizes = rows["kind"].value_counts()
+    (finding,) = fit.summary["findings"]
+    assert any(f"{size / len(rows):.0%} of all rows" in finding["text"] for size in sizes)
+    assert sorted(fit.shares(level="metacluster").groupby("metacluster")["size"].sum()) == sorted(
+        sizes
+    )
+    for text in (repr(fit), (tmp_path / "report.html").read_text("utf-8")):
+        assert all(f"{size:,}" in text for size in sizes)
+
+
+def test_more_draws_are_refused_while_the_input_is_away(tmp_path):
+    path, out = tmp_path / "rows.csv", tmp_path / "run"
+    table(1500).to_csv(path, index=False)
+    short_fit(path, out=out, **OPTIONS)
+    path.unlink()
+    before = {file: file.read_bytes() for file in out.rglob("*") if file.is_file()}
+    with pytest.raises(ChdpError, match="needs the input"):
+        chdp.resume(out, draws=4, jobs=1, progress=False)
+    assert before == {file: file.read_bytes() for file in out.rglob("*") if file.is_file()}
+
+
+def test_more_draws_without_rows_that_were_in_memory_keep_their_clusters(tmp_path):
+    short_fit(table(1500), out=tmp_path, **OPTIONS)
+    before = (tmp_path / "clusters.csv").read_bytes()
+    with pytest.warns(chdp.ChdpWarning, match="kept in"):
+        assert len(chdp.resume(tmp_path, draws=4, jobs=1, progress=False).clusters) == 300
+    assert (tmp_path / "clusters_at_20_draws.csv").read_bytes() == before

@@ -45,6 +45,20 @@ def batch_advice(job: Job, z: Array) -> list[str]:
     ]
 
 
+def old_subsample(job: Job) -> list[str]:
+    """A warning, for a subsample of release 1.1 whose enriched rows informed the weights."""
+    taken, traits = job.data.subsample, job.model.weights.traits
+    if not taken or job.data.enriched is not None:
+        return []
+    if not (taken.added or job.recipe.data.batch or (traits.pooled and job.data.groups[1:])):
+        return []
+    return [
+        "This subsample has extra rows of small batches, small groups or rare kinds, and the "
+        "release that fitted it let them count toward the weights. So the weights and predictions "
+        "describe the subsample and not the input. Fit it again to correct them."
+    ]
+
+
 def point_masses(fit: "Fit") -> list[str]:
     """A warning, if a likelihood with a density is given values that many rows have exactly."""
     if not isinstance(fit.data.y, np.ndarray) or fit.model.likelihood.traits.takes_counts:

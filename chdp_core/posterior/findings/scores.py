@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 from scipy.fft import dct
 
-from chdp_core.data import Array, Data
+from chdp_core.data import Array, Data, typical_rows
 from chdp_core.model import Model, log_sum_exp
 from chdp_core.posterior.matched import Matched
 from chdp_core.posterior.prediction.mixture import Mixture, Predictor
@@ -79,6 +79,7 @@ class Scores:
         # Whole stretches of each group are kept, as every k-th row could miss a short period.
         stretch = np.arange(size) // 200 % -(-size // _MOST_ROWS)
         places = np.sort(model.data.by_group[0][stretch == 0])
+        places = places[typical_rows(model.data)[places]]
         at = Predictor.for_fitted(model, seed, places if len(places) < size else None)
         total = np.zeros((len(places), matched.clusters))
         each = zip(

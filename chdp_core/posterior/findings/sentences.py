@@ -97,17 +97,20 @@ class Findings:
         if not (first := self._first(Effects.of_groups, RATE)):
             return
         level, numbers = first[0], np.flatnonzero(first[1].columns)
-        data = self._fit.model.data
-        chances = self._matched.probabilities() @ self._fit._membership(level)[:, numbers]
-        sizes, overall = np.bincount(data.group)[:, None], chances.mean(axis=0)
-        totals = np.transpose([np.bincount(data.group, each) for each in chances.T])
+        group, labels = self._fit._census(level)
+        if self._fit._assigned:
+            chances = (labels[:, None] == numbers).astype(float)
+        else:
+            chances = self._matched.probabilities() @ self._fit._membership(level)[:, numbers]
+        sizes, overall = np.bincount(group)[:, None], chances.mean(axis=0)
+        totals = np.transpose([np.bincount(group, each) for each in chances.T])
         shares = totals / np.maximum(sizes, 1)
         clearness = np.abs(shares - overall) * np.sqrt(sizes)
         d, k = np.unravel_index(clearness.argmax(), clearness.shape)
         text = (
             f"The groups differ. Most clearly, {level} {numbers[k] + 1} makes up "
             f"{percent(shares[d, k])} of {self._group(d)}, against {percent(overall[k])} of "
-            f"all {self._fit.model.likelihood.traits.nouns[0]}s."
+            f"all {self._fit._census_noun}s."
         )
         self.found.append(Finding("groups", text, (), level, numbers))
 

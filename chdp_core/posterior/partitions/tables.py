@@ -1,12 +1,12 @@
 """Tables that describe a point partition."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy.special import betainc
 
-from chdp_core.data import Array, Data
+from chdp_core.data import Array
 
 
 def cluster_table(
@@ -19,7 +19,9 @@ def cluster_table(
     return table
 
 
-def share_table(data: Data, z: Array, probability: float, worth: float = 1.0) -> pd.DataFrame:
+def share_table(
+    names: Sequence[str], group: Array, z: Array, probability: float, worth: float = 1.0
+) -> pd.DataFrame:
     """cluster, group, size, share, of_cluster, expected, representation.
 
     ``share`` is of the group's rows and ``of_cluster`` of the cluster's; ``expected`` is the
@@ -27,8 +29,8 @@ def share_table(data: Data, z: Array, probability: float, worth: float = 1.0) ->
     Jeffreys interval for ``of_cluster`` lies wholly above or below ``expected``, else "stable".
     In that interval, a row counts as ``worth`` independent ones.
     """
-    clusters, groups = int(z.max()) + 1, len(data.groups)
-    size = np.bincount(z * groups + data.group, minlength=clusters * groups).reshape(-1, groups)
+    clusters, groups = int(z.max()) + 1, len(names)
+    size = np.bincount(z * groups + group, minlength=clusters * groups).reshape(-1, groups)
     total, in_group = size.sum(axis=1, keepdims=True), size.sum(axis=0)
     expected = np.broadcast_to(in_group / len(z), size.shape)
     of_cluster, tail = size / total, (1 - probability) / 2
@@ -37,7 +39,7 @@ def share_table(data: Data, z: Array, probability: float, worth: float = 1.0) ->
     return pd.DataFrame(
         {
             "cluster": np.repeat(np.arange(1, clusters + 1), groups),
-            "group": np.tile(np.array(data.groups, dtype=object), clusters),
+            "group": np.tile(np.array(names, dtype=object), clusters),
             "size": size.ravel(),
             "share": (size / np.where(in_group > 0, in_group, np.nan)).ravel(),
             "of_cluster": of_cluster.ravel(),
