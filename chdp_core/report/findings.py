@@ -5,7 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from chdp_core.data import typical_rows
 from chdp_core.posterior import Fit
+from chdp_core.posterior.diagnostics.results import USABLE
+from chdp_core.posterior.diagnostics.traces import rhat_in_words
 from chdp_core.posterior.levels import Level
 from chdp_core.posterior.metaclusters.wording import verdict_of
 from chdp_core.posterior.wording import counted, listed, percent
@@ -13,28 +16,36 @@ from chdp_core.report.sections import Section
 from chdp_core.report.selection import covariates, largest_groups, nouns
 
 _SURE = 0.9
+_VERDICTS = (
+    "Each result, by the worst of its values. Of a rough one, use the estimates but not the ends "
+    "of the intervals. Do not rely on one that is unsettled."
+)
 
 
 def _clusters(fit: Fit) -> str:
-    row, response = nouns(fit)
-    data, sizes = fit.model.data, np.bincount(fit.partition())
-    groups, responses = len(np.unique(data.group)), list(data.blocks)
+    row, response = fit._census_noun, nouns(fit)[1]
+    group, labels = fit._census("metacluster")
+    data, sizes = fit.model.data, np.bincount(labels)
+    groups, responses = len(np.unique(group)), list(data.blocks)
     basis = listed(responses) if len(responses) <= 4 else counted(len(responses), response)
     text = (
-        f"The {counted(len(data), row)}{f' in {groups:,} groups' if groups > 1 else ''} "
-        f"{'falls' if len(data) == 1 else 'fall'} into {counted(len(sizes), 'metacluster')}, "
+        f"The {counted(len(labels), row)}{f' in {groups:,} groups' if groups > 1 else ''} "
+        f"{'falls' if len(labels) == 1 else 'fall'} into {counted(len(sizes), 'metacluster')}, "
         f"judged by {basis}."
     )
     if 1 < len(sizes) <= 6:
         text += f" They hold {listed([f'{size:,}' for size in sizes], 6)} {row}s."
     elif len(sizes) > 6:
-        text += f" They hold from {sizes[0]:,} {row}s down to {sizes[-1]:,}."
+        text += f" They hold from {sizes.max():,} {row}s down to {sizes.min():,}."
     if outliers := len(fit.outliers):
-        text += f" That includes {counted(outliers, 'outlier')}, put with the nearest."
-    incomplete = len(fit.data) - int(fit.data.complete().sum())
+        among = " in the subsample" if fit._assigned else ""
+        text += f" That includes {counted(outliers, 'outlier')}{among}, put with the nearest."
+    complete = int(fit.data.complete().sum())
     reasons = {
-        "with missing values": incomplete,
-        "used only to predict others": len(fit.data) - len(data) - incomplete,
+        "with missing values": len(fit._assigned or fit.data)
+        - len(labels)
+        - (complete - len(data)),
+        "used only to predict others": complete - len(data),
     }
     left = [f"{counted(count, row)} {reason}" for reason, count in reasons.items() if count]
     return text + (f" Not clustered: {' and '.join(left)}." if left else "")
@@ -46,13 +57,15 @@ def _subsample(fit: Fit) -> str:
     row, _ = nouns(fit)
     text = (
         f"The posterior rests on a subsample of {len(taken.rows):,} of the {taken.total:,} {row}s, "
-        "and so does every figure and interval below."
+        f"whose sizes also number the clusters."
     )
-    if taken.added:
-        text += f" {taken.added:,} were added for rare kinds, whose weights are thus too high."
-    if sizes := fit.summary["subsample"].get("metacluster_sizes"):
-        held = listed([f"{size:,}" for size in sizes], 12)
-        text += f" In clusters.csv, which has all the {row}s, the metaclusters hold {held}."
+    if enriched := np.count_nonzero(~typical_rows(fit.data)):
+        text += (
+            f" {enriched:,} of them were added to show what is rare. They inform the clusters, and "
+            "not the weights."
+        )
+    if fit._assigned:
+        text += f" Sizes and shares count all the {row}s."
     return text
 
 
@@ -74,7 +87,7 @@ def _cut(fit: Fit) -> str:
 def probabilities(fit: Fit, level: Level) -> pd.Series:
     """Each input row's probability of the cluster or metacluster that it is in."""
     name = "probability" if level == "cluster" else "metacluster_probability"
-    return fit._fitted_clusters[name]
+    return fit.clusters[name]
 
 
 def _effects(fit: Fit, level: Level) -> list[str]:
@@ -100,12 +113,9 @@ def found(fit: Fit, level: Level = "cluster") -> Section:
 def _agreement(figures: Mapping) -> str:
     said = []
     if (rhat := figures["max_rhat"]) is not None:
-        size = f"at most {rhat:.2f}" if rhat < 100 else "over 100 at worst"
-        quantities = figures["quantities"]
-        worst = max(quantities, key=lambda name: quantities[name]["rhat"] or 0)
-        said.append(f"R-hat is {size} ({f'for {worst}; ' * (rhat > 1.05)}1 is ideal)")
-    if figures["min_ess"] is not None:
-        said.append(f"the draws are worth {figures['min_ess']:,.0f} independent ones at worst")
+        ess = min(figures["min_ess"], figures["min_ess_tail"])
+        said.append(f"R-hat is {rhat_in_words(rhat)} at worst (1 is ideal)")
+        said.append(f"the draws are worth {ess:,.0f} independent ones at worst")
     if figures["agreement"]:
         least = figures["agreement"]["least_ari"]
         said.append(
@@ -134,6 +144,20 @@ def _certainty(fit: Fit, level: Level) -> str:
     return text
 
 
+def _verdict_table(results: Mapping) -> pd.DataFrame:
+    rows = [
+        (
+            name,
+            each["verdict"],
+            rhat_in_words(each["rhat"]) if each.get("rhat") else None,
+            *(each.get(key) and round(each[key]) for key in ("ess", "ess_tail")),
+        )
+        for name, each in results.items()
+    ]
+    table = pd.DataFrame(rows, columns=["result", "verdict", "R-hat", "bulk ESS", "tail ESS"])
+    return table.astype({"bulk ESS": "Int64", "tail ESS": "Int64"})
+
+
 def trust(fit: Fit, level: Level = "cluster") -> Section:
     """Warnings given while the data were read are notes; the diagnostics' own are doubts."""
     figures, doubts = fit.summary["diagnostics"], fit._doubts
@@ -141,9 +165,12 @@ def trust(fit: Fit, level: Level = "cluster") -> Section:
         judged = "Treat these results as provisional, for the reasons above."
     elif fit.recipe.consensus is not None:
         judged = "The usual checks of convergence do not apply to this run."
+    elif any(each["verdict"] != USABLE for each in figures["results"].values()):
+        judged = "The chains have met, but have too few draws for some results."
     else:
         judged = "The checks of the sampler found nothing wrong."
         judged += " The warnings above are about the model." if doubts else ""
     notes = [f"Note: {each}" for each in dict.fromkeys(fit._notes)]
     text = "\n\n".join([f"{judged} {_agreement(figures)}", _certainty(fit, level), *notes])
-    return Section("Whether to trust it", text, warnings=doubts)
+    shown = {_VERDICTS: _verdict_table(figures["results"])} if figures["results"] else {}
+    return Section("Whether to trust it", text, tables=shown, warnings=doubts)

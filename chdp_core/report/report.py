@@ -23,7 +23,7 @@ from chdp_core.report.weight_plots import weight_table
 _MOST_COVARIATES = 4
 _CONVERGENCE = (
     "Quantities that do not depend on how the clusters are numbered. R-hat should be 1.05 or "
-    "less, and the effective sample size (ESS) 100 or more."
+    "less, and the effective sample sizes (ESS) 100 or more."
 )
 
 

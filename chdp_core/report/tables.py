@@ -8,10 +8,10 @@ import pandas as pd
 
 from chdp_core.data import Array, Data
 from chdp_core.posterior import Fit
+from chdp_core.posterior.diagnostics.traces import rhat_in_words
 from chdp_core.posterior.levels import Level
 from chdp_core.posterior.wording import counted, listed, percent
 from chdp_core.report.findings import probabilities
-from chdp_core.report.selection import nouns
 
 _MOST_MEANS, _MOST_MIXED, _LONGEST_SETTING = 4, 8, 60
 
@@ -44,15 +44,14 @@ def _typical_responses(data: Data, members: Array) -> dict[str, Any]:
 
 def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
     """Each one's size and certainty, its means if the responses are few, and its groups."""
-    row, _ = nouns(fit)
-    data, z = fit.model.data, fit.partition(level)
+    row, data, z = fit._census_noun, fit.model.data, fit._census(level)[1]
     sizes = np.bincount(z)
     table = pd.DataFrame({level: np.arange(1, len(sizes) + 1), f"{row}s": sizes})
     if level == "metacluster":
         table["clusters"] = [", ".join(map(str, each)) for each in fit.summary["metaclusters"]]
     table["share"] = [percent(size / len(z)) for size in sizes]
     if fit.summarised:
-        certainty = np.bincount(z, probabilities(fit, level).to_numpy()[data.row]) / sizes
+        certainty = np.bincount(z, probabilities(fit, level)[fit.clusters[level].notna()]) / sizes
         table["certainty"] = [percent(each) for each in certainty]
     if isinstance(data.y, np.ndarray) and (data.categories or len(data.responses) <= _MOST_MEANS):
         table = table.assign(**_typical_responses(data, _members(fit, level)))
@@ -74,13 +73,14 @@ def convergence_table(fit: Fit) -> pd.DataFrame:
         (
             name,
             each["mean"],
-            each["rhat"] and (f"{each['rhat']:.2f}" if each["rhat"] < 100 else "over 100"),
+            each["rhat"] and rhat_in_words(each["rhat"]),
             each["ess"] and round(each["ess"]),
+            each["ess_tail"] and round(each["ess_tail"]),
         )
         for name, each in fit.summary["diagnostics"]["quantities"].items()
     ]
-    table = pd.DataFrame(rows, columns=["quantity", "mean", "R-hat", "ESS"])
-    return table.astype({"mean": float, "ESS": "Int64"})
+    table = pd.DataFrame(rows, columns=["quantity", "mean", "R-hat", "bulk ESS", "tail ESS"])
+    return table.astype({"mean": float, "bulk ESS": "Int64", "tail ESS": "Int64"})
 
 
 def update_table(fit: Fit) -> pd.DataFrame:

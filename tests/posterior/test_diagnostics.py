@@ -1,6 +1,7 @@
 """Warnings where they are due and nowhere else, and the information criteria."""
 
 import json
+import re
 from types import SimpleNamespace
 
 import numpy as np
@@ -34,6 +35,7 @@ def test_independent_draws_with_a_constant_partition_raise_no_alarm():
         "mean": 2,
         "rhat": None,
         "ess": None,
+        "ess_tail": None,
         "constant": True,
     }
     assert {"log_density", "alpha"} < set(found.quantities)
@@ -45,13 +47,13 @@ def test_chains_held_on_different_partitions_are_not_told_to_run_longer():
     frame = table().assign(y=np.repeat([0, 10, 20, 30], 10) + np.arange(40) % 10 / 10)
     chains = [steady(HALVES)[0], *steady(np.arange(40) // 10)]
     found = summary(chains, frame=frame)
-    assert "disagree on the metaclusters (two chains place 50% of the rows" in found.said
-    assert "They agree on the predictions" in found.said
+    assert "disagree on the metaclusters (50% of the rows are placed differently" in found.said
+    assert found.results["predictions"]["agree"]
     assert "more draws will not bring them together" in found.said
     assert "--warmup" not in found.said
 
 
-def test_chains_that_cut_one_metacluster_in_different_places_get_a_note():
+def test_chains_that_cut_one_metacluster_in_different_places_keep_it_usable():
     y = np.concatenate([norm.ppf((np.arange(60) + 0.5) / 60), 30 + np.arange(60) / 60])
     chains = [np.digitize(np.arange(120), [cut, 60]) for cut in (15, 30, 45)]
     z = np.array([steady(each)[0] for each in chains])
@@ -59,8 +61,9 @@ def test_chains_that_cut_one_metacluster_in_different_places_get_a_note():
     found = fit.summary["diagnostics"]
     assert found["results"]["metaclusters"]["agree"]
     assert not found["results"]["clusters"]["agree"]
-    assert "divide the metaclusters into clusters differently" in found["note"]
-    assert not fit._diagnostics.warnings
+    (warning,) = fit._diagnostics.warnings
+    assert "disagree on the clusters" in warning
+    assert re.search(r"The metaclusters[^.]* can be used", warning)
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -103,13 +106,51 @@ def test_chains_on_one_diffuse_posterior_do_not_disagree():
     assert found.said == ""
 
 
-def test_a_passing_stray_cluster_is_no_alarm():
+def test_a_stray_cluster_in_one_chain_spoils_only_the_number_of_clusters():
     z = steady(HALVES)
     z[0, :60, 0] = 2
     found = summary(z)
-    assert found.quantities["n_clusters"]["rhat"] > 1.05
-    assert found.note == "The chains agree on the metaclusters, weights and predictions."
-    assert found.said == ""
+    assert [name for name, each in found.results.items() if not each["agree"]] == [
+        "number of clusters"
+    ]
+    assert "The metaclusters, clusters, weights, predictions and parameters can" in found.said
+
+
+def test_chains_that_drift_together_and_only_a_little_do_not_agree():
+    def drift(stats):
+        stats["log_density"] = stats["log_density"] * 1e-3 + np.arange(250) / 250
+
+    found = summary(steady(HALVES, chains=4), edit=drift)
+    assert found.results["predictions"]["of_tolerance"] < 0.01
+    assert {each["verdict"] for each in found.results.values()} == {"unsettled"}
+    assert "can be used" not in found.said
+
+
+def test_a_slow_value_counts_though_its_chains_have_the_same_mean():
+    fit = prior_fit(z=steady(HALVES), refit=False)
+    fit.trace["posterior"]["mu"].values[:, :, 1, 0] = np.sin(np.arange(250) * 4 * np.pi / 125)
+    found = fit.summary["diagnostics"]
+    assert found["results"]["parameters"]["verdict"] == "rough"
+    assert found["min_ess"] <= found["results"]["parameters"]["ess"] < 100
+
+
+def test_the_figures_are_those_of_arviz():
+    arviz = pytest.importorskip("arviz")
+    trace = np.random.default_rng(0).normal(size=(4, 400)).cumsum(axis=1)
+    found = convergence(trace)
+    assert found["rhat"] == pytest.approx(float(arviz.rhat(trace)))
+    assert found["ess"] == pytest.approx(float(arviz.ess(trace, method="bulk")))
+    tail = arviz.ess(trace, method="tail", prob=(0.05, 0.95))
+    assert found["ess_tail"] == pytest.approx(float(tail))
+
+
+def test_chains_with_no_spread_of_their_own_are_described_in_words():
+    def freeze(stats):
+        stats["log_density"][:] = [[-1.0], [-2.0]]
+
+    found = summary(steady(HALVES), edit=freeze)
+    assert found.max_rhat == 100
+    assert "R-hat over 100 for the log density" in found.said
 
 
 def test_a_drift_is_seen_even_in_one_chain():
@@ -117,7 +158,8 @@ def test_a_drift_is_seen_even_in_one_chain():
         stats["log_density"] += 3.0 * np.arange(250)
 
     found = summary(steady(HALVES, chains=1), edit=drift)
-    assert "halves of the chain disagree on the predictions (the log density" in found.said
+    assert "halves of the chain disagree" in found.said
+    assert "for the log density" in found.said
     assert "still improving after warm-up. Fit again with --warmup 1600" in found.said
     assert "one chain" in found.note
     assert found.agreement is None

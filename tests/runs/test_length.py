@@ -71,15 +71,19 @@ def test_a_run_stopped_between_rounds_goes_on_alike(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("agree", "ess", "apart", "needed"),
-    [(True, 300, 0, False), (True, 40, 0, True), (False, 300, 0, True), (False, 5, 50, False)],
+    ("verdict", "apart", "needed"),
+    [("usable", 0, False), ("rough", 0, True), ("unsettled", 0, True), ("unsettled", 50, False)],
 )
-def test_draws_are_needed_unless_enough_or_hopeless(agree, ess, apart, needed):
+def test_draws_are_needed_unless_enough_or_hopeless(verdict, apart, needed):
     log_density = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[0], [apart]])
-    traces = {"log_density": log_density, "n_clusters": np.full((2, 200), 3)}
-    assert needs_draws({"weights": {"agree": agree, "ess": ess}}, traces) == needed
+    results = {"weights": {"verdict": "usable"}, "parameters": {"verdict": verdict}}
+    assert needs_draws(results, {"log_density": log_density}) == needed
 
 
-def test_draws_are_needed_while_the_chains_place_rows_differently():
-    for share, needed in ((0.01, False), (0.2, True)):
-        assert needs_draws({"clusters": {"agree": False, "difference": share}}, {}) == needed
+@pytest.mark.slow
+def test_a_run_that_stops_early_has_enough_draws_of_everything(monkeypatch):
+    monkeypatch.undo()
+    fit = short_fit(draws=None, warmup=None, chains=4)
+    figures = fit.summary["diagnostics"]
+    assert draws(fit) < 1000
+    assert min(figures["min_ess"], figures["min_ess_tail"]) >= 100

@@ -4,47 +4,48 @@ from typing import Any
 
 import numpy as np
 
-from chdp_core.data import Array
-from chdp_core.posterior.diagnostics.traces import FEWEST_DRAWS
+from chdp_core.data import Array, Data
+from chdp_core.inputs.rows.duplicates import duplicates_warning
+from chdp_core.posterior.diagnostics.results import (
+    ESS,
+    RHAT_APART,
+    ROUGH,
+    UNSETTLED,
+    USABLE,
+    Result,
+)
+from chdp_core.posterior.diagnostics.traces import FEWEST_DRAWS, is_settling, rhat_in_words
 from chdp_core.posterior.wording import counted, listed
 
-_ESS, _NON_FINITE = 50, 0.01
-# With so many effective draws, the error of a 95% interval's end is a fifteenth of its length.
-_ENOUGH = 100
-# While two chains put more than this share of the rows in different clusters, the point partition
-# depends on which draws it is given, and so do the metaclusters that are made of it.
-_SETTLED_ROWS = 0.08
-# A chain is still settling if the log density gains this many of its deviations between its halves.
-_DRIFT = 1.0
-# Chains are held apart if their means of it differ by this many of their own deviations.
+_NON_FINITE = 0.01
+# Chains are held apart if their means of the log density differ by this many of their deviations.
 _HELD_APART = 3.0
 # In a short run, slow chains can look like that. Only beyond this is the run cut short for it.
 _PLAINLY_APART = 6.0
-# The results that the report leads with. The clusters within a metacluster are not among them.
+# The results that the report leads with. It takes a warning if one of them is merely rough.
 _LEADING = ("metaclusters", "weights", "predictions")
+
+
+def _deviations_apart(trace: Array) -> float:
+    """How far the means of the chains' later halves lie apart, in their own usual deviations."""
+    later = trace[:, trace.shape[1] // 2 :]
+    return float(np.ptp(later.mean(axis=1)) / max(np.median(later.std(axis=1)), 1e-300))
 
 
 def _cause(log_density: Array, n_clusters: Array) -> str:
     """Which of "settling", "modes" and "slow" holds, from (chain, draw) traces."""
-    half = log_density.shape[1] // 2
-    first, last = log_density[:, :half], log_density[:, half:]
-    sd = np.median(last.std(axis=1))
-    gain, distance = np.median(last.mean(axis=1) - first.mean(axis=1)), np.ptp(last.mean(axis=1))
-    if gain > max(_DRIFT * sd, distance / 2):
+    if is_settling(log_density):
         return "settling"
-    apart = distance > _HELD_APART * sd
     usual = np.median(n_clusters.std(axis=1))
     fixed_apart = np.ptp(n_clusters.mean(axis=1)) > max(0.9, _HELD_APART * usual)
-    return "modes" if apart or fixed_apart else "slow"
+    return "modes" if _deviations_apart(log_density) > _HELD_APART or fixed_apart else "slow"
 
 
-def needs_draws(results: dict[str, dict[str, Any]], traces: dict[str, Array]) -> bool:
-    """Whether some leading result is in doubt, and more draws may settle it."""
-    leading = [results[name] for name in _LEADING if name in results]
-    if all(each["agree"] and (each.get("ess") or np.inf) >= _ENOUGH for each in leading):
-        return results.get("clusters", {}).get("difference", 0) > _SETTLED_ROWS
-    later = traces["log_density"][:, traces["log_density"].shape[1] // 2 :]
-    return not np.ptp(later.mean(axis=1)) > _PLAINLY_APART * np.median(later.std(axis=1))
+def needs_draws(results: dict[str, Result], traces: dict[str, Array]) -> bool:
+    """Whether some result cannot be used yet, and more draws may settle it."""
+    if all(each["verdict"] == USABLE for each in results.values()):
+        return False
+    return not _deviations_apart(traces["log_density"]) > _PLAINLY_APART
 
 
 def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:
@@ -60,21 +61,47 @@ def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:
     return f"The chains move slowly. Add draws: chdp resume DIR --draws {more}."
 
 
-def _difference(name: str, result: dict[str, Any]) -> str:
-    if "worst" not in result:
-        return f"{name} (two chains place {result['difference']:.0%} of the rows differently)"
-    return f"{name} ({result['worst']} differs by {result['difference']:.2g})"
+def _with_reason(name: str, result: Result) -> str:
+    """A result that is not usable, with the figure that says so."""
+    if "rhat" not in result:
+        moved = result["difference"]
+        return f"{name} ({moved:.0%} of the rows are placed differently)" if moved >= 0.1 else name
+    if (rhat := result["rhat"]) and rhat > RHAT_APART:
+        return f"{name} (R-hat {rhat_in_words(rhat)} for {result['worst']})"
+    if result["verdict"] == UNSETTLED:
+        return name
+    ess = min(result["ess"], result["ess_tail"])
+    return f"{name} (ESS {ess:.0f})" if ess < ESS else f"{name} (R-hat {rhat:.2f})"
 
 
-def agreement_note(results: dict[str, dict[str, Any]]) -> str | None:
-    """For a run whose leading results hold, though its chains do differ."""
-    leading = [name for name in _LEADING if name in results]
-    if not leading or not all(results[name]["agree"] for name in leading):
-        return None
-    note = f"The chains agree on the {listed(leading)}."
-    if not results.get("clusters", {"agree": True})["agree"]:
-        note += " They divide the metaclusters into clusters differently, so do not name those."
-    return note
+def verdicts(figures: dict[str, Any]) -> str:
+    """Which results can be used, which are rough and which cannot be relied on."""
+    results = {name: each for name, each in figures["results"].items() if name != "refit"}
+
+    def named(verdict: str) -> str:
+        own = [name for name in results if results[name]["verdict"] == verdict]
+        if verdict != USABLE:
+            own = [_with_reason(name, results[name]) for name in own]
+        return listed(own, len(results))
+
+    if all(each["verdict"] == USABLE for each in results.values()):
+        return "Every result can be used."
+    who = "The chains" if figures["chains"] > 1 else "The halves of the chain"
+    sentences = {
+        UNSETTLED: f"{who} disagree on the {{}}, so do not rely on those.",
+        ROUGH: "Use the estimates, but not the ends of the intervals, of the {}.",
+        USABLE: "The {} can be used.",
+    }
+    return " ".join(text.format(named(key)) for key, text in sentences.items() if named(key))
+
+
+def in_doubt(results: dict[str, Result]) -> bool:
+    """Whether the chains have not met on some result, or a leading one is rough."""
+    return any(
+        each["verdict"] == UNSETTLED or (each["verdict"] == ROUGH and name in _LEADING)
+        for name, each in results.items()
+        if name != "refit"
+    )
 
 
 def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: int) -> list[str]:
@@ -84,30 +111,16 @@ def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: i
             "at least a few hundred (--draws) before relying on this run."
         ]
     results, found = figures["results"], []
-    leading = [name for name in _LEADING if name in results]
-    cause = _cause(traces["log_density"], traces["n_clusters"])
-    split = [_difference(name, results[name]) for name in leading if not results[name]["agree"]]
-    if split:
-        who = "The chains" if figures["chains"] > 1 else "The halves of the chain"
-        text = f"{who} disagree on the {listed(split)}."
-        if agreed := [name for name in leading if results[name]["agree"]]:
-            text += f" They agree on the {listed(agreed)}."
-        if figures["slowest"]:
-            text += f" The variable that differs most is {figures['slowest']}."
-        found.append(f"{text} {_remedy(cause, figures, warmup)}")
-    elif cause == "slow":
-        near = [name for name in leading if results[name].get("of_tolerance", 0) > 0.5]
-        sizes = {name: results[name]["ess"] or np.inf for name in near}
-        if scarce := [name for name in sizes if sizes[name] < _ESS]:
-            found.append(
-                f"The draws of the {listed(scarce)} are worth as few as {min(sizes.values()):.0f} "
-                f"independent ones, so their intervals are rough. {_remedy(cause, figures, warmup)}"
-            )
-    if not (refit := results.get("refit", {"agree": True}))["agree"]:
+    if in_doubt(results):
+        cause = _cause(traces["log_density"], traces["n_clusters"])
+        found.append(f"{verdicts(figures)} {_remedy(cause, figures, warmup)}")
+    if "refit" in results and (results["refit"]["rhat"] or 1) > RHAT_APART:
+        refit = results["refit"]
+        size = rhat_in_words(refit["rhat"])
         found.append(
-            f"The refit's chains disagree on {refit['worst']} (R-hat {refit['rhat']:.2f}). Markers "
-            "and the likelihood's own checks are read from the refit, and may be off. If they "
-            "matter, fit again with more sampler.refit_draws."
+            f"The refit's chains disagree on {refit['worst']} (R-hat {size}). Markers and the "
+            "likelihood's own checks are read from the refit, and may be off. If they matter, fit "
+            "again with more sampler.refit_draws."
         )
     if figures["stuck"]:
         found.append(
@@ -117,11 +130,13 @@ def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: i
     return found
 
 
-def other_warnings(figures: dict[str, Any], rows: int) -> list[str]:
+def other_warnings(figures: dict[str, Any], data: Data, rows: int) -> list[str]:
     found = []
     occupancy = figures["components"]
     size = occupancy["available"]
-    if 1 < size < rows and (occupancy["all_used"] > 0.9 or occupancy["all_filled"] > 0.5):
+    crowded = 1 < size < rows and (occupancy["all_used"] > 0.9 or occupancy["all_filled"] > 0.5)
+    # Duplicates fill any number of components, and have had a warning of their own.
+    if crowded and not duplicates_warning(data.take(data.complete())):
         found.append(
             f"All {size} components are in use in {occupancy['all_used']:.0%} of the draws, so the "
             f"data may hold more clusters than the model allows. Unless you chose {size} as the "

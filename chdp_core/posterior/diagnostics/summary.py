@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 
 from chdp_core.posterior.diagnostics import advice, traces
-from chdp_core.posterior.diagnostics.results import RHAT, results
+from chdp_core.posterior.diagnostics.results import RHAT_APART, results
 from chdp_core.posterior.draws import Draws, spread
 
 if TYPE_CHECKING:
@@ -34,10 +34,10 @@ def _slowest(draws: Draws) -> str | None:
                 each = (values[..., k] for k in spread(values.shape[2], _ENTRIES))
                 rhats[key] = max((traces.convergence(v)["rhat"] or 1 for v in each), default=1)
     worst = max(rhats, key=rhats.__getitem__, default=None)
-    return worst if worst and rhats[worst] > 2 * RHAT - 1 else None
+    return worst if worst and rhats[worst] > RHAT_APART else None
 
 
-def _note(figures: dict[str, Any], *, consensus: bool, warned: bool) -> str | None:
+def _note(figures: dict[str, Any], *, consensus: bool) -> str | None:
     if consensus:
         return (
             "A consensus run pools short chains that are not meant to converge, so it has no "
@@ -45,12 +45,17 @@ def _note(figures: dict[str, Any], *, consensus: bool, warned: bool) -> str | No
             f"probabilities and intervals, unless from the refit, rest on {figures['chains']} "
             "states alone."
         )
+    said = (
+        []
+        if not figures["results"] or advice.in_doubt(figures["results"])
+        else [advice.verdicts(figures)]
+    )
     if figures["chains"] == 1:
-        return (
+        said.append(
             "With one chain, R-hat compares its parts, and cannot show a clustering that the "
             "chain never found. Several chains (--chains 4) can."
         )
-    return None if warned else advice.agreement_note(figures["results"])
+    return " ".join(said) or None
 
 
 def diagnose(fit: "Fit") -> Diagnostics:
@@ -60,17 +65,19 @@ def diagnose(fit: "Fit") -> Diagnostics:
     quantities = {
         k: traces.convergence(v[:, -1:] if consensus else v) for k, v in monitored.items()
     }
-    judged = [each for each in quantities.values() if each["rhat"] is not None]
     non_finite = np.nansum(stats["non_finite"].values, axis=(0, 1))
     can_judge = length >= traces.FEWEST_DRAWS and not consensus
+    by_result = results(fit) if can_judge else {}
+    judged = [each for each in (*quantities.values(), *by_result.values()) if each.get("rhat")]
     figures = {
         "chains": chains,
         "draws": length,
         "max_rhat": max((each["rhat"] for each in judged), default=None),
         "min_ess": min((each["ess"] for each in judged), default=None),
+        "min_ess_tail": min((each["ess_tail"] for each in judged), default=None),
         "quantities": quantities,
         "agreement": traces.partition_agreement(draws, fit._seed) if chains > 1 else None,
-        "results": results(fit) if can_judge else {},
+        "results": by_result,
         "slowest": _slowest(draws) if can_judge else None,
         "stuck": traces.unmoved(draws) if can_judge else [],
         "components": traces.occupancy(draws, monitored["n_clusters"]),
@@ -82,5 +89,6 @@ def diagnose(fit: "Fit") -> Diagnostics:
     }
     warmup = fit.recipe.sampler.warmup
     mixing = [] if consensus else advice.mixing_warnings(figures, monitored, warmup)
-    figures["note"] = _note(figures, consensus=consensus, warned=bool(mixing))
-    return Diagnostics(figures, mixing + advice.other_warnings(figures, len(draws.model.data)))
+    figures["note"] = _note(figures, consensus=consensus)
+    others = advice.other_warnings(figures, fit.data, len(draws.model.data))
+    return Diagnostics(figures, mixing + others)

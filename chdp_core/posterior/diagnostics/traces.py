@@ -16,6 +16,7 @@ from chdp_core.posterior.partitions.salso import point_partition
 from chdp_core.posterior.prediction.mixture import Predictor, dense
 
 FEWEST_DRAWS = 20  # In a chain, for R-hat and ESS to mean anything.
+LARGEST_RHAT = 100.0  # Beyond it, the figure says only that the chains have no spread of their own.
 _MEANS = {"rows": 5, "responses": 3, "draws": 4_000}
 _COMPARED = {"chains": 8, "rows": 1_000, "draws": 100, "pairs": 20}
 # So many draws of a chain are looked at for a variable that never changes.
@@ -65,26 +66,39 @@ def chains_or_halves(traces: Array) -> Array:
 
 
 def convergence(trace: Array) -> dict[str, Any]:
-    """Rank-normalised split R-hat and bulk ESS of a (chain, draw) trace.
+    """The rank-normalised split R-hat, and the bulk and tail ESS, of a (chain, draw) trace.
 
-    Both are None for a constant trace or a very short one. R-hat is infinite for chains that are
-    each constant at different values. A single chain is compared with itself, half against half.
+    All are None for a constant trace or a very short one. Chains that are each constant at
+    different values get ``LARGEST_RHAT``. A single chain's halves are compared.
     """
     from arviz_stats.base import array_stats
 
     trace = np.asarray(trace, dtype=float)
     finite = bool(np.isfinite(trace).all())
     constant = finite and bool(np.ptp(trace) <= 1e-13 * np.abs(trace).max())
-    result = {"mean": trace.mean() if finite else None, "rhat": None, "ess": None}
+    result = {"mean": trace.mean() if finite else None, "rhat": None, "ess": None, "ess_tail": None}
     if finite and not constant and trace.shape[1] >= FEWEST_DRAWS:
         chains = chains_or_halves(trace)
         with np.errstate(all="ignore"):
             # Folding can make a trace of two values constant, and its R-hat undefined.
             rhats = [array_stats.rhat(chains, method=method) for method in ("z_scale", "folded")]
-            ess = float(array_stats.ess(chains))
+            bulk = float(array_stats.ess(chains))
+            tail = float(array_stats.ess(chains, method="tail", prob=(0.05, 0.95)))
         rhat = rhats[0] if len(np.unique(trace)) <= 2 else np.fmax(*rhats)
-        result |= {"rhat": float(rhat), "ess": ess}
+        if not np.isnan([rhat, bulk, tail]).any():  # The one draw that differs may be left out.
+            result |= {"rhat": min(float(rhat), LARGEST_RHAT), "ess": bulk, "ess_tail": tail}
     return result | {"constant": constant}
+
+
+def rhat_in_words(rhat: float) -> str:
+    return f"{rhat:.2f}" if rhat < LARGEST_RHAT else f"over {LARGEST_RHAT:.0f}"
+
+
+def is_settling(log_density: Array) -> bool:
+    """Whether the chains' log density rises by a deviation, and by more than sets them apart."""
+    first, last = np.array_split(log_density, 2, axis=1)
+    gain = np.median(last.mean(axis=1) - first.mean(axis=1))
+    return bool(gain > max(np.median(last.std(axis=1)), np.ptp(last.mean(axis=1)) / 2))
 
 
 def partition_agreement(draws: Draws, seed: int) -> dict[str, float]:

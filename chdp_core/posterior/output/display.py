@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from chdp_core.data import Array
 from chdp_core.errors import first_few, printable
 from chdp_core.inputs import Job
+from chdp_core.posterior.diagnostics.traces import rhat_in_words
 from chdp_core.posterior.metaclusters.wording import verdict_of
 
 Facts: TypeAlias = list[tuple[str, str]]
@@ -17,9 +18,8 @@ _TITLE = "chdp fit"
 def _convergence(figures: dict[str, Any]) -> str:
     said = []
     if (rhat := figures["max_rhat"]) is not None:
-        said.append(f"R-hat at most {rhat:.2f}" if rhat < 100 else "R-hat over 100")
-    if figures["min_ess"] is not None:
-        said.append(f"ESS at least {figures['min_ess']:,.0f}")
+        said.append(f"R-hat {rhat_in_words(rhat)} at worst")
+        said.append(f"ESS at least {min(figures['min_ess'], figures['min_ess_tail']):,.0f}")
     if figures["agreement"]:
         said.append(f"ARI between chains at least {figures['agreement']['least_ari']:.2f}")
     return "; ".join(said) or "not judged"
@@ -56,10 +56,12 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
         span = f"{n_clusters.min()} to {n_clusters.max()}"
         return [*found, ("Clusters", f"not summarised; the draws have {span}")]
     said = verdict_of(summary)
-    found.append(("Metaclusters", f"{_sizes(summary['metacluster_sizes'], row)}. {said}"))
-    if sizes := summary.get("subsample", {}).get("metacluster_sizes"):
-        found.append((f"Of all {row}s", _sizes(sizes, row)))
-    found.append(("Clusters", _sizes(summary["cluster_sizes"], row)))
+    # After a fit to a subsample, the sizes are those among all the rows, once they are known.
+    sizes = {**summary, **summary.get("subsample", {})}
+    if data.subsample and "metacluster_sizes" not in summary["subsample"]:
+        row = f"sampled {row}"
+    found.append(("Metaclusters", f"{_sizes(sizes['metacluster_sizes'], row)}. {said}"))
+    found.append(("Clusters", _sizes(sizes["cluster_sizes"], row)))
     if outliers := summary["outliers"]:
         found.append(
             ("Outliers", f"{len(outliers):,}, at row {first_few(outliers)} of clusters.csv")

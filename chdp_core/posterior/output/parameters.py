@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from chdp_core.model import Part
 from chdp_core.posterior.intervals import mean_and_hpd
 
 if TYPE_CHECKING:
@@ -15,19 +16,26 @@ _DRAWS = 1000
 _MOST_VALUES = 600
 
 
+def tabulated(part: Part) -> list[str]:
+    """The names of the components' variables and quantities that are small enough for the table."""
+    return [
+        item.name
+        for item in part.declared
+        if "component" in item.dims
+        and np.prod([len(part.coords[dim]) for dim in item.dims]) <= _MOST_VALUES * part.components
+    ]
+
+
 def parameter_table(fit: "Fit") -> pd.DataFrame:
     """cluster, variable, entry, mean, lower, upper, for the likelihood's smaller variables."""
-    part, tables = fit.model.likelihood, []
-    for item in (each for each in part.declared if "component" in each.dims):
-        others = [len(part.coords[dim]) for dim in item.dims if dim != "component"]
-        if np.prod(others) > _MOST_VALUES:
-            continue
-        summary = mean_and_hpd(fit.parameters(item.name, limit=_DRAWS)[item.name])
+    tables = []
+    for name in tabulated(fit.model.likelihood):
+        summary = mean_and_hpd(fit.parameters(name, limit=_DRAWS)[name])
         table = summary.to_dataframe()
         index = table.index.to_frame(index=False)
         clusters = index.pop("cluster")
         entry = [", ".join(map(str, labels)) for labels in index.to_numpy()]
-        keys = pd.DataFrame({"cluster": clusters, "variable": item.name, "entry": entry})
+        keys = pd.DataFrame({"cluster": clusters, "variable": name, "entry": entry})
         tables.append(keys.join(table.reset_index(drop=True)))
     if not tables:
         return pd.DataFrame()
