@@ -177,7 +177,7 @@ def _new_responses(source: Source, recipe: Recipe, fitted: Data) -> tuple[Any, A
         return y, gaps
     y = np.broadcast_to(np.nan, (len(table), len(names)))
     if len(absent) < len(names):
-        warn(f"The new rows have some responses but not {absent[0]!r}, so they get no density.")
+        warn(f"The new rows have some responses but not {absent[0]!r}, which is taken as missing.")
         y = np.column_stack([y[:, 0] if name in absent else table.numbers(name) for name in names])
     return y, np.empty(0, dtype=int)
 
