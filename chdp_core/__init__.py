@@ -12,10 +12,9 @@ from chdp_core.machine import allow_hdf5_without_locks
 if TYPE_CHECKING:
     from chdp_core.data import Array, Data
     from chdp_core.errors import ChdpError, ChdpWarning
-    from chdp_core.hookspecs import hookimpl
-    from chdp_core.measures import Evidence, Measure
+    from chdp_core.fits import Fit
+    from chdp_core.hookspecs import Analysis, Evidence, Measure, hookimpl
     from chdp_core.model import Model, Part
-    from chdp_core.posterior.fit import Fit
     from chdp_core.protocols import (
         ComponentLikelihood,
         ComponentPosterior,
@@ -32,10 +31,10 @@ if TYPE_CHECKING:
     from chdp_core.registry import register
     from chdp_core.runs.api import fit, load, resume, run, summarise
     from chdp_core.state import State
-    from chdp_core.studies import Study, compare
     from chdp_core.traits import Derivation
 
 __all__ = [
+    "Analysis",
     "Array",
     "ChdpError",
     "ChdpWarning",
@@ -75,13 +74,11 @@ allow_hdf5_without_locks()  # HDF5 reads its setting once, when it is loaded.
 _HOMES = {
     "data": ("Array", "Data"),
     "errors": ("ChdpError", "ChdpWarning"),
-    "hookspecs": ("hookimpl",),
-    "measures": ("Evidence", "Measure"),
+    "hookspecs": ("Analysis", "Evidence", "Measure", "hookimpl"),
     "model": ("Model", "Part"),
-    "posterior.fit": ("Fit",),
+    "fits": ("Fit",),
     "registry": ("register",),
     "runs.api": ("fit", "load", "resume", "run", "summarise"),
-    "studies": ("Study", "compare"),
     "state": ("State",),
     "traits": ("Derivation",),
 }
@@ -90,6 +87,8 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'chdp_core' has no attribute {name!r}")
+    if name in ("Study", "compare"):
+        return getattr(import_module("chdp_core.registry").provided("chdp_core.studies"), name)
     home = next((module for module, names in _HOMES.items() if name in names), "protocols")
     return getattr(import_module(f"chdp_core.{home}"), name)
 

@@ -155,3 +155,8 @@ def group_names(data: Data, missing: str | None = None) -> Array:
 def typical_rows(data: Data) -> Array:
     """(n,) mask of the rows that stand for the input: all but a subsample's enriched ones."""
     return np.ones(len(data), dtype=bool) if data.enriched is None else ~data.enriched
+
+
+def dense(y: Any) -> Array:
+    """Responses as an array of floats, be they sparse or not."""
+    return np.asarray(y.toarray() if hasattr(y, "toarray") else y, dtype=float)

@@ -1,21 +1,73 @@
-"""The hooks that a module in the entry-point group ``chdp`` may implement."""
+"""The hooks that a module in the entry-point group ``chdp`` may implement, and their types."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import attrs
 import pluggy
 
 if TYPE_CHECKING:
     from numpy.random import Generator
 
     from chdp_core.data import Array
-    from chdp_core.measures import Measure
     from chdp_core.model import Model
     from chdp_core.protocols import ComponentLikelihood, Kernel, Update, WeightPrior
-    from chdp_core.reading import Reader
 
 hookspec = pluggy.HookspecMarker("chdp")
 hookimpl = pluggy.HookimplMarker("chdp")
+
+
+@attrs.frozen
+class Analysis:
+    """Something that is read off a fit. ``fit.analysis(name)`` runs it once and keeps its result.
+
+    Attributes:
+        run: gives the result, which may be anything, for a ``Fit``.
+        summary: gives, for the result, entries to add to summary.json.
+        warnings: gives, for the result, sentences for the run to warn with.
+        of_cut: false if the result is the same wherever the tree of clusters is cut.
+        check: is shown the job before any sampling, and may refuse it with a ``ChdpError``.
+        store: is given the run once its chains have ended, and may add to trace.nc.
+    """
+
+    run: Callable[[Any], Any]
+    summary: Callable[[Any], Mapping[str, Any]] | None = attrs.field(default=None, kw_only=True)
+    warnings: Callable[[Any], Iterable[str]] | None = attrs.field(default=None, kw_only=True)
+    of_cut: bool = attrs.field(default=True, kw_only=True)
+    check: Callable[[Any], None] | None = attrs.field(default=None, kw_only=True)
+    store: Callable[[Any], None] | None = attrs.field(default=None, kw_only=True)
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Evidence:
+    """One variant's fit to every row, and what the study knows of the truth.
+
+    Attributes:
+        fit: it has no refit. Its ``summary["seconds"]`` is the CPU time of sampling.
+        labels: the true label of each row of ``fit.model.data``; None if the data have none.
+        true_log_density: of the rows that have one and that the model scores; None if no row does.
+        log_density: the log of the posterior mean density at those rows, taken as new ones.
+    """
+
+    fit: Any
+    labels: "Array | None" = None
+    true_log_density: "Array | None" = None
+    log_density: "Array | None" = None
+
+
+@attrs.frozen
+class Measure:
+    """A column of a study's results.
+
+    Attributes:
+        title: its name in the report.
+        better: 1 if more is better, −1 if less is, and 0 if it ranks nothing.
+        score: its value for one fit; None where it does not apply.
+    """
+
+    title: str = attrs.field(validator=attrs.validators.min_len(1))
+    better: int = attrs.field(validator=attrs.validators.in_((-1, 0, 1)))
+    score: Callable[[Evidence], float | None]
 
 
 @hookspec
@@ -41,6 +93,11 @@ def chdp_updates() -> "Iterable[type[Update]] | None":
 @hookspec
 def chdp_sweep(name: str, model: "Model") -> "Sequence[str | Update] | None":
     """The updates, in order, of the sweep called ``name``; None if that sweep is not yours."""
+
+
+@hookspec
+def chdp_analyses() -> Mapping[str, Analysis] | None:
+    """By name, what can be read off a fit. One with a built-in's name takes that one's place."""
 
 
 @hookspec
@@ -75,7 +132,7 @@ def chdp_losses() -> "Mapping[str, Callable[[Array, int], Array]] | None":
 
 
 @hookspec
-def chdp_measures() -> "Mapping[str, Measure] | None":
+def chdp_measures() -> Mapping[str, Measure] | None:
     """By column name, what a study measures on each fit."""
 
 
@@ -85,5 +142,5 @@ def chdp_starts() -> "Mapping[str, Callable[[Generator, Model, int], Array]] | N
 
 
 @hookspec
-def chdp_readers() -> "Mapping[str, Reader] | None":
-    """By name, readers of files or objects. Another package's are asked before the built-ins."""
+def chdp_readers() -> Mapping[str, Any] | None:
+    """By name, ``Reader`` objects for files or objects. The built-in ones are asked last."""

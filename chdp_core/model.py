@@ -108,7 +108,7 @@ class Part(Generic[Plugin]):
         return columns_of(self.plugin)
 
     @cached_property
-    def _memory(self) -> dict[Any, Any]:
+    def memory(self) -> dict[Any, Any]:
         """For answers about the plugin that are dear to find and do not depend on the rows."""
         return {}
 
@@ -191,7 +191,7 @@ class Model:
     fixed: Mapping[str, Any] = attrs.field(factory=dict)
     sticky: Part | None = None
     # If its rows are summaries of others, the number of those.
-    _stands_for: int | None = attrs.field(default=None, kw_only=True)
+    stands_for: int | None = attrs.field(default=None, kw_only=True)
     # Whether the weights see the enriched rows as a group of their own.
     _sets_aside: bool = attrs.field(default=False, kw_only=True)
 
@@ -266,9 +266,9 @@ class Model:
     def _rebound(self, data: Data, weights: WeightPrior, fixed: Mapping[str, Any]) -> Self:
         kernels, sticky = [part.plugin for part in self.kernels], self.sticky and self.sticky.plugin
         model = self.bind(data, self.likelihood.plugin, weights, kernels, fixed, sticky)
-        return model._with_enriched_group() if self._sets_aside else model
+        return model.with_enriched_group() if self._sets_aside else model
 
-    def _with_enriched_group(self) -> Self:
+    def with_enriched_group(self) -> Self:
         """The model that is sampled if some rows are enriched.
 
         The weights and kernels see those rows as one further group. So the rows help to learn the
@@ -312,7 +312,7 @@ class Model:
         return (*self.weighting, self.likelihood)
 
     @property
-    def _owners(self) -> tuple[Part, ...]:
+    def owners(self) -> tuple[Part, ...]:
         """All that declares variables."""
         return (*self.parts, self.sticky) if self.sticky else self.parts
 
@@ -324,7 +324,7 @@ class Model:
     @cached_property
     def variables(self) -> tuple[str, ...]:
         """The key of every variable; the allocation is "z"."""
-        keys = ("z", *(key for part in self._owners for key in part.keys.values()))
+        keys = ("z", *(key for part in self.owners for key in part.keys.values()))
         for key in (key for key in keys if keys.count(key) > 1 or key in self.derived):
             raise ChdpError(f"The name {key!r} is declared twice in this model. Rename one.")
         for key in set(self.fixed) - set(keys):
@@ -342,7 +342,7 @@ class Model:
     def layout(self) -> Iterator[tuple[str, dict[str, Any], str]]:
         """For each array in the trace: its key, the coordinate of each dimension, its dtype."""
         yield "z", {"obs": self.data.row}, np.min_scalar_type(-self.components).name
-        for part in self._owners:
+        for part in self.owners:
             for item in part.declared:
                 coords = {self._dim(part, dim): part.coords[dim] for dim in item.dims}
                 yield part.key(item.name), coords, getattr(item, "dtype", "float64")

@@ -1,6 +1,12 @@
-"""Finding plugins by name. Where names clash, another package's plugin wins over a built-in."""
+"""Finding plugins by name. Where names clash, another package's plugin wins over a built-in.
 
-from collections.abc import Iterable, Mapping
+An entry point's module is loaded with the registry, unless the entry point is named ``HOOK.LABEL``,
+as ``chdp_readers.cells`` is. Then it is loaded when that hook is first wanted. Other dotted names
+that begin with ``chdp_`` are loaded only by ``provided``.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, TypeVar
@@ -51,15 +57,32 @@ class Registry:
         self.ignored: list[str] = []
         self._manager = pluggy.PluginManager("chdp")
         self._manager.add_hookspecs(hookspecs)
+        self._loading = threading.RLock()
+        self._waiting: dict[str, list[EntryPoint]] = {}
         for point in sorted(points, key=lambda point: (point.value, point.name)):
-            provider = point.dist.name if point.dist else point.name
-            origin = f"{provider} ({point.value})"
-            try:
-                self._add_module(point.load(), provider, origin)
-            except (Exception, SystemExit) as error:
-                if self._manager.has_plugin(origin):
-                    self._manager.unregister(name=origin)
-                self.broken.append(f"{origin} failed to load: {type(error).__name__}: {error}")
+            hook, dot, _ = point.name.partition(".")
+            if dot and hook.startswith("chdp_"):
+                self._waiting.setdefault(hook, []).append(point)
+            else:
+                self._load(point)
+        for hook in KINDS.values():
+            self._hook(hook)
+
+    def _hook(self, name: str) -> Any:
+        """pluggy's caller of a hook, once the modules that were waiting for it are loaded."""
+        with self._loading:
+            for point in self._waiting.pop(name, ()):
+                self._load(point)
+        return getattr(self._manager.hook, name)
+
+    def _load(self, point: EntryPoint) -> None:
+        origin = _origin(point)
+        try:
+            self._add_module(point.load(), _provider(point), origin)
+        except (Exception, SystemExit) as error:
+            if self._manager.has_plugin(origin):
+                self._manager.unregister(name=origin)
+            self.broken.append(f"{origin} failed to load: {type(error).__name__}: {error}")
 
     def _add_module(self, module: Any, provider: str, origin: str) -> None:
         if self._manager.is_registered(module):
@@ -125,7 +148,7 @@ class Registry:
         raise ChdpError(f"No {kind} plugin for {case} is installed.{self.notes()}")
 
     def offers(self, hook: str) -> dict[str, Any]:
-        """All that a hook which returns things by name offers."""
+        """All that a hook which returns things by name offers. The built-in names come first."""
         found = self._by_name(hook)
         return {name: _winner(found[name], f"answers to {hook}", name) for name in found}
 
@@ -139,7 +162,8 @@ class Registry:
 
     def _by_name(self, hook: str) -> dict[str, list[tuple[str, Any]]]:
         found: dict[str, list[tuple[str, Any]]] = {}
-        for origin, function in self.implementations(hook):
+        listed = sorted(self.implementations(hook), key=lambda each: not is_built_in(each[0]))
+        for origin, function in listed:
             offered: Mapping[str, Any] = function() or {}
             for name, thing in offered.items():
                 found.setdefault(name, []).append((origin, thing))
@@ -149,23 +173,31 @@ class Registry:
         """Each origin with its answer to a hook, other than None."""
         asked = [
             (impl.plugin_name, impl.function(*(arguments[name] for name in impl.argnames)))
-            for impl in getattr(self._manager.hook, hook).get_hookimpls()
+            for impl in self._hook(hook).get_hookimpls()
         ]
         return [(origin, answer) for origin, answer in asked if answer is not None]
 
     def implementations(self, hook: str) -> list[tuple[str, Any]]:
         """Each origin with its function for a hook, for callers that survive one's failure."""
-        found = getattr(self._manager.hook, hook).get_hookimpls()
+        found = self._hook(hook).get_hookimpls()
         return [(each.plugin_name, each.function) for each in found]
 
     def call(self, hook: str, **arguments: Any) -> list[Any]:
-        """The answers to a hook, other than None, in the order of their modules' names."""
-        return getattr(self._manager.hook, hook)(**arguments)[::-1]
+        """The answers to a hook, other than None, in the order that their modules were loaded."""
+        return self._hook(hook)(**arguments)[::-1]
 
     def notes(self) -> str:
         """What may explain why something was not found."""
         broken = [f" Note that {failure}." for failure in self.broken]
         return "".join(broken + [f" Note that {fault}" for fault in self.ignored])
+
+
+def _provider(point: EntryPoint) -> str:
+    return point.dist.name if point.dist else point.name
+
+
+def _origin(point: EntryPoint) -> str:
+    return f"{_provider(point)} ({point.value})"
 
 
 def is_built_in(origin: str) -> bool:
@@ -195,6 +227,28 @@ def announce(what: str, name: str, origin: str) -> None:
 @cache
 def installed() -> Registry:
     return Registry(entry_points(group="chdp"))
+
+
+def provided(name: str, *, required: bool = True) -> Any:
+    """What the entry point of this name leads to. It needs no registry, so a plugin may ask."""
+    offers = [(_origin(each), each) for each in entry_points(group="chdp") if each.name == name]
+    if offers:
+        return _winner(offers, "entry points", name).load()
+    if required:
+        raise ChdpError(f"No installed package provides {name}. Install {BUILT_IN} again.")
+    return None
+
+
+def forwarding(module: str) -> Callable[[str], Any]:
+    """The ``__getattr__`` of a module whose names come from the entry point that bears its name."""
+    home = cache(lambda: provided(module))
+
+    def find(name: str) -> Any:
+        if name == "__all__" or (not name.startswith("_") and name in home().__all__):
+            return getattr(home(), name)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return find
 
 
 def register(cls: T) -> T:

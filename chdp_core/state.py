@@ -39,7 +39,7 @@ class State:
         self._arrays = dict(values)
         self.auxiliaries: set[str] = set()
         self._shapes = {
-            key: part.shape(name) for part in model._owners for name, key in part.keys.items()
+            key: part.shape(name) for part in model.owners for name, key in part.keys.items()
         }
         self._shapes["z"] = (len(model.data),)
         self._offered: list[str] = []
@@ -54,7 +54,7 @@ class State:
     def from_prior(cls, model: Model, rng: Generator, warmup: int = 0) -> Self:
         """A joint prior draw of every variable that is not fixed."""
         state = cls(model, {}, warmup)
-        for part in model._owners:
+        for part in model.owners:
             given = {
                 name: np.full(part.shape(name), model.fixed[key], dtype=float)
                 for name, key in part.keys.items()

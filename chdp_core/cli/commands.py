@@ -83,6 +83,13 @@ def _root(
     """Holds the flags that come before a command."""
 
 
+def _provided(command: str) -> Any:
+    """What a plugin has for a command that the engine does not serve itself."""
+    from chdp_core.registry import provided
+
+    return provided(f"chdp_commands.{command}")
+
+
 def _parsed(settings: list[str] | None) -> dict[str, Any]:
     from chdp_core.inputs import parse_setting
 
@@ -98,12 +105,10 @@ def _consensus(size: str | None) -> dict[str, int] | None:
 
 
 def _conclude(result: Any, folder: Path) -> None:
-    from chdp_core.posterior.output.display import as_text
-
     if result.summarised:
         for message in result.summary["warnings"]:
             warn(message)  # Those of an earlier sitting. None is shown twice.
-        _say(as_text(result._facts(warnings=False)), f"Results are in {folder}")
+        _say(result.analysis("summary").text(warnings=False), f"Results are in {folder}")
     else:
         _say(f"The draws are in {folder / 'trace.nc'}. For the rest: chdp summarise {folder}")
 
@@ -119,13 +124,12 @@ def demo(
     overwrite: Overwrite = False,
 ) -> None:
     """Run a worked example that comes with the package."""
-    from chdp_core.cli.demos import default_folder, run_demo, score_demo
-
-    folder = out or default_folder(name, overwrite=overwrite)
-    result, labels = run_demo(name, folder, _parsed(settings), jobs=jobs, overwrite=overwrite)
+    demos = _provided("demo")
+    folder = out or demos.default_folder(name, overwrite=overwrite)
+    result, labels = demos.run_demo(name, folder, _parsed(settings), jobs=jobs, overwrite=overwrite)
     _conclude(result, folder)
     if labels is not None:
-        _say(score_demo(result, labels))
+        _say(demos.score_demo(result, labels))
 
 
 @_command
@@ -269,26 +273,11 @@ def predict(
 ) -> None:
     """Predict the responses and clusters of new rows."""
     from chdp_core.files import reading
-    from chdp_core.runs.storage.folder import RunFolder
-    from chdp_core.runs.storage.guard import require_unclaimed
-    from chdp_core.runs.streaming import write_predictions
 
-    out, new_data = out.expanduser(), new_data.expanduser()
-    if out.is_dir():
-        raise ChdpError(f"{out} is a folder. Name a CSV file for the predictions.")
+    paths = folder, new_data.expanduser(), out.expanduser()
     with reading(folder / "trace.nc"):
-        result = chdp.load(folder)
-        require_unclaimed(out, RunFolder(folder), result, [new_data])
-        if out.exists() and not overwrite:
-            raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
-        count = write_predictions(
-            result,
-            new_data,
-            out,
-            draws,
-            means=not clusters_only,
-            jobs=jobs,
-            dask=scheduler,
+        count = _provided("predict")(
+            *paths, draws, means=not clusters_only, overwrite=overwrite, jobs=jobs, dask=scheduler
         )
     _say(f"Predictions for {count} rows are in {out}")
 

@@ -11,7 +11,7 @@ import attrs
 import numpy as np
 import pyarrow as pa
 
-from chdp_core.data import Data
+from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, diverted, suggestion, warn
 from chdp_core.inputs import limits
 from chdp_core.inputs.columns.table import Table
@@ -29,7 +29,7 @@ from chdp_core.inputs.recipe.structure import (
     shallow,
 )
 from chdp_core.inputs.rows import checks
-from chdp_core.inputs.rows.assemble import assemble
+from chdp_core.inputs.rows.assemble import assemble, group_column
 from chdp_core.inputs.rows.duplicates import duplicates_warning
 from chdp_core.inputs.sources import Opener, Source, is_path
 from chdp_core.inputs.subsample import Read, Reading, read_subsample
@@ -64,6 +64,19 @@ class Job:
         """The job of a recipe that ``prepare`` has filled in, without its checks and warnings."""
         with diverted():
             return cls(recipe, as_taken_by(recipe.likelihood, data), _model(recipe, data))
+
+    @property
+    def seed(self) -> int:
+        return int(self.recipe.sampler.seed or 0)
+
+    @property
+    def group_column(self) -> str | None:
+        """The column that gives a new row's group."""
+        return group_column(self.recipe, self.data)
+
+    def input_rows(self, rows: Array) -> Array:
+        """The input's own numbers for these rows of ``data``, which may be a subsample."""
+        return self.data.subsample.rows[rows] if self.data.subsample else rows
 
     @property
     def rows_are_linked(self) -> bool:

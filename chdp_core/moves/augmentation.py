@@ -32,9 +32,9 @@ def has_gamma_weights(model: Model) -> bool:
 
 def keeps_gamma_promise(part: Part) -> bool:
     """A subclass may inherit ``gamma_shape`` and change the prior, so compare them at a draw."""
-    if HasGammaWeights not in part._memory:
-        part._memory[HasGammaWeights] = _has_gamma_prior(part)
-    return part._memory[HasGammaWeights]
+    if HasGammaWeights not in part.memory:
+        part.memory[HasGammaWeights] = _has_gamma_prior(part)
+    return part.memory[HasGammaWeights]
 
 
 def _has_gamma_prior(part: Part) -> bool:

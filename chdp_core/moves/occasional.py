@@ -25,6 +25,6 @@ class Occasional:
     )
 
     def due(self, rng: Generator, model: Model) -> bool:
-        rows = model._stands_for or len(model.data)
+        rows = model.stands_for or len(model.data)
         default = min(max(self.bounds[0], self.rows_per_run / rows), self.bounds[1])
         return rng.random() < (default if self.probability is None else self.probability)

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from chdp_core.files import spare_inputs
+from chdp_core.fits import Fit
 from chdp_core.inputs import Recipe, override, read_spec, spec_from_arguments
-from chdp_core.posterior import Fit
 from chdp_core.runs.pipeline import Runner, stored_data
 from chdp_core.runs.results import open_fit
 from chdp_core.runs.storage.folder import RunFolder

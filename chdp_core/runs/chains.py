@@ -16,12 +16,9 @@ from chdp_core.inputs import Job
 from chdp_core.inputs.lengths import GROWING
 from chdp_core.model import Model
 from chdp_core.moves import unserved
-from chdp_core.posterior.partitions.consensus import HISTORY
-from chdp_core.posterior.partitions.losses import loss_table
-from chdp_core.posterior.partitions.sizeable import SIZEABLE
 from chdp_core.protocols import Update
 from chdp_core.runs.compact import compacted
-from chdp_core.runs.consensus import Watch
+from chdp_core.runs.consensus import HISTORY, Watch
 from chdp_core.runs.start import DEFAULT_START, start_state, starting_partition
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
@@ -76,8 +73,6 @@ class Plan:
             initial_clusters=sampler.initial_clusters,
             start=sampler.start or DEFAULT_START,
         )
-        if sampler.loss != SIZEABLE:  # Refuse a bad one before it costs a run.
-            loss_table(sampler.loss, len(plan.model.data))
         # Refuse a bad start before the run folder is touched.
         if sampler.start not in (None, GROWING):
             starting_partition(
@@ -171,7 +166,7 @@ class Plan:
 
 
 def _sampled(model: Model) -> Model:
-    return model if typical_rows(model.data).all() else model._with_enriched_group()
+    return model if typical_rows(model.data).all() else model.with_enriched_group()
 
 
 def _refit_sweep(job: Job, model: Model) -> Scheduler:

@@ -6,12 +6,24 @@ import attrs
 import numpy as np
 
 from chdp_core.data import Array
+from chdp_core.draws import spread
 from chdp_core.model import Model
-from chdp_core.posterior.partitions.consensus import HISTORY, candidates
 from chdp_core.state import State
 
 # The curves for choosing W and D average over the pairs of at most this many rows.
 _MOST_ROWS = 1_000
+
+
+# In sample_stats: (chain, draw, depth, watched) the allocation of some rows at several depths.
+HISTORY = "z_at_depth"
+
+
+_STEPS = 10
+
+
+def candidates(most: int) -> list[int]:
+    """1, and ten even steps up to ``most``: the depths, or the numbers of chains, to compare."""
+    return sorted({1, *(spread(most, _STEPS) + 1).tolist()})
 
 
 @attrs.frozen(eq=False)

@@ -1,7 +1,12 @@
-"""A run from end to end: prepare, sample, refit, summarise; and picking one up again."""
+"""A run from end to end: prepare, sample, refit, summarise; and picking one up again.
 
+A run that is given no number of draws starts with a quarter of the default, and doubles that for as
+long as it helps. Each decision rests on the draws alone, so an interrupted run makes the same ones.
+"""
+
+import shutil
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -11,23 +16,23 @@ import attrs
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, diverted, warn
 from chdp_core.files import WriteError, atomically, reading
+from chdp_core.fits import Fit, has_analysis
 from chdp_core.inputs import Job, Recipe, Spec, prepare
 from chdp_core.inputs.probe import probe
 from chdp_core.inputs.rows.overview import overview
-from chdp_core.posterior import Fit
+from chdp_core.registry import installed
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.interrupts import interruptible
-from chdp_core.runs.length import first_round, next_round, with_draws
 from chdp_core.runs.notes import noting
 from chdp_core.runs.progress import tell
-from chdp_core.runs.refit import add_refit
-from chdp_core.runs.results import open_fit, write_summaries
+from chdp_core.runs.results import Run, open_fit, write_summaries
 from chdp_core.runs.sampling import archived_draws, sample
 from chdp_core.runs.storage.folder import Manifest, RunFolder
 from chdp_core.runs.storage.provenance import fingerprint, input_files
-from chdp_core.runs.streaming import add_assignments, keep_assignments, require_input
 from chdp_core.runs.workers import Workers, open_workers, taking_turn
 from chdp_core.trace import create_trace, data_from_trace, open_trace
+
+_FEWEST_DRAWS = 100
 
 
 @attrs.frozen(kw_only=True)
@@ -58,6 +63,9 @@ class Runner:
                 longest = prepare(spec, source)
                 job = first_round(longest)
                 probe(job.model)
+                for analysis in installed().offers("chdp_analyses").values():
+                    if analysis.check:
+                        analysis.check(job)
                 plan = Plan.of(job)
             if self.progress:
                 tell(overview(job))
@@ -106,17 +114,23 @@ class Runner:
         self, manifest: Manifest, job: Job, plan: Plan, workers: Workers, source: Any
     ) -> Fit:
         """Carry a finished run further in a draft, so that its results stay until new ones do."""
-        require_input(self.folder, job, source)
-        drafting = attrs.evolve(self, folder=self.folder.begin_draft())
+        folder, assigned_at = self.folder, _assigned_at(self.folder)
+        absent = [path for path in input_files(job.recipe) if not Path(path).exists()]
+        if assigned_at and absent and source is None:
+            raise ChdpError(
+                "More draws mean assigning the rows outside the subsample again, which needs the "
+                f"input. There is no file {absent[0]}. The run in {folder} is as it was."
+            )
+        drafting = attrs.evolve(self, folder=folder.begin_draft())
         whole = attrs.evolve(manifest, trace_only=False)
-        drafted = drafting._carry_out(whole, job, plan, workers, source)
-        drafted.trace.close()
-        if job.data.subsample and not drafted._assigned:
-            keep_assignments(self.folder)
-        self.folder.publish()
-        fit = open_fit(self.folder, job)
-        fit._add_doubts(drafted.summary["warnings"])
-        return fit
+        drafting._carry_out(whole, job, plan, workers, source).trace.close()
+        if assigned_at and not _assigned_at(drafting.folder):
+            kept = folder.path / f"clusters_at_{assigned_at}_draws.csv"
+            with suppress(FileNotFoundError):
+                shutil.copyfile(folder.path / "clusters.csv", kept)
+                warn(f"The earlier clusters of all the rows are kept in {kept}.")
+        folder.publish()
+        return open_fit(folder, job)
 
     def summarise(self, source: Any = None) -> Fit:
         """Everything after trace.nc. Only the rows that a subsample left out need the input."""
@@ -126,9 +140,7 @@ class Runner:
             with fit.trace:
                 job = Job(fit.recipe, fit.data, fit.model)
             with self._workers(job, job.recipe.sampler.chains) as workers:
-                add_refit(self.folder, job, workers, progress=self.progress)
-                add_assignments(self.folder, job, source, workers, progress=self.progress)
-                return self._conclude(job)
+                return self._conclude(job, workers, source)
 
     def cut(self, metaclusters: int | None) -> Fit:
         """Write the tables and the report again, for another level of the tree."""
@@ -160,12 +172,8 @@ class Runner:
             job = self._lengthen(job, plan, workers)
             if manifest.trace_only:
                 return open_fit(folder, job, in_memory=self.temporary)
-            # 3. Find the point partition, and sample again with it held.
-            add_refit(folder, job, workers, progress=self.progress)
-            # 4. Assign the rows that a subsample left out.
-            add_assignments(folder, job, source, workers, progress=self.progress)
-            # 5. Judge the chains, and write the tables and the report.
-            return self._conclude(job)
+            # 3. Let the analyses add to the trace, and write the tables and the report.
+            return self._conclude(job, workers, source)
 
     def _lengthen(self, job: Job, plan: Plan, workers: Workers) -> Job:
         """Add draws while the run is free to and they help. Returns the job at its last length."""
@@ -182,10 +190,15 @@ class Runner:
             sample(folder, manifest, job, plan, workers, progress=self.progress)
         return job
 
-    def _conclude(self, job: Job) -> Fit:
+    def _conclude(self, job: Job, workers: Workers, source: Any) -> Fit:
+        for analysis in installed().offers("chdp_analyses").values():
+            if analysis.store:
+                analysis.store(Run(self.folder, job, workers, source, self.progress))
         fit = open_fit(self.folder, job, in_memory=self.temporary)
+        if not has_analysis("summary"):
+            return fit
         with reading(self.folder.trace):
-            for doubt in fit._doubts:  # The notes were raised when they came up.
+            for doubt in fit.analysis("summary").doubts:  # The notes were raised when they came up.
                 warn(doubt)
         if not self.temporary:
             write_summaries(self.folder, fit, progress=self.progress)
@@ -257,3 +270,29 @@ def _extended(recipe: Recipe, draws: int) -> Recipe:
 def _disk_needed(job: Job, plan: Plan) -> float:
     """While trace.nc is written, what goes into it is on disk too."""
     return 2 * job.footprint(chains=plan.chains, draws=plan.draws).disk
+
+
+def with_draws(job: Job, draws: int) -> Job:
+    sampler = attrs.evolve(job.recipe.sampler, draws=draws)
+    return attrs.evolve(job, recipe=attrs.evolve(job.recipe, sampler=sampler))
+
+
+def first_round(job: Job) -> Job:
+    most = job.recipe.sampler.draws
+    return with_draws(job, min(most, max(most // 4, _FEWEST_DRAWS))) if job.open_ended else job
+
+
+def next_round(fit: Fit, most: int) -> int | None:
+    """The draws for each chain to reach; None if those that it has will do."""
+    draws = fit.recipe.sampler.draws
+    if draws >= most or (
+        has_analysis("diagnostics") and not fit.analysis("diagnostics").needs_draws
+    ):
+        return None
+    return min(2 * draws, most)
+
+
+def _assigned_at(folder: RunFolder) -> int | None:
+    """The number of draws from which the rows outside a subsample were assigned, if they were."""
+    with open_trace(folder.trace) as tree:
+        return tree["posterior"].sizes["draw"] if "assigned" in tree.children else None

@@ -3,20 +3,37 @@
 import json
 import shutil
 from contextlib import suppress
+from typing import Any
 
 import attrs
 
 from chdp_core.errors import ChdpError
 from chdp_core.files import atomically, reading, spare_inputs, writing
+from chdp_core.fits import Fit
 from chdp_core.inputs import Job
-from chdp_core.posterior import Fit
-from chdp_core.runs.notes import noting
+from chdp_core.registry import provided
 from chdp_core.runs.progress import tell
 from chdp_core.runs.storage.folder import FINISHED, SUMMARIES, RunFolder
 from chdp_core.runs.storage.provenance import input_files
+from chdp_core.runs.workers import Workers
 from chdp_core.trace import open_trace
 
 _GROUPS = ("posterior", "sample_stats")
+
+
+@attrs.frozen(eq=False)
+class Run:
+    """A run whose chains have ended, as an analysis's ``store`` gets it. Its folder is locked.
+
+    Attributes:
+        source: the input, if it was given in memory.
+    """
+
+    folder: RunFolder
+    job: Job
+    workers: Workers
+    source: Any
+    progress: bool
 
 
 def open_fit(folder: RunFolder, job: Job | None = None, *, in_memory: bool = False) -> Fit:
@@ -48,20 +65,17 @@ def _cut_asked_for(folder: RunFolder) -> int | None:
 
 def write_summaries(folder: RunFolder, fit: Fit, *, progress: bool) -> None:
     """The tables and the report. summary.json arrives last: it marks a finished run."""
-    from chdp_core.report import write_report  # matplotlib is slow to import.
-
     if progress:
         tell("Writing the tables and the report")
     staging = folder.scratch / "summaries"
     shutil.rmtree(staging, ignore_errors=True)
-    doubts: list[str] = []
-    with reading(folder.trace), noting(doubts):
-        fit.tables()  # The plugins' analyses may have warnings of their own.
-    fit._add_doubts(doubts)
+    with reading(folder.trace):
+        fit.tables()
     with writing(folder.path):
         staging.mkdir(parents=True)
         fit.write(staging)
-        write_report(fit, staging / "report.html")
+        if report := provided("chdp_core.report", required=False):
+            report.write_report(fit, staging / "report.html")
     names = [path.name for path in staging.iterdir() if path.name != FINISHED]
     spare_inputs((folder.path / name for name in names), input_files(fit.recipe))
     if folder.manifest.exists():

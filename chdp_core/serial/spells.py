@@ -29,7 +29,7 @@ from chdp_core.traits import FitsComponents, Generic, Traits
 
 _TEMPLATE_ROWS = 6
 # What a part has cached that does not depend on its rows.
-_ROW_FREE = ("traits", "declared", "variables", "keys", "direct", "_memory")
+_ROW_FREE = ("traits", "declared", "variables", "keys", "direct", "memory")
 
 
 class Spells:

@@ -8,9 +8,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core.data import Array
+from chdp_core.data import Array, dense
 from chdp_core.model import Part
-from chdp_core.posterior.prediction.mixture import dense
 from chdp_core.protocols import Params
 from chdp_core.testing.bridge import compare
 from chdp_core.testing.cases import Case, along, joint_draw

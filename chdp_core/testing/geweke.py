@@ -15,9 +15,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import ndtri
 
-from chdp_core.data import Array
+from chdp_core.data import Array, dense
 from chdp_core.model import Model, log_sum_exp
-from chdp_core.posterior.prediction.mixture import dense
 from chdp_core.protocols import Step
 from chdp_core.scheduler import STATISTICS, Scheduler
 from chdp_core.serial import links_of
@@ -56,7 +55,7 @@ def _record(state: State, watched: set[str]) -> Record:
     if model.sticky:
         order, linked = links_of(model)
         found["the share of rows in their last state"] = (z[order] == np.roll(z[order], 1))[linked]
-    for part in model._owners:
+    for part in model.owners:
         params, places = state.params(part), {"obs": rows, "group": part.data.group, "component": z}
         for name, variable in part.variables.items():
             key, value = part.keys[name], params[name]

@@ -10,7 +10,6 @@ from scipy.special import betaln, expit
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Update, Variable, hookimpl
 from chdp_core.numerics import Beta, log_sum_exp
-from chdp_plugins.likelihoods.counts import latent_counts
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model import density, empirical
 from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
@@ -170,7 +169,7 @@ class BayNorm(CountLikelihood):
 
     def layers(self, fit: Any) -> dict[str, Array]:
         """What ``fit.annotate`` adds to an AnnData's layers."""
-        return {"latent_counts": latent_counts(fit).values}
+        return {"latent_counts": fit.analysis("latent_counts").values}
 
 
 @hookimpl

@@ -1,14 +1,11 @@
 """Counts without capture efficiencies. This module also registers what both count models share."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, ClassVar
+from collections.abc import Iterable, Sequence
+from typing import ClassVar
 
 import attrs
 
 from chdp_core import Update, hookimpl
-from chdp_plugins.likelihoods.counts import markers
-from chdp_plugins.likelihoods.counts.analyses.fits import is_count_fit
-from chdp_plugins.likelihoods.counts.analyses.ranking import ranked_table
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 from chdp_plugins.likelihoods.counts.updates.batches import BatchFactors
 from chdp_plugins.likelihoods.counts.updates.genes import (
@@ -41,24 +38,6 @@ class NegativeBinomial(CountLikelihood):
         if sweep == "paper":
             return [TrendGibbs(), ExpressionWalk(), *batches]
         return [HoldoutSearch(), ExpressionLaplace(), *batches, TrendCollapsed(), OccupiedOnly()]
-
-
-@hookimpl
-def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
-    if not is_count_fit(fit):
-        return None
-    return {"markers.csv": markers(fit), "ranked_markers.csv": ranked_table(fit)}
-
-
-@hookimpl
-def chdp_report_sections(fit: Any) -> Iterable[Any] | None:
-    if not is_count_fit(fit):
-        return None
-    from chdp_plugins.likelihoods.counts.analyses.sections import (
-        count_sections,  # It needs matplotlib.
-    )
-
-    return count_sections(fit)
 
 
 @hookimpl

@@ -11,7 +11,11 @@ from scipy.special import log_softmax, logsumexp
 
 from chdp_core import Array, hookimpl
 from chdp_plugins.likelihoods.baynorm import BayNorm
-from chdp_plugins.likelihoods.counts import CountSimulation, paper_simulation, simulate_counts
+from chdp_plugins.likelihoods.counts.simulations import (
+    CountSimulation,
+    paper_simulation,
+    simulate_counts,
+)
 
 Simulated: TypeAlias = tuple[pd.DataFrame, dict[str, Any]]
 

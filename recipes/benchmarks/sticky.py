@@ -17,8 +17,8 @@ from scipy.special import logsumexp
 
 import chdp_core as chdp
 from chdp_core.inputs import prepare, spec_from_arguments
-from chdp_core.posterior.partitions.comparison import adjusted_rand_index
 from chdp_core.runs.start import start_state
+from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index
 
 # Each hidden Markov model is the likeliest of so many starts.
 HMM_STARTS = 3

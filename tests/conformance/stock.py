@@ -11,7 +11,7 @@ from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.factor import Factor
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 from chdp_plugins.likelihoods.regression import Regression
-from chdp_plugins.likelihoods.var.likelihood import Var
+from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.weights.ddp import Ddp
 
 GENES = {"log_mean_variance": 1.0, "log_mean_centre": 1.0, "trend_shape": 6, "trend_scale": 1.5}

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse, stats
 
 import chdp_core as chdp
+from chdp_plugins.analyses.counts.marker_genes import called
 from chdp_plugins.likelihoods import counts
-from chdp_plugins.likelihoods.counts.analyses.marker_genes import called
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
 SIMULATION = counts.paper_simulation(3)

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 import chdp_core as chdp
 from chdp_plugins.likelihoods import counts
-from chdp_plugins.likelihoods.counts import plots
-from chdp_plugins.likelihoods.counts.analyses.sections import count_sections
+from chdp_plugins.report.counts import plots
+from chdp_plugins.report.counts.sections import chdp_report_sections
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning", "error::RuntimeWarning")
 SHORT = {"chains": 1, "warmup": 20, "draws": 10, "thin": 1, "refit_draws": 10, "seed": 1}
@@ -67,7 +67,7 @@ def test_every_figure_of_the_report_draws(options, figures):
     columns = {"t": t, "stage": np.where(t < 0.5, "early", "late").astype(object)}
     columns = {name: columns[name] for name in options.get("covariates", ())}
     data = attrs.evolve(SIMULATION.data, columns=columns).take(np.arange(0, 500, 4))
-    sections = count_sections(fitted(attrs.evolve(data, row=np.arange(125)), **options))
+    sections = chdp_report_sections(fitted(attrs.evolve(data, row=np.arange(125)), **options))
     drawn = [plot for section in sections for plot in section.figures]
     assert len(drawn) == figures
     for plot in drawn:

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import chdp_core as chdp
 from chdp_plugins.likelihoods import counts
-from chdp_plugins.likelihoods.counts import plots
+from chdp_plugins.report.counts import plots
 from tests.counts.cells import cells, fitted, raised
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

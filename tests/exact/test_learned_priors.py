@@ -13,7 +13,7 @@ import pytest
 from scipy.special import gammaln, logsumexp, multigammaln
 
 import chdp_core as chdp
-from chdp_core.posterior.diagnostics import convergence
+from chdp_plugins.analyses.diagnostics.traces import convergence
 
 Y = np.array([[-1.2, -0.7], [-0.8, -1.1], [0.3, 0.5], [1.4, 0.9], [1.0, -0.6]])
 COMPONENTS, ALPHA_0, DRAWS = 3, 2.0, 200_000

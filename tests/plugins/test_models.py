@@ -8,9 +8,9 @@ import pytest
 import chdp_core as chdp
 from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.posterior import adjusted_rand_index
-from chdp_core.runs.simulations import simulate
 from chdp_core.runs.start import start_state
 from chdp_plugins.likelihoods.gaussian import Gaussian
+from chdp_plugins.studies.replicates import simulate
 from tests.support import shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

@@ -9,9 +9,9 @@ import pytest
 from scipy.stats import norm
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.posterior import Fit
-from chdp_core.posterior.diagnostics import convergence
-from chdp_core.posterior.prediction import criteria
+from chdp_core.fits import Fit
+from chdp_plugins.analyses.diagnostics.traces import convergence
+from chdp_plugins.analyses.prediction import criteria
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit, table
 
@@ -21,7 +21,9 @@ HALVES = np.arange(40) // 20
 def summary(z, components=5, **options):
     fit = prior_fit(z=np.asarray(z), refit=False, weights=toys.Shares(components), **options)
     json.dumps(fit.summary, allow_nan=False)
-    return SimpleNamespace(**fit.summary["diagnostics"], said=" ".join(fit._diagnostics.warnings))
+    return SimpleNamespace(
+        **fit.summary["diagnostics"], said=" ".join(fit.analysis("diagnostics").warnings)
+    )
 
 
 def steady(labels, chains=2, draws=250):
@@ -61,7 +63,7 @@ def test_chains_that_cut_one_metacluster_in_different_places_keep_it_usable():
     found = fit.summary["diagnostics"]
     assert found["results"]["metaclusters"]["agree"]
     assert not found["results"]["clusters"]["agree"]
-    (warning,) = fit._diagnostics.warnings
+    (warning,) = fit.analysis("diagnostics").warnings
     assert "disagree on the clusters" in warning
     assert re.search(r"The metaclusters[^.]* can be used", warning)
 
@@ -201,7 +203,7 @@ def test_non_finite_values_are_reported():
 
 def test_the_runs_own_warnings_come_first():
     fit = prior_fit(draws=2, refit=False)
-    again = Fit(fit.trace, fit._job, notes=["note", "note"], seconds=2.5)
+    again = Fit(fit.trace, fit.job, notes=["note", "note"], seconds=2.5)
     assert again.summary["warnings"] == ["note", *fit.summary["warnings"]]
     assert again.summary["seconds"] == 2.5
 

@@ -6,9 +6,8 @@ from scipy.special import expit
 from scipy.stats import binom
 
 from chdp_core import Data
-from chdp_core.posterior.findings.cycles import strongest_cycle
-from chdp_core.posterior.findings.effects import RATE, Effects
-from chdp_core.posterior.findings.scores import Scores
+from chdp_plugins.analyses.findings.effects import RATE, Effects, strongest_cycle
+from chdp_plugins.analyses.findings.scores import Scores
 
 
 def effects(kind, rng, x=None, order=slice(None)):

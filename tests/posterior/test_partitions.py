@@ -19,9 +19,9 @@ from chdp_core.posterior import (
     similarity_matrix,
     variation_of_information,
 )
-from chdp_core.posterior.partitions import loops, salso
-from chdp_core.posterior.partitions.comparison import by_size, partition_distances
-from chdp_core.posterior.partitions.losses import Items, compact, loss_table
+from chdp_plugins.analyses.partitions import loops, salso
+from chdp_plugins.analyses.partitions.comparison import by_size, partition_distances
+from chdp_plugins.analyses.partitions.losses import Items, compact, loss_table
 
 LOSSES = pytest.mark.parametrize("loss", ["vi", "binder"])
 

@@ -7,10 +7,10 @@ from scipy.special import logsumexp, softmax
 from scipy.stats import norm
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.posterior import draws as draws_module
+from chdp_core import draws as draws_module
 from chdp_core.posterior import hpd, mean_and_hpd
-from chdp_core.posterior.prediction import mixture as predictive
-from chdp_core.posterior.prediction import simulated
+from chdp_plugins.analyses.prediction import mixture as predictive
+from chdp_plugins.analyses.prediction import mixture as simulated
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit, table
 

@@ -6,10 +6,9 @@ from sklearn.mixture import GaussianMixture
 
 from chdp_core import ChdpError
 from chdp_core.posterior import adjusted_rand_index
-from chdp_core.posterior.metaclusters.fusing import grow
-from chdp_core.posterior.metaclusters.sample import Sample
-from chdp_core.posterior.metaclusters.tree import GAP
-from chdp_core.posterior.metaclusters.wording import verdict
+from chdp_plugins.analyses.metaclusters.fusing import grow
+from chdp_plugins.analyses.metaclusters.sample import Sample
+from chdp_plugins.analyses.metaclusters.tree import GAP, verdict
 
 ROWS = 5000
 

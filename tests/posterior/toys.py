@@ -8,9 +8,10 @@ import pandas as pd
 import xarray as xr
 
 from chdp_core import State, Variable
+from chdp_core.fits import Fit
 from chdp_core.inputs import prepare
 from chdp_core.numerics import ContinuousKernel, Gamma, LogDirichlet, LogGamma, Normal
-from chdp_core.posterior import Fit, allocation_probabilities
+from chdp_core.posterior import allocation_probabilities
 
 
 @attrs.frozen(kw_only=True)

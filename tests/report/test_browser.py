@@ -10,7 +10,7 @@ import subprocess
 import pytest
 
 import chdp_core as chdp
-from chdp_core.cli.demos import run_demo
+from chdp_plugins.demos import run_demo
 
 CHROMIUM = shutil.which("chromium") or shutil.which("chromium-browser")
 pytestmark = [

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import chdp_core as chdp
-from chdp_core.report import findings
+from chdp_plugins.report import findings
 
 
 @pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

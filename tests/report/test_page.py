@@ -11,7 +11,9 @@ import pytest
 import chdp_core as chdp
 from chdp_core import ChdpError, ChdpWarning, hookimpl
 from chdp_core.registry import Registry
-from chdp_core.report import Plot, Section, cluster_colour, findings, report, write_page
+from chdp_core.report import Plot, Section, cluster_colour, write_page
+from chdp_plugins.report import findings
+from chdp_plugins.report import sections as report
 from tests.posterior.toys import table
 from tests.report.pages import Page, fit_with
 
@@ -116,7 +118,7 @@ def test_doubts_are_set_apart_from_notes(switching):
 
 def test_a_run_without_doubts_says_so():
     fit = fit_with(table(), np.arange(40) % 2)
-    fit._diagnostics.warnings.clear()
+    fit.analysis("diagnostics").warnings.clear()
     section = findings.trust(fit)
     assert section.text.startswith("The checks of the sampler found nothing wrong.")
     assert not any("chain" in each for each in section.warnings)

@@ -12,8 +12,8 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.inputs import stretches
-from chdp_core.runs import streaming
 from chdp_core.runs.workers import open_workers
+from chdp_plugins.analyses import streaming
 from tests.runs.helpers import (
     CHDP,
     CHDP_IN_SHORT_LEGS,

@@ -61,7 +61,10 @@ def test_the_trace_of_counts_is_packed_and_every_component_is_there(tmp_path):
     means = fit.trace["posterior"]["log_mean"].values[0]
     assert (tmp_path / "trace.nc").stat().st_size < 2 * means.nbytes / 4
     empty = np.concatenate(
-        [np.delete(m, np.unique(z), 0) for m, z in zip(means, fit._allocations()[0], strict=True)]
+        [
+            np.delete(m, np.unique(z), 0)
+            for m, z in zip(means, fit.clustering.allocations()[0], strict=True)
+        ]
     )
     prior = fit.recipe.likelihood
     assert empty.mean() == pytest.approx(prior.log_mean_centre, abs=0.05)

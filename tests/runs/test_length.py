@@ -5,8 +5,9 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.inputs import prepare, spec_from_arguments
-from chdp_core.posterior.diagnostics.advice import needs_draws
-from chdp_core.runs import length, pipeline
+from chdp_core.runs import pipeline
+from chdp_plugins.analyses.diagnostics import advice
+from chdp_plugins.analyses.diagnostics.advice import needs_draws
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
 OPEN = {"draws": None, "warmup": 40}
@@ -15,14 +16,14 @@ OPEN = {"draws": None, "warmup": 40}
 @pytest.fixture(autouse=True)
 def short_default(monkeypatch):
     """Rounds of 30, 60 and 120 draws."""
-    monkeypatch.setattr(length, "_FEWEST_DRAWS", 20)
+    monkeypatch.setattr(pipeline, "_FEWEST_DRAWS", 20)
     gaussian = chdp.registry.installed().find("likelihood", "gaussian")
     monkeypatch.setattr(gaussian, "defaults", {"sampler.draws": 120}, raising=False)
 
 
 def answering(monkeypatch, *answers):
     answers = iter(answers)
-    monkeypatch.setattr(length, "needs_draws", lambda *_: next(answers))
+    monkeypatch.setattr(advice, "needs_draws", lambda *_: next(answers))
 
 
 def draws(fit):

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from chdp_core import Data
-from chdp_core.posterior.metaclusters.fusing import tree_of
 from chdp_core.serial.sticky import Sticky
+from chdp_plugins.analyses.metaclusters.fusing import tree_of
 from tests.sticky.series import path
 from tests.support import small_model
 

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import chdp_core as chdp
-from chdp_core.studies import trials
+from chdp_plugins.studies import trials
 
 ROWS = pd.DataFrame(np.random.default_rng(0).normal(size=(80, 3)), columns=["a", "b", "c"])
 BASE = {

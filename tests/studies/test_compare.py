@@ -10,8 +10,8 @@ from scipy import stats
 
 import chdp_core as chdp
 from chdp_core.runs.storage.folder import RunFolder
-from chdp_core.studies import running
-from chdp_core.studies.tables import difference_table, summary_table
+from chdp_plugins.studies import running
+from chdp_plugins.studies.tables import difference_table, summary_table
 from tests.studies.small import TIMED, Brittle, recipe, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 import chdp_core as chdp
 from chdp_core.inputs import prepare
-from chdp_core.posterior.partitions.consensus import HISTORY, candidates, consensus_curves
-from chdp_core.report.consensus import plot_consensus
 from chdp_core.runs.chains import Leg, Plan, advance, begin
-from chdp_core.runs.simulations import simulate
+from chdp_core.runs.consensus import HISTORY, candidates
+from chdp_plugins.analyses.partitions.clustering import consensus_curves
+from chdp_plugins.report.consensus import plot_consensus
+from chdp_plugins.studies.replicates import simulate
 
 
 @pytest.fixture(scope="module")

@@ -7,9 +7,8 @@ import pytest
 import tomli_w
 
 import chdp_core as chdp
-from chdp_core.studies.cells import plan_cells
-from chdp_core.studies.design import Design
-from chdp_core.studies.layers import layered
+from chdp_plugins.studies.cells import plan_cells
+from chdp_plugins.studies.design import Design, layered
 from tests.studies.small import recipe, rows
 
 

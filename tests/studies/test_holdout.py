@@ -7,10 +7,9 @@ from scipy.special import logsumexp
 
 import chdp_core as chdp
 from chdp_core.inputs import override, prepare
-from chdp_core.runs.simulations import simulate
-from chdp_core.studies.holdout import held_out, split
-from chdp_core.studies.replicates import Truth
-from chdp_core.studies.trials import Trial, attempt
+from chdp_plugins.studies.holdout import held_out, split
+from chdp_plugins.studies.replicates import Truth, simulate
+from chdp_plugins.studies.trials import Trial, attempt
 from tests.studies.small import recipe, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

@@ -6,9 +6,9 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core import ChdpError, report
-from chdp_core.posterior.partitions.matching import match
+from chdp_plugins.analyses.autoregression.series import continued
+from chdp_plugins.analyses.partitions.matching import match
 from chdp_plugins.likelihoods import var
-from chdp_plugins.likelihoods.var.series import continued
 from chdp_plugins.simulations import switching_autoregression
 from tests.posterior.toys import table
 from tests.report.pages import Page, blank, fit_with

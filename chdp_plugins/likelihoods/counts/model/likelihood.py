@@ -13,13 +13,13 @@ from chdp_core.numerics import InverseGamma, Normal
 from chdp_plugins.likelihoods.batches.base import Batched
 from chdp_plugins.likelihoods.batches.prior import shifts
 from chdp_plugins.likelihoods.components import draw_components
-from chdp_plugins.likelihoods.counts.analyses.marker_options import marker_options
 from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model import density
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
 from chdp_plugins.likelihoods.counts.model.factors import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.features import corrected_counts, reduced_counts
 from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
+from chdp_plugins.likelihoods.counts.model.marker_options import marker_options
 from chdp_plugins.options import positive
 
 _MODEL = ("log_density", "variables", "capture")
@@ -144,9 +144,7 @@ class CountLikelihood(Batched):
         marker_options(analysis)
 
     def add_to_anndata(self, fit: Any, adata: Any, key: str) -> None:
-        from chdp_plugins.likelihoods.counts.analyses.scanpy_results import add_markers  # A cycle.
-
-        add_markers(fit, adata, key)
+        fit.analysis("markers_for_scanpy")(adata, key)
 
     def variables(self, data: Data) -> Sequence[Variable]:
         def trend(params: Params) -> Normal:

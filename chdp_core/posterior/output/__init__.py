@@ -1,1 +1,0 @@
-"""A fit as files, as text and in an AnnData."""

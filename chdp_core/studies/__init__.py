@@ -1,6 +1,0 @@
-"""Studies: variants of a model, each fitted to the same data sets and seeds, and compared."""
-
-from chdp_core.studies.running import compare
-from chdp_core.studies.study import Study
-
-__all__ = ["Study", "compare"]

@@ -1,0 +1,82 @@
+"""What is read off a fit of any model. These are also the names of ``chdp_core.posterior``."""
+
+from operator import attrgetter
+
+import pandas as pd
+
+from chdp_core import Analysis, Fit, hookimpl
+from chdp_plugins.analyses.diagnostics.advice import Diagnostics
+from chdp_plugins.analyses.diagnostics.misfit import misfit
+from chdp_plugins.analyses.diagnostics.traces import invariant_traces
+from chdp_plugins.analyses.export import write_csv
+from chdp_plugins.analyses.findings.sentences import Findings
+from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
+from chdp_plugins.analyses.levels import Levels
+from chdp_plugins.analyses.metaclusters.fusing import tree_of_fit
+from chdp_plugins.analyses.metaclusters.tree import Tree
+from chdp_plugins.analyses.parameters import parameter_table
+from chdp_plugins.analyses.partitions.clustering import Clustering, check_loss
+from chdp_plugins.analyses.partitions.comparison import (
+    CredibleBall,
+    adjusted_rand_index,
+    credible_ball,
+    expected_loss,
+    similarity_matrix,
+    variation_of_information,
+)
+from chdp_plugins.analyses.partitions.salso import point_partition
+from chdp_plugins.analyses.prediction.predictions import Predictions, allocation_probabilities
+from chdp_plugins.analyses.refit import add_refit
+from chdp_plugins.analyses.streaming import add_assignments
+from chdp_plugins.analyses.summary import Summary
+
+__all__ = [
+    "CredibleBall",
+    "Fit",
+    "Tree",
+    "adjusted_rand_index",
+    "allocation_probabilities",
+    "credible_ball",
+    "expected_loss",
+    "hpd",
+    "mean_and_hpd",
+    "point_partition",
+    "similarity_matrix",
+    "variation_of_information",
+    "write_csv",
+]
+
+
+@hookimpl
+def chdp_analyses() -> dict[str, Analysis]:
+    own_warnings = attrgetter("warnings")
+    return {
+        "partition": Analysis(
+            Clustering, summary=Clustering.summary, of_cut=False, check=check_loss, store=add_refit
+        ),
+        "metaclusters": Analysis(tree_of_fit, of_cut=False),
+        "levels": Analysis(Levels, summary=Levels.summary),
+        "prediction": Analysis(Predictions, store=add_assignments),
+        "traces": Analysis(invariant_traces, of_cut=False),
+        "diagnostics": Analysis(Diagnostics, summary=Diagnostics.summary, warnings=own_warnings),
+        "misfit": Analysis(misfit, warnings=list, of_cut=False),
+        "findings": Analysis(Findings, summary=Findings.summary, warnings=own_warnings),
+        "summary": Analysis(Summary),
+    }
+
+
+@hookimpl
+def chdp_tables(fit: Fit) -> dict[str, pd.DataFrame]:
+    tables = {
+        "weights.csv": fit.weight_curves(),
+        "clusters.csv": fit.clusters,
+        "metacluster_weights.csv": fit.weight_curves(level="metacluster"),
+    }
+    if len(parameters := parameter_table(fit)):
+        tables["cluster_parameters.csv"] = parameters
+    if fit.model.sticky:
+        tables["states.csv"] = fit.dwell_times()
+        tables["metacluster_states.csv"] = fit.dwell_times(level="metacluster")
+    if fit.recipe.consensus:
+        tables["consensus.csv"] = fit.consensus_curves()
+    return tables

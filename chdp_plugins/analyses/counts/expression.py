@@ -1,0 +1,93 @@
+"""Expression before capture: in each cell, and against the covariates."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from chdp_core import Data, Fit, State
+from chdp_plugins.analyses.counts.fits import Genes, count_likelihood, gene_columns
+from chdp_plugins.analyses.intervals import hpd
+
+# Work arrays hold about this many values.
+_CELL_CHUNK, _CURVE_CHUNK = 1 << 16, 1 << 22
+
+
+def latent_counts(fit: Fit, genes: Genes = None, *, limit: int = 50) -> xr.DataArray:
+    """(obs, gene) float32: the posterior mean of the count y⁰ that each cell had before capture.
+
+    It is E[y⁰ | y, β, μ, φ] = y + (y + φ) μ(1 − β) / (μβ + φ), averaged over at most ``limit``
+    draws of the refit. With batches, μ stands for μγ, and the result is divided by γ. It is dense;
+    name ``genes`` to keep it small.
+    """
+    columns, names = gene_columns(fit, genes)
+    plugin, data, z = count_likelihood(fit), fit.model.data, fit.point_partition()
+    draws = []
+    for state in fit.states(refit=True, limit=limit):
+        params = state.params(state.model.likelihood)
+        logs = np.array([params["log_dispersion"][:, columns], params["log_mean"][:, columns]])
+        dispersion, odds = np.exp(np.clip([logs[0], logs[0] - logs[1]], -40, 40), dtype=np.float32)
+        factors = plugin._factors(data, params).at(columns)
+        draws.append((dispersion, odds, plugin.capture(data, params).astype(np.float32), factors))
+    latent = np.empty((len(data), len(columns)), dtype=np.float32)
+    step = max(1, _CELL_CHUNK // len(columns))
+    for cluster in range(z.max() + 1):
+        members = np.flatnonzero(z == cluster)
+        for rows in np.split(members, range(step, len(members), step)):
+            y = data.y[rows][:, columns].toarray().astype(np.float32)
+            total = np.zeros_like(y)
+            for dispersion, odds, capture, factors in draws:
+                beta, gamma = capture[rows, None], np.exp(factors.of(rows))
+                missed = (y + dispersion[cluster]) * (1 - beta) / (beta + odds[cluster] / gamma)
+                total += (y + missed) / gamma
+            latent[rows] = total / len(draws)
+    return xr.DataArray(latent, {"obs": data.row, "gene": names}, name="latent_counts")
+
+
+def expression_curves(
+    fit: Fit,
+    genes: Genes,
+    *,
+    along: str | None = None,
+    points: int | None = None,
+    probability: float = 0.95,
+    limit: int | None = 400,
+) -> pd.DataFrame:
+    """gene, group, the covariates, mean, lower, upper: a new cell's expected latent count.
+
+    It is Σ_j p_jd(x) μ_jg, with its HPD interval over at most ``limit`` draws of the full
+    posterior. ``along`` and ``points`` set the grid, as in ``fit.weight_curves``.
+    """
+    columns, names = gene_columns(fit, genes)
+    curves = fit.weight_curves(along=along, points=points)
+    grid = curves[curves["cluster"] == 1].drop(columns=["cluster", "mean", "lower", "upper"])
+    model = fit.model.on(_rows_at(fit, grid))
+    weights, means = [], []
+    for state in fit.states(limit=limit):
+        moved = State(model, {key: state[key] for key in model.variables})
+        weights.append(np.exp(moved["log_probability"]).astype(np.float32))
+        means.append(np.exp(state["log_mean"][:, columns]))
+    stacked, summaries = np.array(weights), []
+    step = max(1, _CURVE_CHUNK // (len(weights) * len(grid)))
+    for first in range(0, len(columns), step):
+        values = stacked @ np.array([mean[:, first : first + step] for mean in means])
+        summaries.append([values.mean(axis=0), *hpd(values, probability)])
+    mean, lower, upper = np.concatenate(summaries, axis=2).transpose(0, 2, 1).reshape(3, -1)
+    table = pd.concat([grid.rename(columns={"gene": "covariate_gene"})] * len(names))
+    table.insert(0, "gene", np.repeat(np.array(names, dtype=object), len(grid)))
+    return table.assign(mean=mean, lower=lower, upper=upper).reset_index(drop=True)
+
+
+def _rows_at(fit: Fit, grid: pd.DataFrame) -> Data:
+    """The lines of a weight table as rows without responses."""
+    data, columns = fit.model.data, {}
+    for name in (name for part in fit.model.kernels for name in part.columns):
+        heading = "group" if name == fit.recipe.data.group else name
+        heading = f"covariate_{name}" if f"covariate_{name}" in grid else heading
+        columns[name] = grid[heading].to_numpy(data.columns[name].dtype)
+    return Data(
+        y=np.broadcast_to(np.nan, (len(grid), len(data.responses))),
+        responses=data.responses,
+        group=pd.Index(data.groups).get_indexer(grid["group"]),
+        groups=data.groups,
+        columns=columns,
+    )

@@ -1,0 +1,111 @@
+"""Genes whose mean or dispersion sets clusters apart."""
+
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from chdp_core import Array, Fit
+from chdp_plugins.analyses.counts.fits import gene_columns, refit_draws
+from chdp_plugins.likelihoods.counts.model.marker_options import marker_options
+
+# Without this floor, many certain calls would leave room under the rate for null genes.
+_LEAST_PROBABILITY = 2 / 3
+_MOST_DRAWS = 1000
+_COLUMNS = ["gene", "scope", "parameter", "cluster", "versus", "log_fold_change", "probability"]
+
+
+def called(probability: Array, fdr: float, formula: str = "called") -> Array:
+    """Mask of the largest set {g: P_g ≥ α}, with α ≥ 2/3, whose expected FDR is at most ``fdr``.
+
+    EFDR = Σ_called (1 − P_g) / the number called. The formula "paper" divides by Σ_all (1 − P_g).
+    """
+    levels, sizes = (each[::-1] for each in np.unique(probability, return_counts=True))
+    errors = np.cumsum(sizes * (1 - levels))
+    allowed = fdr * (errors[-1] if formula == "paper" else np.cumsum(sizes))
+    passing = levels[(errors <= allowed + 1e-12) & (levels >= _LEAST_PROBABILITY)]
+    return probability >= passing.min(initial=np.inf)
+
+
+def _pair_probabilities(draws: Array, thresholds: tuple[float, float]) -> Array:
+    """(2, K, K, G) P(|θ_jg − θ_kg| > each threshold), from draws (L, K, G)."""
+    _, clusters, genes = draws.shape
+    tails = np.zeros((2, clusters, clusters, genes))
+    for j, k in combinations(range(clusters), 2):
+        gap = np.abs(draws[:, j] - draws[:, k])
+        tails[:, j, k] = tails[:, k, j] = [np.mean(gap > each, axis=0) for each in thresholds]
+    return tails
+
+
+def tail_probabilities(fit: Fit, **options: Any) -> pd.DataFrame:
+    """Every gene's evidence of being a marker, from the refit. ``markers`` keeps those called.
+
+    With P_g(j, k) the posterior probability that the gene's log mean (or log dispersion) differs
+    between clusters j and k by more than a threshold, the "global" probability is the largest
+    P_g(j, k) over all pairs, and cluster j's "local" one is the least over k ≠ j.
+
+    Args:
+        options: those of ``[analysis.markers]``, which they override.
+
+    Returns:
+        gene, scope, parameter; cluster and versus, the pair that decides; log_fold_change, the
+        posterior mean of the log ratio of the first to the second; probability; marker.
+    """
+    columns, names = gene_columns(fit, None)
+    chosen = marker_options(fit.recipe.analysis, **options)
+    tables: list[pd.DataFrame] = []
+
+    def add(scope: str, parameter: str, cluster: Any, versus: Array, tails: Array) -> None:
+        probability = tails[cluster, versus, columns]
+        change = changes[cluster, versus, columns]
+        values = [names, scope, parameter, cluster + 1, versus + 1, change, probability]
+        table = pd.DataFrame(dict(zip(_COLUMNS, values, strict=True)))
+        table["marker"] = called(probability, chosen.fdr, chosen.fdr_formula)
+        tables.append(table.iloc[np.lexsort((-np.abs(change), -probability))])
+
+    for parameter in ("mean", "dispersion"):
+        draws = refit_draws(fit, f"log_{parameter}", _MOST_DRAWS)
+        clusters = draws.shape[1]
+        if clusters == 1:
+            return pd.DataFrame(columns=_COLUMNS).assign(marker=np.zeros(0, dtype=bool))
+        thresholds = getattr(chosen, f"global_{parameter}"), getattr(chosen, f"local_{parameter}")
+        wide, narrow = _pair_probabilities(draws, thresholds)
+        means = draws.mean(axis=0, dtype=float)
+        changes = means[:, None] - means
+        # The size of the change breaks ties; it is scaled to below one draw's probability.
+        nudge = changes / (4 * len(draws) * (1 + np.abs(changes).max()))
+        same = np.eye(clusters, dtype=bool)[..., None]
+        best = np.where(same, -np.inf, wide + nudge).reshape(-1, len(names)).argmax(axis=0)
+        add("global", parameter, best // clusters, best % clusters, wide)
+        closest = np.where(same, np.inf, narrow + np.abs(nudge)).argmin(axis=1)
+        for cluster in range(clusters):
+            add("local", parameter, cluster, closest[cluster], narrow)
+    table = pd.concat(tables).sort_values("scope", kind="stable")
+    return table.reset_index(drop=True)
+
+
+def markers(fit: Fit, **options: Any) -> pd.DataFrame:
+    """The rows of ``tail_probabilities`` that are called at the expected FDR: markers.csv."""
+    table = tail_probabilities(fit, **options)
+    return table[table["marker"]].drop(columns="marker").reset_index(drop=True)
+
+
+def leading_genes(fit: Fit, count: int, called_markers: pd.DataFrame) -> list[str]:
+    """Up to ``count`` genes for figures: those that each cluster most surely raises over the rest.
+
+    They are taken from the called markers of the mean, if there are any, and sorted by cluster.
+    """
+    columns, names = gene_columns(fit, None)
+    draws = refit_draws(fit, "log_mean", 50)
+    mean, sd = draws.mean(axis=0), draws.std(axis=0)
+    if len(mean) == 1:
+        return [names[g] for g in np.argsort(-mean[0])[:count]]
+    known = np.isin(names, called_markers.query("parameter == 'mean'")["gene"])
+    lead = mean - 2 * sd - (np.sort(mean + sd, axis=0)[-2] + mean.mean(axis=0)) / 2
+    candidates = columns[known] if known.any() else columns
+    ranked = candidates[np.argsort(-lead.max(axis=0)[candidates])]
+    owner = lead.argmax(axis=0)[ranked]
+    turn = pd.Series(owner).groupby(owner).cumcount().to_numpy()
+    chosen = np.argsort(turn, kind="stable")[:count]
+    return [names[g] for g in ranked[chosen[np.argsort(owner[chosen], kind="stable")]]]

@@ -1,0 +1,1 @@
+"""Whether the results can be trusted, and what to do if not."""

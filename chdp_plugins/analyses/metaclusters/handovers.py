@@ -1,0 +1,139 @@
+"""The gap between two unions of sticky states.
+
+Time tells apart states whose rows overlap, so a valley means little here. Two unions are close in
+either of two ways, each measured so that 1 is the default cut:
+
+- They hand over: rows of one are near in time to rows of the other. Their *affinity* is how often,
+  as a multiple of what it would be with the rows shuffled.
+- They are counterparts: they lie in different series, and at about the same place.
+"""
+
+from typing import NamedTuple, Self
+
+import attrs
+import numpy as np
+
+from chdp_core import Array, Model
+from chdp_core.numerics import features
+from chdp_core.serial import links_of
+from chdp_plugins.analyses.metaclusters.sample import Union
+from chdp_plugins.analyses.metaclusters.tree import GAP
+from chdp_plugins.analyses.partitions.matching import cross_table
+from chdp_plugins.analyses.states import count_spells
+
+# Rows are near in time up to so many steps apart.
+_NEAR = 10
+# States that each last 30 steps have an affinity of about 0.2, and independent rows one of 1.
+_LEAST_AFFINITY = 0.6
+# A hand-over is quick only beside slower ones: its affinity is this many times the last fusion's.
+_QUICKER = 2.5
+# Counterparts have less than this share of their rows in common series.
+_OVERLAP = 0.35
+# Their centres' squared distance is below this many times the sum of their variances; or less, if
+# the states of one series differ by less than that sum. The margin keeps noise from deciding.
+_FARTHEST, _MARGIN = 1.5, 0.1
+# They are looked for if a series has at least so many spells on average.
+_SPELLS = 6
+
+
+class _Sums(NamedTuple):
+    """Of each cluster: (K, D) its rows by group, (K, r) their sum, (K,) their sum of squares."""
+
+    counts: Array
+    first: Array
+    second: Array
+
+    def moments(self, union: Union) -> tuple[Array, float]:
+        size, first, second = (each[list(union)].sum(axis=0) for each in self)
+        centre = first / size.sum()
+        return centre, second / size.sum() - centre @ centre
+
+
+@attrs.frozen(eq=False)
+class Handovers:
+    """Called with two unions, gives their gap and a number that breaks ties.
+
+    Attributes:
+        seen, by_chance: (K, K) the pairs of rows that are near in time, for each step apart.
+        farthest: the greatest squared distance between counterparts, over their variances.
+    """
+
+    seen: Array
+    by_chance: Array
+    sums: _Sums
+    farthest: float
+    least_affinity: float = _LEAST_AFFINITY
+
+    @classmethod
+    def of(cls, model: Model, z: Array) -> Self:
+        order, linked = links_of(model)
+        size, path, group = z.max() + 1, z[order], model.data.group[order]
+        stretch = np.cumsum(~linked)
+        points = _smoothed(features(model, model.data, z)[order], stretch)
+        sums = _Sums(
+            cross_table(path, group, (size, group.max() + 1)),
+            np.array([points[path == k].sum(axis=0) for k in range(size)]),
+            np.bincount(path, np.square(points).sum(axis=1)),
+        )
+        by_chance = sums.counts / np.maximum(sums.counts.sum(axis=0), 1) @ sums.counts.T
+        # In series of a spell or two, states miss each other by chance, and shuffling does little.
+        if count_spells(model, z) >= _SPELLS * len(np.unique(group)):
+            farthest = _FARTHEST * min(1.0, _usual_distance(sums, by_chance))
+        else:
+            farthest, by_chance = 0.0, np.outer(np.bincount(z), np.bincount(z)) / len(z)
+        return cls(_near_pairs(path, stretch, size), by_chance, sums, farthest)
+
+    def __call__(self, first: Union, second: Union) -> tuple[float, float]:
+        closeness = max(
+            self.affinity(first, second) / self.least_affinity,
+            min(
+                self.farthest / (self._distance(first, second) + _MARGIN),
+                _OVERLAP / (self._overlap(first, second) + 1e-9),
+            ),
+        )
+        return GAP**closeness, -closeness
+
+    def beside(self, fusions: list[tuple[Union, Union]]) -> Self:
+        """With "quick" judged beside the last of these fusions that lies within series."""
+        within = [pair for pair in fusions if not self.farthest or self._overlap(*pair) > _OVERLAP]
+        slowest = self.affinity(*within[-1]) if within else 0.0
+        return attrs.evolve(self, least_affinity=max(_LEAST_AFFINITY, _QUICKER * slowest))
+
+    def affinity(self, first: Union, second: Union) -> float:
+        pairs = np.ix_(first, second)
+        return self.seen[pairs].sum() / (self.by_chance[pairs].sum() + 1)
+
+    def _overlap(self, *unions: Union) -> float:
+        first, second = (self.sums.counts[list(union)].sum(axis=0) for union in unions)
+        return np.minimum(first / first.sum(), second / second.sum()).sum()
+
+    def _distance(self, *unions: Union) -> float:
+        (centre, variance), (other, other_variance) = map(self.sums.moments, unions)
+        return np.square(centre - other).sum() / (abs(variance + other_variance) + 1e-12)
+
+
+def _smoothed(points: Array, stretch: Array) -> Array:
+    """An average over near rows keeps a state's level, and drops the noise about it."""
+    sums, places = np.vstack([0 * points[:1], points.cumsum(axis=0)]), np.arange(len(points))
+    low = np.maximum(places - _NEAR // 2, np.searchsorted(stretch, stretch))
+    high = np.minimum(places + _NEAR // 2, np.searchsorted(stretch, stretch, side="right"))
+    return (sums[high] - sums[low]) / (high - low)[:, None]
+
+
+def _near_pairs(path: Array, stretch: Array, size: int) -> Array:
+    """(K, K) from the states in the order of time, and the unbroken stretch that each lies in."""
+    total = np.zeros((size, size))
+    for lag in range(1, _NEAR + 1):
+        unbroken = stretch[lag:] == stretch[:-lag]
+        total += cross_table(path[:-lag][unbroken], path[lag:][unbroken], (size, size))
+    return (total + total.T) / (2 * _NEAR)
+
+
+def _usual_distance(sums: _Sums, by_chance: Array) -> float:
+    """Between two states of one series; infinite if no series has two."""
+    moments = [sums.moments((k,)) for k in range(len(by_chance))]
+    centres, variances = map(np.array, zip(*moments, strict=True))
+    weight = np.triu(by_chance, 1)
+    apart = np.vdot(weight, np.square(centres[:, None] - centres).sum(axis=2))
+    spread = np.vdot(weight, variances[:, None] + variances)
+    return apart / spread if spread > 0 else np.inf

@@ -1,0 +1,173 @@
+"""The analysis "partition": the point partition, and the draws in terms of its clusters."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from chdp_core import Array, ChdpError, Fit
+from chdp_core.draws import spread
+from chdp_core.errors import suggestion
+from chdp_core.inputs import Job
+from chdp_core.runs.consensus import HISTORY, candidates
+from chdp_plugins.analyses.partitions.assigned import GROUP, Assigned
+from chdp_plugins.analyses.partitions.comparison import (
+    CredibleBall,
+    credible_ball,
+    similarity_matrix,
+)
+from chdp_plugins.analyses.partitions.losses import loss_table
+from chdp_plugins.analyses.partitions.matching import Matched
+from chdp_plugins.analyses.partitions.salso import point_partition
+from chdp_plugins.analyses.partitions.sizeable import SIZEABLE, with_sizeable
+
+# Draws of the allocation are thinned to about this many labels, but to no fewer draws than this.
+_LABELS, _FEWEST_DRAWS = 60_000_000, 32
+# The same for the draws that are matched to the clusters, which are read one at a time.
+_MATCHED_LABELS, _FEWEST_MATCHED = 200_000_000, 200
+
+
+def check_loss(job: Job) -> None:
+    """Refuse a bad loss before it costs a run."""
+    if job.recipe.sampler.loss != SIZEABLE:
+        loss_table(job.recipe.sampler.loss, len(job.model.data))
+
+
+class Clustering:
+    """A fit's clusters. Nothing here depends on the metaclusters."""
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        self._loss = fit.recipe.sampler.loss
+        self._partitions: dict[str, Array] = {}
+        self.by_refit = fit.recipe.sampler.summaries == "refit"
+
+    def allocations(self, most: int | None = None) -> Array:
+        """(chain, draw, n) as many draws of z as fit in bounded memory, or at ``most``."""
+        limit = max(_FEWEST_DRAWS, _LABELS // len(self._fit.model.data))
+        return self._fit.draws(limit=min(limit, most or limit)).array("z")
+
+    def point_partition(self, loss: str | None = None) -> Array:
+        loss = self._loss if loss is None else loss
+        if loss not in self._partitions:
+            if loss == self._loss and self._fit.summarised:
+                z = self._fit.draws(refit=True).model.fixed["z"]
+            elif loss == SIZEABLE:
+                z = with_sizeable(self.point_partition("vi"), self.allocations())
+            else:
+                z = point_partition(self.allocations(), loss, seed=self._fit.job.seed)
+            self._partitions[loss] = z
+        return self._partitions[loss].copy()
+
+    @property
+    def undivided(self) -> Array:
+        """The point partition before any overlapping clusters were told apart."""
+        return self.point_partition("vi" if self._loss == SIZEABLE else None)
+
+    @cached_property
+    def matched(self) -> Matched:
+        """The full posterior, in terms of the clusters."""
+        return Matched(self._fit.draws(), self.point_partition())
+
+    @property
+    def refit(self) -> Matched:
+        return Matched(self._fit.draws(refit=True), self.point_partition())
+
+    def reported(self, limit: int | None = None) -> Matched:
+        """The draws that weights, probabilities and the clusters' parameters are read from."""
+        refit = self.refit  # Only a summarised run has settled on its clusters.
+        if self.by_refit:
+            return refit.thinned(limit)
+        affordable = max(_FEWEST_MATCHED, _MATCHED_LABELS // len(self._fit.model.data))
+        return self.matched.thinned(affordable if limit is None else limit)
+
+    @cached_property
+    def probabilities(self) -> Array:
+        """(n, K) of the modelled rows."""
+        return self.reported().probabilities()
+
+    @cached_property
+    def assigned(self) -> Assigned | None:
+        """Every input row's clusters, once the rows outside a subsample have been assigned."""
+        trace = self._fit.trace
+        return Assigned.stored_in(trace[GROUP].to_dataset()) if GROUP in trace.children else None
+
+    def parameters(self, names: Sequence[str], limit: int | None) -> xr.Dataset:
+        matched = self.reported(limit)
+        known = [key for key, dims, _ in self._fit.model.layout() if "component" in dims]
+        for name in names:
+            if name not in known:
+                hint = suggestion(name, known)
+                raise ChdpError(f"The components have no variable {name!r}. {hint}")
+        return xr.Dataset({name: matched.parameter(name) for name in names or known})
+
+    def similarity(self, rows: Any, columns: Any, limit: int) -> xr.DataArray:
+        data = self._fit.model.data
+        if rows is None:
+            places = np.lexsort((self.point_partition(), data.group))[spread(len(data), limit)]
+        else:
+            places = self._modelled(rows)
+        others = None if columns is None else self._modelled(columns)
+        values = similarity_matrix(self.allocations(), places, others)
+        coords = {"row": data.row[places], "other": data.row[places if others is None else others]}
+        return xr.DataArray(values, coords, tuple(coords), "similarity")
+
+    def _modelled(self, rows: Any) -> Array:
+        places = pd.Index(self._fit.model.data.row).get_indexer(np.atleast_1d(rows))
+        if (places < 0).any():
+            row = np.atleast_1d(rows)[places.argmin()]
+            raise ChdpError(f"Row {row} is not among the modelled input rows, which count from 0.")
+        return places
+
+    def credible_ball(self, probability: float, loss: str) -> CredibleBall:
+        z = self.point_partition(None if loss == "vi" and self._loss == SIZEABLE else loss)
+        return credible_ball(z, self.allocations(), probability, loss)
+
+    @cached_property
+    def consensus_curves(self) -> pd.DataFrame:
+        return consensus_curves(self._fit.trace["sample_stats"].to_dataset())
+
+    def summary(self) -> dict[str, Any]:
+        sizes = np.bincount(self.point_partition())
+        return {"n_clusters": len(sizes), "cluster_sizes": sizes}
+
+
+def _similarities(allocations: Array, widths: list[int]) -> Array:
+    """(width, pair) the share of the first w chains in which each pair of rows is together."""
+    pairs = np.tri(allocations.shape[1], k=-1, dtype=bool)
+    together = [
+        (len(block) * similarity_matrix(block)[pairs]).astype(np.float32)
+        for block in np.split(allocations, widths[:-1])
+    ]
+    return np.cumsum(together, axis=0) / np.array(widths, np.float32)[:, None]
+
+
+def _mean_change(after: Array, before: Array) -> Array:
+    return np.abs(after - before).sum(axis=1).astype(float) / max(after.shape[1], 1)
+
+
+def consensus_curves(stats: xr.Dataset) -> pd.DataFrame:
+    """chains, depth, change_with_depth, change_with_chains.
+
+    With S(w, d) the similarity matrix of the first w chains after d sweeps, the changes are the
+    mean over pairs of distinct rows of |S(w, d) − S(w, d′)| and |S(w, d) − S(w′, d)|, where d′ and
+    w′ are the candidates before d and w.
+    """
+    if HISTORY not in stats:
+        raise ChdpError("This is not a consensus run. Add [consensus], or --consensus 100x200.")
+    history, widths = stats[HISTORY].isel(draw=0), candidates(stats.sizes["chain"])
+    tables, before = [], None
+    for depth in history["depth"].values:
+        now = _similarities(history.sel(depth=depth).values, widths)
+        columns = {
+            "chains": widths,
+            "depth": depth,
+            "change_with_depth": np.nan if before is None else _mean_change(now, before),
+            "change_with_chains": [np.nan, *_mean_change(now[1:], now[:-1])],
+        }
+        tables.append(pd.DataFrame(columns))
+        before = now
+    return pd.concat(tables).sort_values(["chains", "depth"], ignore_index=True)

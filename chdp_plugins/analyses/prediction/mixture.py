@@ -1,0 +1,331 @@
+"""The mixture at given rows, draw by draw, for groups seen or unseen."""
+
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+from typing import Self
+
+import attrs
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core import Array, Data, Model, Params, Part
+from chdp_core.data import dense
+from chdp_core.draws import Draws
+from chdp_core.model import centred, log_sum_exp
+from chdp_core.moves import over
+from chdp_core.numerics import filled
+from chdp_core.serial.paths import Paths
+from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
+
+# The most values in an (n, J, G) array of means.
+_MEAN_VALUES = 4_000_000
+ROW_SIMULATIONS = 100
+
+
+def log_weights(model: Model, params: Mapping[str, Params]) -> Array:
+    """(n, J) log p_jd(x) = log q_jd K(x | ψ_jd) − log Σ_k q_kd K(x | ψ_kd).
+
+    ``params`` holds each part's variables under the name of its derived array.
+    """
+    group = model.weights.data.group
+    log_q = model.weights.plugin.log_weights(params[model.weights.derived])
+    logits = centred(log_q)[group]
+    for part in model.kernels:
+        logits += part.plugin.log_kernel(part.x, group, params[part.derived])
+    return logits - log_sum_exp(logits)[:, None]
+
+
+@attrs.frozen(eq=False, slots=False)
+class Predictor:
+    """A fitted model carried to prepared ``rows``, whose groups begin with the fitted ones.
+
+    Attributes:
+        own: if the rows are fitted ones, their places in ``fitted.data``. They then keep their
+            "obs" variables, which new rows integrate out.
+        repeats: the simulations of each row in each draw, if means need them row by row.
+    """
+
+    fitted: Model
+    rows: Data
+    seed: int
+    own: Array | slice | None = None
+    repeats: int = ROW_SIMULATIONS
+
+    @classmethod
+    def for_new(cls, fitted: Model, rows: Data, seed: int) -> Self:
+        """For those of the input ``rows`` that can be predicted."""
+        rows = rows.take(rows.complete(responses=False))
+        plugin = fitted.likelihood.traits.get(Prepares)
+        if len(rows) and plugin:
+            rows = plugin.prepare(rows, fitting=False)
+        return cls(fitted, rows, seed)
+
+    @classmethod
+    def for_fitted(cls, fitted: Model, seed: int, places: Array | None = None) -> Self:
+        if places is None:
+            return cls(fitted, fitted.data, seed, slice(None))
+        return cls(fitted, fitted.data.take(places), seed, places)
+
+    @cached_property
+    def model(self) -> Model:
+        return self.fitted if self.rows is self.fitted.data else self.fitted.on(self.rows)
+
+    @cached_property
+    def observed(self) -> Array:
+        """(n,) mask of the rows that have the responses for a density."""
+        return self.rows.complete()
+
+    @cached_property
+    def observed_rows(self) -> Data:
+        return self.rows if self.observed.all() else self.rows.take(self.observed)
+
+    @cached_property
+    def reads_responses(self) -> bool:
+        return reads_responses(self.fitted)
+
+    @cached_property
+    def templates(self) -> Data:
+        """The rows as ``simulate`` and ``mean`` get them."""
+        if self.rows.has_gaps and self.reads_responses:
+            return with_stand_ins(self.rows, self.fitted.data)
+        return self.rows
+
+    @cached_property
+    def states_mean(self) -> bool:
+        traits = self.fitted.likelihood.traits
+        return traits.has(HasMean) or (self.own is None and traits.has(HasPredictiveMean))
+
+    @cached_property
+    def rows_differ(self) -> bool:
+        return rows_differ(self.fitted.likelihood, self.templates, self.reads_responses)
+
+    @cached_property
+    def pieces(self) -> list[tuple[Array, Data]]:
+        """The templates, in pieces small enough to hold their means or their simulations."""
+        rows, depth = self.templates, self.fitted.components if self.states_mean else self.repeats
+        size = max(1, _MEAN_VALUES // (depth * len(rows.responses)))
+        places = np.split(np.arange(len(rows)), range(size, len(rows), size))
+        return [(each, rows.take(each) if len(places) > 1 else rows) for each in places]
+
+    @cached_property
+    def row_variables(self) -> list[str]:
+        return over(self.fitted.likelihood, "obs")
+
+    def mixtures(self, draws: Draws, *, responses: bool = True) -> Iterator["Mixture"]:
+        """One for each draw; none if there are no rows. Without ``responses``, weights only."""
+        if not len(self.rows):
+            return
+        pairs = list(zip(self.fitted.parts, self.model.parts, strict=True))
+        pairs = pairs if responses else pairs[:-1]
+        per_row = {old.key(name) for old, _ in pairs for name in over(old, "obs")}
+        keys = [key for old, _ in pairs for key in old.keys.values()]
+        keys += ["stay"] * bool(responses and self.fitted.sticky)
+        # New groups have a stream of their own, so every kind of prediction sees the same ones.
+        for_groups = [np.random.default_rng([self.seed, 1, k]) for k in range(len(pairs))]
+        rng = np.random.default_rng([self.seed, 2])
+        for values in draws.each(k for k in keys if self.own is not None or k not in per_row):
+            params = {}
+            for (old, new), stream in zip(pairs, for_groups, strict=True):
+                known = {
+                    name: values[key][self.own] if key in per_row else values[key]
+                    for name, key in old.keys.items()
+                    if key in values
+                }
+                if len(new.data.groups) > len(old.data.groups):
+                    known = self._add_groups(stream, old, new, known)
+                if len(known) < len(old.keys) and old is not self.fitted.likelihood:
+                    known = new.draw(rng, known)
+                params[old.derived] = known
+            yield Mixture(self, params, rng, values.get("stay"))
+
+    def _add_groups(self, rng: Generator, old: Part, new: Part, known: Params) -> dict[str, Array]:
+        """Draw the unseen groups' variables from their prior, given this draw's other ones."""
+        params = dict(known)
+        for name in over(old, "group"):
+            held = self.fitted.fixed.get(old.key(name))
+            if held is not None and np.ndim(held) == 0:
+                params[name] = np.full(new.shape(name), held, dtype=float)
+            else:
+                del params[name]
+        unneeded = {name: np.empty(0) for name in old.variables if name not in known}
+        drawn = new.draw(rng, params | unneeded)
+        for name in over(old, "group"):
+            params[name] = np.concatenate([known[name], drawn[name][len(known[name]) :]])
+        return params
+
+
+class Mixture:
+    """Σ_j p_jd(x) f(y | θ_j) at a predictor's n rows, for one draw.
+
+    With a ``stay``, the states are sticky, and a row's weights are those given the earlier rows.
+    """
+
+    def __init__(
+        self, at: Predictor, params: Mapping[str, Params], rng: Generator, stay: Array | None = None
+    ) -> None:
+        self._at, self._params, self._rng, self._stay = at, params, rng, stay
+        self._part = at.model.likelihood
+        self.log_entry = log_weights(at.model, params)
+
+    @cached_property
+    def paths(self) -> Paths | None:
+        sticky = self._at.model.sticky
+        if sticky is None or self._stay is None:
+            return None
+        links = self._at.rows.cached(sticky.plugin.links)
+        return Paths(links, self._stay, self.log_entry, self._log_known)
+
+    @cached_property
+    def log_weights(self) -> Array:
+        with np.errstate(divide="ignore"):
+            return np.log(self.paths.predicted) if self.paths else self.log_entry
+
+    @cached_property
+    def _log_known(self) -> Array:
+        """(n, J) log f(y | θ_j); 0 for a row that lacks a response."""
+        rows, observed = self._at.observed_rows, self._at.observed
+        if observed.all():
+            return self._log_densities(rows, observed)
+        table = np.zeros(self.log_entry.shape)
+        if len(rows):
+            table[observed] = self._log_densities(rows, observed)
+        return table
+
+    @cached_property
+    def _theta(self) -> Params:
+        """The likelihood's variables, with new rows' "obs" variables drawn from their prior."""
+        known = self._params[self._part.derived]
+        if self._at.own is not None or not self._at.row_variables:
+            return known
+        held = {name: self._at.fitted.fixed.get(name) for name in self._at.row_variables}
+        given = {
+            name: np.full(self._part.shape(name), value, dtype=float)
+            for name, value in held.items()
+            if value is not None and np.ndim(value) == 0
+        }
+        return self._part.draw(self._rng, {**known, **given})
+
+    def _theta_at(self, places: Array) -> Params:
+        return {**self._theta, **{k: self._theta[k][places] for k in self._at.row_variables}}
+
+    def _log_densities(self, rows: Data, places: Array) -> Array:
+        if self._at.own is None and (plugin := self._part.traits.get(HasPredictiveDensity)):
+            return plugin.log_predictive(rows, self._params[self._part.derived])
+        return self._part.plugin.log_density(rows, self._theta_at(places))
+
+    def _means(self, rows: Data, places: Array) -> Array:
+        traits = self._part.traits
+        if self._at.own is None and (integrating := traits.get(HasPredictiveMean)):
+            return integrating.predictive_mean(rows, self._params[self._part.derived])
+        return traits.require(HasMean).mean(rows, self._theta_at(places))
+
+    def log_likelihood(self, y: Array | None = None) -> Array:
+        """(n, J) log f(y | θ_j), for rows that have every response; at another ``y``, if given."""
+        rows = self._at.rows if y is None else attrs.evolve(self._at.rows, y=y)
+        return self._log_densities(rows, self._at.observed)
+
+    def log_joint(self) -> Array:
+        """(n, J) log p_jd(x) f(y | θ_j); for a row that lacks a response, log p_jd(x)."""
+        return self.log_weights + self._log_known
+
+    def log_density(self) -> Array:
+        """(n,) with the allocation summed out; NaN for a row that lacks a response."""
+        density = self.paths.log_density if self.paths else log_sum_exp(self.log_joint())
+        return np.where(self._at.observed, density, np.nan)
+
+    def mean(self) -> Array:
+        """(n, G) E[y | x, group]."""
+        weights, means = np.exp(self.log_weights), []
+        if not self._at.states_mean:
+            return self._simulated_mean(weights)
+        for places, rows in self._at.pieces:
+            each = self._means(rows, places)
+            if each.ndim == 2:
+                return weights @ each
+            means.append((weights[places, None, :] @ each)[:, 0])
+        return np.concatenate(means)
+
+    def _simulated_mean(self, weights: Array) -> Array:
+        at, rng, part = self._at, self._rng, self._part
+        if not at.rows_differ:
+            return mean_of_alike(rng, part, at.templates, self._theta, weights)
+        means = [
+            mean_of_each(rng, part, rows, self._theta_at(own), weights[own], at.repeats)
+            for own, rows in at.pieces
+        ]
+        return np.concatenate(means)
+
+    def _allocation(self, rng: Generator) -> Array:
+        if self.paths:
+            return attrs.evolve(self.paths, log_likelihood=None).draw(rng)
+        return np.argmax(self.log_weights + rng.gumbel(size=self.log_weights.shape), axis=1)
+
+    def simulate(self, rng: Generator, z: Array | None = None) -> Array:
+        """(n, G) new responses, by default with new allocations."""
+        z = self._allocation(rng) if z is None else z
+        return dense(self._part.plugin.simulate(rng, self._at.templates, z, self._theta))
+
+
+# Where the rows are alike, each component gets as many simulations as give so many values,
+_VALUES, _FEWEST, _MOST = 20_000, 50, 500
+# unless its weight is below this in every row.
+_NEGLIGIBLE = 1e-3
+_PROBED_ROWS = 5
+
+
+def reads_responses(model: Model) -> bool:
+    """Whether ``simulate`` conditions on the present responses, as a multinomial on their sum."""
+    part, places = model.likelihood, np.arange(min(len(model.data), _PROBED_ROWS))
+    if part.traits.sparse:
+        return False
+    rows, z = filled(model.data.take(places)), np.zeros_like(places)
+
+    def simulated(y: Array) -> Array | None:
+        rng = np.random.default_rng(0)
+        try:
+            with np.errstate(all="ignore"):
+                params = part.of_rows(part.draw(rng), places)
+                return part.plugin.simulate(rng, attrs.evolve(rows, y=y), z, params)
+        except (ValueError, ArithmeticError):
+            return None
+
+    given, blind = simulated(rows.y), simulated(np.full(rows.y.shape, np.nan))
+    return given is not None and (blind is None or not np.array_equal(given, blind, equal_nan=True))
+
+
+def with_stand_ins(rows: Data, fitted: Data) -> Data:
+    """Rows that lack a response take those of the fitted row with the median sum."""
+    y = filled(fitted).y
+    typical = y[np.argsort(y.sum(axis=1))[len(y) // 2]]
+    return attrs.evolve(rows, y=np.where(np.isnan(rows.y).any(axis=1)[:, None], typical, rows.y))
+
+
+def rows_differ(part: Part, rows: Data, by_responses: bool) -> bool:
+    """Whether anything that the likelihood sees sets the rows apart."""
+    seen = [*rows.extras.values(), *(rows.columns[name] for name in part.traits.columns)]
+    seen += [rows.y] * by_responses + [rows.group] * bool(over(part, "group"))
+    return bool(over(part, "obs")) or any((each != each[:1]).any() for each in seen)
+
+
+def _average(rng: Generator, part: Part, rows: Data, params: Params, row: Array, z: Array) -> Array:
+    """(m, G) the mean over the last axis of (m, repeats) rows, simulated from their components."""
+    places = np.broadcast_to(row, z.shape).ravel()
+    y = part.plugin.simulate(rng, rows.take(places), z.ravel(), part.of_rows(params, places))
+    return (y if isinstance(y, np.ndarray) else y.toarray()).reshape(*z.shape, -1).mean(axis=1)
+
+
+def mean_of_alike(rng: Generator, part: Part, rows: Data, params: Params, weights: Array) -> Array:
+    """(n, G) from (n, J) weights."""
+    used = np.flatnonzero(weights.max(axis=0) >= min(_NEGLIGIBLE, 1 / len(weights.T)))
+    repeats = np.clip(_VALUES // len(rows.responses), _FEWEST, _MOST)
+    means = _average(rng, part, rows, params, np.zeros(1, int), used[:, None].repeat(repeats, 1))
+    return weights[:, used] @ means / weights[:, used].sum(axis=1, keepdims=True)
+
+
+def mean_of_each(
+    rng: Generator, part: Part, rows: Data, params: Params, weights: Array, repeats: int
+) -> Array:
+    """The same from ``repeats`` simulations of each row, dealt out in proportion to its weights."""
+    steps = (np.arange(repeats) + rng.random((len(rows), 1))) / repeats
+    z = (steps[..., None] > weights.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
+    return _average(rng, part, rows, params, np.arange(len(rows))[:, None], z)

@@ -1,0 +1,6 @@
+"""Studies: variants of a model, each fitted to the same data sets and seeds, and compared."""
+
+from chdp_plugins.studies.running import compare
+from chdp_plugins.studies.study import Study
+
+__all__ = ["Study", "compare"]

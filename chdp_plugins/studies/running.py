@@ -1,0 +1,175 @@
+"""A study from end to end: check it, run the trials that are still to do, and write the results."""
+
+import os
+import tempfile
+from collections import deque
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import nullcontext
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from chdp_core import ChdpError
+from chdp_core.errors import warn
+from chdp_core.files import read_arrays, spare_inputs, write_arrays, write_text
+from chdp_core.runs.notes import noting
+from chdp_core.runs.progress import progress_bar, tell
+from chdp_core.runs.storage.folder import RunFolder
+from chdp_core.runs.workers import WorkerLost, Workers, open_workers, taking_turn
+from chdp_plugins.studies.cells import Cells, plan_cells
+from chdp_plugins.studies.design import Design
+from chdp_plugins.studies.study import Study
+from chdp_plugins.studies.trials import Outcome, Trial, attempt
+
+RESULTS = ("results.csv", "summary.csv", "differences.csv", "results.nc", "report.html")
+
+
+class StudyFolder:
+    """Outcomes are filed by their trials' keys, so one that is changed is simply not found."""
+
+    def __init__(self, path: Path) -> None:
+        self._run = RunFolder(path)
+        self.path, self.locked = self._run.path, self._run.locked
+        self._trials, self._name = self._run.work / "trials", self._run.work / "study"
+
+    def require_own(self, name: str, keys: Collection[str]) -> None:
+        """Refuse a folder with the results of anything but this study. A study that has been
+        renamed is known by its trials."""
+        if self.path.exists() and not self.path.is_dir():
+            raise ChdpError(f"{self.path} is a file. Name a folder for the study.")
+        if self._run.manifest.exists() or self._run.trace.exists():
+            raise ChdpError(f"{self.path} already holds a run. Choose another folder.")
+        if not self._name.exists():
+            for result in (result for result in RESULTS if (self.path / result).exists()):
+                raise ChdpError(f"{self.path} already holds {result}. Choose another folder.")
+            return
+        owner = self._name.read_text("utf-8", "replace")
+        if owner != name and not any(self._file(key).exists() for key in keys):
+            raise ChdpError(
+                f"{self.path} holds another study, {owner!r}. Choose another folder or, to replace "
+                f"its results, set study.name = {owner!r}."
+            )
+
+    def claim(self, name: str) -> None:
+        write_text(self._name, name)
+
+    def _file(self, key: str) -> Path:
+        return self._trials / f"{key}.npz"
+
+    def save(self, key: str, outcome: Outcome) -> None:
+        scores = {name: np.array(score, dtype=float) for name, score in outcome.scores.items()}
+        rest = {"log_density": outcome.log_density, "warnings": np.array(outcome.warnings, str)}
+        write_arrays(self._file(key), {"scores": scores, "outcome": rest})
+
+    def load(self, key: str) -> Outcome | None:
+        """None if the trial has not finished, or if its file is damaged."""
+        try:
+            groups = read_arrays(self._file(key))
+            return Outcome(
+                scores={name: float(score) for name, score in groups.get("scores", {}).items()},
+                log_density=groups["outcome"]["log_density"],
+                warnings=tuple(groups["outcome"]["warnings"].tolist()),
+            )
+        except (ChdpError, KeyError):
+            return None
+
+
+def compare(
+    recipe: str | os.PathLike[str] | Mapping[str, Any],
+    out: str | os.PathLike[str] | None = None,
+    *,
+    data: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    jobs: int | None = None,
+    scheduler: Any = None,
+    progress: bool = True,
+) -> Study:
+    """Fit each variant in a recipe's ``[study]`` to each replicate with each seed, and compare.
+
+    Args:
+        recipe: a TOML file, or a nested dict of the same shape.
+        out: the study's folder. Fits that have finished in it are not run again. Without one,
+            nothing is left on disk.
+        data: rows to use in place of the recipe's ``data.path``.
+        settings: values by dotted recipe key, such as ``{"study.replicates": 3}``.
+        jobs: the cores to use; all by default. Only the times depend on it.
+        scheduler: the address of a Dask scheduler, or a ``Client``, to run the fits on.
+    """
+    design = Design.read(recipe, settings or {})
+    with taking_turn(jobs):
+        return _conduct(design, out, data, jobs, scheduler, progress)
+
+
+def _conduct(
+    design: Design, out: Any, data: Any, jobs: int | None, dask: Any, progress: bool
+) -> Study:
+    with noting([]):
+        planned = plan_cells(design, data)
+    trials = {trial.key: trial for cell in planned.cells for trial in cell.trials.values()}
+    text = design.to_toml()
+    with tempfile.TemporaryDirectory(prefix="chdp-") if out is None else nullcontext(out) as path:
+        folder = StudyFolder(Path(path))
+        spare_inputs((folder.path / name for name in RESULTS), planned.inputs)
+        folder.require_own(design.name, trials)
+        with folder.locked():
+            folder.require_own(design.name, trials)
+            folder.claim(design.name)
+            try:
+                outcomes = _finish(folder, planned, trials, jobs, dask, progress)
+            except KeyboardInterrupt as error:
+                if out is not None:
+                    error.args = ("The finished fits are saved. The same command goes on.",)
+                raise
+            study = Study._of(
+                planned.cells, outcomes, design.baseline, name=design.name, recipe=text
+            )
+            if errors := [outcome.error for outcome in outcomes.values() if outcome.error]:
+                if len(errors) == len(trials):
+                    raise ChdpError(f"Every fit of the study failed. The first: {errors[0]}")
+                warn(
+                    f"{len(errors)} of {len(trials)} fits failed; running the study again retries "
+                    f"only those. The first: {errors[0]}"
+                )
+            if out is not None:
+                study.write(folder.path)
+    return study
+
+
+def _finish(
+    folder: StudyFolder,
+    planned: Cells,
+    trials: Mapping[str, Trial],
+    jobs: int | None,
+    dask: Any,
+    progress: bool,
+) -> dict[str, Outcome]:
+    """Every trial's outcome. A failure is not saved, so that it is tried again next time."""
+    outcomes = {key: outcome for key in trials if (outcome := folder.load(key))}
+    queue = deque(trial for key, trial in trials.items() if key not in outcomes)
+    if progress and outcomes:
+        tell(f"{len(outcomes)} of the study's {len(trials)} fits are already done")
+    if not queue:
+        return outcomes
+    sources = {trial.source: planned.sources[trial.source] for trial in queue}
+    with (
+        open_workers(len(queue), jobs, dask, planned.task_bytes) as workers,
+        progress_bar(
+            "Comparing", len(trials), done=len(outcomes), unit="fits", show=progress
+        ) as count,
+    ):
+        for trial, outcome in _stream(workers, sources, queue):
+            if not outcome.error:
+                folder.save(trial.key, outcome)
+            outcomes[trial.key] = outcome
+            count(1)
+    return outcomes
+
+
+def _stream(workers: Workers, sources: Any, queue: deque[Trial]) -> Iterator[tuple[Trial, Outcome]]:
+    """A trial that keeps killing its worker fails, and the others go on."""
+    while queue:
+        try:
+            yield from workers.stream(attempt, sources, queue)
+        except WorkerLost as error:
+            yield error.task, Outcome(error=str(error))

@@ -1,0 +1,167 @@
+"""One fit and its scores: the task that a worker gets. Nothing here touches a disk."""
+
+from collections.abc import Iterator, Mapping
+from itertools import islice
+from time import process_time
+
+import attrs
+import numpy as np
+import xarray as xr
+
+from chdp_core import Array, ChdpError, Data, Evidence, Fit
+from chdp_core.draws import Draws
+from chdp_core.errors import diverted
+from chdp_core.inputs import Job, Spec, prepare
+from chdp_core.inputs.probe import probe
+from chdp_core.model import log_sum_exp
+from chdp_core.runs.chains import Leg, Plan, Segment, advance
+from chdp_plugins.analyses.prediction.mixture import Predictor
+from chdp_plugins.analyses.prediction.rounding import continuous, interval_widths, points_within
+from chdp_plugins.studies.holdout import predictable, split
+from chdp_plugins.studies.measures import take_measures
+from chdp_plugins.studies.replicates import Truth
+
+# The part of a cell that fits every row. Its other parts are named after their holdouts.
+WHOLE = "all rows"
+_DENSITY_DRAWS = 500
+# The kinds of model whose compiled code this process has loaded.
+_loaded: set[tuple[str, ...]] = set()
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Trial:
+    """Fit ``spec`` to the rows called ``source``, less those ``held`` out.
+
+    Attributes:
+        key: a digest of all that decides the outcome.
+        measures: the names of those to take, if no row is held out.
+    """
+
+    key: str
+    part: str
+    spec: Spec
+    source: str
+    held: Array | None = None
+    measures: tuple[str, ...] = ()
+
+
+@attrs.frozen(eq=False, kw_only=True)
+class Outcome:
+    """What a trial found.
+
+    Attributes:
+        scores: by name, of the fit to every row.
+        log_density: of each held-out row; NaN for one that the model does not score.
+    """
+
+    scores: Mapping[str, float] = attrs.field(factory=dict)
+    log_density: Array = attrs.field(factory=lambda: np.empty(0))
+    warnings: tuple[str, ...] = ()
+    error: str = ""
+
+
+def attempt(sources: Mapping[str, tuple[Data, Truth]], trial: Trial) -> Outcome:
+    """A failure is an outcome too, so that it costs no other trial."""
+    data, truth = sources[trial.source]
+    data = attrs.evolve(data)  # What plugins cache on the rows ends with the trial.
+    try:
+        with diverted():  # The warnings about the input came at the start.
+            if trial.held is None:
+                return _score(prepare(trial.spec, data), truth, trial.measures)
+            job, rows = split(trial.part, trial.spec, data, trial.held)
+            probe(job.model)
+            trace = _sample(Plan.of(job))
+            return Outcome(log_density=_log_predictive(job, trace, rows, trial.held)[trial.held])
+    except Exception as error:
+        kind = "" if isinstance(error, ChdpError) else f"{type(error).__name__}: "
+        return Outcome(error=f"{kind}{error}")
+
+
+def _chain(plan: Plan, chain: int) -> list[Segment]:
+    leg, segments = Leg(chain), []
+    while leg.sweeps < plan.sweeps:
+        checkpoint, segment = advance(plan, leg)
+        leg = Leg(chain, checkpoint)
+        segments.append(segment)
+    return segments
+
+
+def _sample(plan: Plan) -> xr.DataTree:
+    """The draws that a run of this plan would write, in memory."""
+    segments = [segment for chain in range(plan.chains) for segment in _chain(plan, chain)]
+    groups = {}
+    for group, layout in plan.layouts.items():
+        arrays = xr.Dataset(coords={"chain": np.arange(plan.chains), "draw": np.arange(plan.draws)})
+        for key, dims, _ in layout:
+            values = np.concatenate([segment[group].pop(key) for segment in segments])
+            values = values.reshape(plan.chains, plan.draws, *values.shape[1:])
+            arrays[key] = ("chain", "draw", *dims), values
+            arrays.coords.update({dim: np.asarray(labels) for dim, labels in dims.items()})
+        groups[group] = arrays
+    return xr.DataTree.from_dict(groups)
+
+
+def _load_compiled_code(plan: Plan) -> None:
+    """A few sweeps, so that no variant is charged for being the first in its process."""
+    kind = (*(part.plugin.name for part in plan.model.parts), *plan.scheduler.names)
+    if kind not in _loaded:
+        _chain(attrs.evolve(plan, warmup=2, draws=8, thin=1, watch=None), 0)
+        _loaded.add(kind)
+
+
+def _log_predictive(job: Job, trace: xr.DataTree, data: Data, wanted: Array) -> Array:
+    """(n,) log E[Σ_j p_jd(x) f(y | θ_j)] of the ``wanted`` rows as new ones, and NaN elsewhere.
+
+    The likelihood prepares all the rows first, so a lagged one finds each row's true predecessor.
+    """
+    draws = Draws.of(job.model, trace["posterior"].to_dataset()).thinned(_DENSITY_DRAWS)
+    rows = data.take(predictable(data, job))
+    at = Predictor.for_new(job.model, rows, job.recipe.sampler.seed or 0)
+    if not job.model.sticky:  # Otherwise the filter needs the rows before them.
+        at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
+    total, values = np.full(len(at.rows), -np.inf), np.full(len(data), np.nan)
+    count = 0
+    for density in _densities(at, draws, _widths(draws, data)[at.rows.row]):
+        total, count = np.logaddexp(total, density), count + 1
+    values[at.rows.row] = total - np.log(max(count, 1))
+    return np.where(wanted, values, np.nan)
+
+
+def _widths(draws: Draws, data: Data) -> Array:
+    """(n, ·) the intervals that the responses stand for. All rows decide, so all variants agree."""
+    if not isinstance(data.y, np.ndarray) or draws.model.likelihood.traits.takes_counts:
+        return np.zeros((len(data), 1))
+    widths = interval_widths(data.y)
+    return widths * continuous(draws, data.y) if widths.any() else widths
+
+
+def _densities(at: Predictor, draws: Draws, widths: Array) -> Iterator[Array]:
+    """(n,) log densities, whose mean is over the draws and over the responses' intervals."""
+    if not widths.any():
+        yield from (mixture.log_density() for mixture in at.mixtures(draws))
+        return
+    points = points_within(at.rows.y, widths)
+    for mixture in at.mixtures(draws):
+        for y in islice(points, -(-_DENSITY_DRAWS // len(draws))):
+            with np.errstate(all="ignore"):  # An interval may reach beyond the support.
+                logs = np.fmax(mixture.log_likelihood(y), -np.inf)
+            yield log_sum_exp(mixture.log_weights + logs)
+
+
+def _score(job: Job, truth: Truth, measures: tuple[str, ...]) -> Outcome:
+    probe(job.model)
+    plan = Plan.of(job)
+    _load_compiled_code(plan)
+    started = process_time()
+    trace = _sample(plan)
+    fit = Fit(trace, job, seconds=process_time() - started)
+    labels = None if truth.labels is None else truth.labels[job.model.data.row]
+    evidence = Evidence(fit=fit, labels=labels)
+    if (true := truth.log_density) is not None:
+        found = _log_predictive(job, trace, job.data, ~np.isnan(true))
+        if (known := ~np.isnan(found)).any():
+            evidence = attrs.evolve(
+                evidence, true_log_density=true[known], log_density=found[known]
+            )
+    warnings = tuple(fit.summary["warnings"])
+    return Outcome(scores=take_measures(measures, evidence), warnings=warnings)
