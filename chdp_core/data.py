@@ -1,6 +1,7 @@
 """The rows that a model sees."""
 
 from collections.abc import Callable, Mapping
+from enum import IntEnum
 from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -17,6 +18,15 @@ def is_missing(column: Array) -> Array:
     if column.dtype.kind in "fM":
         return np.isnan(column)
     return np.equal(column, np.array(None))
+
+
+class Reason(IntEnum):
+    """Why a row is in a subsample. The last two make it *enriched*: it must not inform weights."""
+
+    UNIFORM = 0
+    GIVEN = 1  # Its group or category is small, and the weights are given that.
+    GROUP = 2  # Its group is small, and the weights pool the groups.
+    OTHER = 3  # Its batch, its predictor's category or its kind is rare.
 
 
 class Subsample(NamedTuple):
@@ -48,7 +58,7 @@ class Data:
             ``y`` for each level, which ``responses`` calls "name=level".
         partial: a row that has some of its responses counts as complete.
         subsample: if the input is a sample of a larger one, which rows of that it holds.
-        enriched: (n,) in such a sample, a mask of the rows that were taken beyond their share.
+        taken_for: (n,) in such a sample, why each row was taken: a ``Reason``.
     """
 
     y: Any
@@ -65,7 +75,7 @@ class Data:
     categories: Mapping[str, tuple[str, ...]] = attrs.field(factory=dict)
     partial: bool = False
     subsample: Subsample | None = None
-    enriched: Array | None = None
+    taken_for: Array | None = None
 
     @row.default
     def _all_rows(self) -> Array:
@@ -97,7 +107,7 @@ class Data:
             position=self.position[rows],
             ids=None if self.ids is None else self.ids[rows],
             labels=None if self.labels is None else self.labels[rows],
-            enriched=None if self.enriched is None else self.enriched[rows],
+            taken_for=None if self.taken_for is None else self.taken_for[rows],
             embedding={name: axis[rows] for name, axis in self.embedding.items()},
         )
 
@@ -152,9 +162,9 @@ def group_names(data: Data, missing: str | None = None) -> Array:
     return np.array([*data.groups, missing], dtype=object)[data.group]
 
 
-def typical_rows(data: Data) -> Array:
-    """(n,) mask of the rows that stand for the input: all but a subsample's enriched ones."""
-    return np.ones(len(data), dtype=bool) if data.enriched is None else ~data.enriched
+def typical_rows(data: Data, up_to: Reason = Reason.GIVEN) -> Array:
+    """(n,) mask of the rows that stand for the input. By default, all but the enriched ones."""
+    return np.ones(len(data), dtype=bool) if data.taken_for is None else data.taken_for <= up_to
 
 
 def dense(y: Any) -> Array:

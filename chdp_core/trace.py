@@ -24,7 +24,7 @@ Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
 
 _LABELS = "initial labels"  # No column is stored under a name with a space.
 _INPUT_ROW = "input row"
-_ENRICHED = "enriched row"
+_TAKEN_FOR = "taken for"
 _CHUNK_BYTES = 2**18
 # With so many responses, the variables that have a value for each are compressed.
 MANY_RESPONSES = 200
@@ -131,8 +131,8 @@ def _constant(data: Data) -> xr.Dataset:
     if data.subsample:
         rows, total, added = data.subsample
         stored[_INPUT_ROW] = ("obs", rows, {"total": total, "added": added})
-    if data.enriched is not None:
-        stored[_ENRICHED] = ("obs", data.enriched.astype(np.int8))
+    if data.taken_for is not None:
+        stored[_TAKEN_FOR] = ("obs", data.taken_for)
     if data.labels is not None:
         stored[_LABELS] = ("obs", np.where(is_missing(data.labels), "", data.labels))
     for number, (name, axis) in enumerate(data.embedding.items(), 1):
@@ -180,7 +180,7 @@ def data_from_trace(tree: xr.DataTree) -> Data:
         subsample = Subsample(taken.values, int(taken.attrs["total"]), int(taken.attrs["added"]))
     return Data(
         subsample=subsample,
-        enriched=stored[_ENRICHED].values.astype(bool) if _ENRICHED in stored else None,
+        taken_for=stored[_TAKEN_FOR].values if _TAKEN_FOR in stored else None,
         y=y,
         responses=tuple(observed["response"].values.tolist()),
         group=stored["group_index"].values,

@@ -16,7 +16,7 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import sparse
 
-from chdp_core.data import Array, Data, Subsample, group_names
+from chdp_core.data import Array, Data, Reason, Subsample, group_names
 from chdp_core.errors import ChdpError, diverted, warn
 from chdp_core.inputs import stretches
 from chdp_core.inputs.rare import ENOUGH, Sketch
@@ -77,14 +77,16 @@ def _given_to_weights(recipe: Recipe) -> set[str | None]:
 def _choose(
     rng: Generator, survey: _Survey, ranked: Array, count: int, given: set[str | None]
 ) -> tuple[Array, Array, int]:
-    """The rows, the mask of those that are enriched, and how many are there for rare kinds."""
+    """The rows, the ``Reason`` for each, and how many are there for rare kinds."""
     ranked = ranked[np.concatenate(survey.complete)[ranked]]
-    wanted, harmless = np.zeros((2, len(ranked)), dtype=bool)
+    wanted, reason = np.zeros(len(ranked), dtype=bool), np.full(len(ranked), Reason.OTHER, np.int8)
     for name, labels in survey.labels.items():
         first = first_of_each(np.concatenate(labels)[ranked], count // len(survey.labels))
         wanted |= first
         if name in given:
-            harmless |= first
+            reason[first] = Reason.GIVEN
+        elif name is None:
+            reason[first] = Reason.GROUP
     if wanted.sum() > count:
         raise ChdpError(
             f"data.subsample is {count:,}, but {wanted.sum():,} rows are needed to keep every "
@@ -97,12 +99,12 @@ def _choose(
         if (~wanted[first]).sum() <= room:
             room, added = room - (~wanted[first]).sum(), added + len(new)
             wanted[first] = True
-            harmless[first[:1]] = True  # With no row at all, its weight would be taken for zero.
+            reason[first[:1]] = Reason.GIVEN  # With no row, its weight would be taken for zero.
     taken = np.zeros(len(ranked), dtype=bool)
     taken[np.argsort(~wanted, kind="stable")[:count]] = True
-    uniform = np.logical_and.accumulate(taken)
+    reason[np.logical_and.accumulate(taken)] = Reason.UNIFORM
     order = np.argsort(ranked[taken])
-    return ranked[taken][order], ~(uniform | harmless)[taken][order], added
+    return ranked[taken][order], reason[taken][order], added
 
 
 def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) -> Read:
@@ -139,9 +141,9 @@ def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) 
         survey = _Survey(Sketch.of(rng, pilot.take(pilot.complete())))
         for part in parts:
             survey.add(part.first, as_taken_by(recipe.likelihood, part.read(recipe, pilot)))
-    rows, enriched, added = _choose(rng, survey, ranked, count, _given_to_weights(recipe))
+    rows, reasons, added = _choose(rng, survey, ranked, count, _given_to_weights(recipe))
     if incomplete := total - sum(each.sum() for each in survey.complete):
         warn(f"{incomplete:,} of the {total:,} input rows are incomplete, and are not sampled.")
     recipe, data, place = take(rows)
-    sample = attrs.evolve(data, subsample=Subsample(rows, total, added), enriched=enriched)
+    sample = attrs.evolve(data, subsample=Subsample(rows, total, added), taken_for=reasons)
     return recipe, sample, place

@@ -57,7 +57,7 @@ def _subsample(fit: Fit) -> str:
     row, _ = nouns(fit)
     text = (
         f"The posterior rests on a subsample of {len(taken.rows):,} of the {taken.total:,} {row}s, "
-        f"whose sizes also number the clusters."
+        "and so do the clusters' numbers and parameters and the width of every interval."
     )
     if enriched := np.count_nonzero(~typical_rows(fit.data)):
         text += (
@@ -114,7 +114,7 @@ def _agreement(figures: Mapping) -> str:
     said = []
     if (rhat := figures["max_rhat"]) is not None:
         ess = min(figures["min_ess"], figures["min_ess_tail"])
-        said.append(f"R-hat is {rhat_in_words(rhat)} at worst (1 is ideal)")
+        said.append(f"over the results, R-hat is {rhat_in_words(rhat)} at worst (1 is ideal)")
         said.append(f"the draws are worth {ess:,.0f} independent ones at worst")
     if figures["agreement"]:
         least = figures["agreement"]["least_ari"]
@@ -168,6 +168,8 @@ def trust(fit: Fit, level: Level = "cluster") -> Section:
         judged = "The usual checks of convergence do not apply to this run."
     elif any(each["verdict"] != USABLE for each in figures["results"].values()):
         judged = "The chains have met, but have too few draws for some results."
+    elif figures["slowest"]:
+        judged = "The chains have met on the results, though not on every variable."
     else:
         judged = "The checks of the sampler found nothing wrong."
         judged += " The warnings above are about the model." if doubts else ""

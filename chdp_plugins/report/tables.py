@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, Data, Fit
+from chdp_core.data import Reason, typical_rows
 from chdp_core.fits import Level
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.wording import counted, listed, percent
 from chdp_plugins.report.findings import probabilities
 
 _MOST_MEANS, _MOST_MIXED, _LONGEST_SETTING = 4, 8, 60
+_FEWEST_UNIFORM = 10
 
 
 def _members(fit: Fit, level: Level) -> Array:
@@ -22,6 +24,9 @@ def _members(fit: Fit, level: Level) -> Array:
         members = fit.clustering.probabilities @ fit.levels.membership(level) + 1e-12 * members
     if level == "metacluster":
         members[np.isin(fit.model.data.row, fit.outliers)] = 0
+    # Of a subsample, the uniform part alone stands for the input, unless it hardly has the kind.
+    uniform = typical_rows(fit.model.data, Reason.UNIFORM)
+    members[np.ix_(~uniform, members[uniform].sum(axis=0) >= _FEWEST_UNIFORM)] = 0
     return members
 
 

@@ -17,6 +17,9 @@ FINE = {
 COARSE = {
     "one rounded response": RNG.normal(size=(2000, 1)).round(2),
     "logs of counts": np.log1p(RNG.poisson(RNG.gamma(1, 8, (2000, 1)), (2000, 2))),
+    "a fixed total": RNG.multinomial(10, [0.3, 0.3, 0.4], 300).astype(float),
+    "two texts": np.hstack([np.eye(3)[RNG.integers(3, size=300)] for _ in range(2)]),
+    "ages": RNG.integers(20, 70, (3000, 1)).astype(float),
     "ratings": RNG.integers(5, size=(2000, 4)).astype(float),
     "correlated and rounded": RNG.normal(RNG.normal(0, 3, (2000, 1)), 0.3, (2000, 3)).round(1),
     "many zeros": RNG.lognormal(size=(500, 3)) * (RNG.random((500, 1)) < 0.5),
@@ -39,8 +42,10 @@ def test_copies_are_named(y, copied):
     assert "row 201 does those of row 1" in said
 
 
-def test_copies_of_one_response_are_named_if_every_row_has_them():
-    assert "400 of the 600" in warning(np.tile(RNG.normal(size=(200, 1)), (3, 1)))
+def test_copies_of_one_response_or_of_coarse_ones_are_named_if_every_row_has_them():
+    rng = np.random.default_rng(1)
+    assert warning(rng.normal(size=(200, 1)).repeat(rng.integers(3, 8, 200), axis=0))
+    assert warning(np.tile(rng.normal(size=(100, 2)).round(1), (5, 1)))
 
 
 @pytest.mark.parametrize("y", COARSE.values(), ids=COARSE)

@@ -33,3 +33,12 @@ def test_a_likelihood_that_cannot_do_so_says_so():
     fit = short_fit(likelihood="student_t")
     with pytest.warns(chdp.ChdpWarning, match="student_t likelihood cannot score the rest"):
         fit.predict_mean(NEW)
+
+
+def test_a_cell_that_lacks_a_count_is_left_out_with_a_warning():
+    rng = np.random.default_rng(0)
+    rows = pd.DataFrame(rng.poisson(3, (40, 2)), columns=["a", "b"]).assign(x=rng.random(40), g="p")
+    fit = short_fit(rows, likelihood="negative_binomial")
+    with pytest.warns(chdp.ChdpWarning, match="lack a count"):
+        found = fit.log_density(rows[:2].assign(b=[np.nan, 1]))
+    assert np.isnan(found[0, 0]).values.tolist() == [True, False]

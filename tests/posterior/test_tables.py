@@ -86,7 +86,13 @@ def test_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
 @pytest.mark.parametrize("name", ["clusters.csv", "tables/extra.csv", "trace.nc"])
 def test_a_plugins_table_needs_a_name_of_its_own(name, monkeypatch):
     first, second = (prior_fit(z=thirds(40)) for _ in range(2))
-    monkeypatch.setattr(installed(), "call", lambda hook, fit: [{"extra.csv": table()}])
+    call = installed().call
+
+    def offer(name):
+        answers = lambda hook, fit: [*call(hook, fit=fit), {name: table()}]  # noqa: E731
+        monkeypatch.setattr(installed(), "call", answers)
+
+    offer("extra.csv")
     assert set(first.tables()) == {
         "clusters.csv",
         "weights.csv",
@@ -94,7 +100,7 @@ def test_a_plugins_table_needs_a_name_of_its_own(name, monkeypatch):
         "cluster_parameters.csv",
         "extra.csv",
     }
-    monkeypatch.setattr(installed(), "call", lambda hook, fit: [{name: table()}])
+    offer(name)
     with pytest.raises(ChdpError, match="plain file name"):
         second.tables()
 

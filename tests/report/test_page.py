@@ -142,7 +142,7 @@ class Sound:
 
 def test_a_failing_plugin_loses_nothing_else(tmp_path, monkeypatch):
     registry = Registry([])
-    for plugin in (Crashing, Sound):
+    for plugin in (report, Crashing, Sound):
         registry._add_module(plugin, "tests", plugin.__name__)
     monkeypatch.setattr(report, "installed", lambda: registry)
     with pytest.warns(ChdpWarning, match="The report lacks") as caught:

@@ -11,7 +11,9 @@ from typer.testing import CliRunner
 import chdp_core as chdp
 from chdp_core import ChdpError
 from chdp_core.cli.commands import app
+from chdp_core.data import Reason
 from chdp_core.inputs import prepare, sources, spec_from_arguments, stretches
+from chdp_plugins.report.tables import cluster_table
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")
@@ -235,7 +237,7 @@ def test_a_rare_kind_keeps_its_own_weight_through_a_resumed_run(tmp_path):
     short_fit(rows, out=tmp_path, **options)
     fit = chdp.resume(tmp_path, 20, data=rows, jobs=1, progress=False)
     assert_same_draws(fit, short_fit(rows, draws=40, **options))
-    assert fit.data.enriched.sum() > 40
+    assert (fit.data.taken_for == Reason.OTHER).sum() > 40
     rare = fit.weight_curves(level="metacluster").iloc[1]
     assert rare["lower"] <= 0.003 <= rare["upper"] < 0.02
     assert fit.shares(level="metacluster")["size"].tolist() == [19_940, 60]
@@ -244,7 +246,7 @@ def test_a_rare_kind_keeps_its_own_weight_through_a_resumed_run(tmp_path):
 def test_shares_and_sentences_count_all_the_rows(tmp_path):
     rows = uneven("g")
     fit = short_fit(rows, out=tmp_path, covariates=None, **OPTIONS | {"subsample": 800})
-    assert not fit.data.enriched.any()
+    assert fit.data.taken_for.max() == Reason.GIVEN
     sizes = rows["kind"].value_counts()
     (finding,) = fit.summary["findings"]
     assert any(f"{size / len(rows):.0%} of all rows" in finding["text"] for size in sizes)
@@ -272,3 +274,16 @@ def test_more_draws_without_rows_that_were_in_memory_keep_their_clusters(tmp_pat
     with pytest.warns(chdp.ChdpWarning, match="kept in"):
         assert len(chdp.resume(tmp_path, draws=4, jobs=1, progress=False).clusters) == 300
     assert (tmp_path / "clusters_at_20_draws.csv").read_bytes() == before
+
+
+@pytest.mark.parametrize("weights", ["hdp", "ddp"])
+def test_small_groups_show_in_the_findings_and_do_not_sway_the_means(weights):
+    rows = uneven("g")
+    rows.loc[rows["kind"] & (rows["g"] != "0"), "b"] += 1.5
+    fit = short_fit(rows, covariates=None, weights=weights, **OPTIONS | {"subsample": 800})
+    assert "groups" in [each["kind"] for each in fit.summary["findings"]]
+    shown = cluster_table(fit, "metacluster").set_index("metacluster")["mean b"]
+    means = rows["b"].groupby(fit.clusters["metacluster"]).mean()
+    # The smaller kind has about 70 uniform rows, and so an error of 0.14. All the sampled ones are
+    # 0.8 too high.
+    np.testing.assert_allclose(shown, means, atol=0.42)

@@ -210,6 +210,8 @@ def assemble_new(source: Source, recipe: Recipe, fitted: Data) -> Data:
         for name, old in fitted.columns.items()
     }
     y, gaps = _new_responses(source, recipe, fitted)
+    if len(gaps):
+        warn("Some new rows lack a count. They get no cluster and no density.")
     labels[gaps] = None
     names = distinct(labels)
     data = Data(

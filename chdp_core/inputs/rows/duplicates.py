@@ -1,7 +1,8 @@
 """Rows that are exact copies of others, as after a bad join.
 
 Coarse values make rows equal by chance too. But then they also make near misses: rows that differ
-by one step in one response. So repeated rows that have no near miss are copies.
+by one step in one response or, as under a fixed total, in two. So repeated rows that have no near
+miss are copies. So are rows that all come the same number of times.
 """
 
 from typing import Any
@@ -9,12 +10,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chdp_core.data import Array, Data
+from chdp_core.data import Array, Data, dense
 
 # Copies are named if they are this share of the rows, and so many different rows have them,
 _SHARE, _COPIED = 0.05, 5
 # and less than this share of those rows have a near miss. So many of them are looked at.
 _NEAR, _LOOKED_AT = 0.2, 200
+# Steps in two responses are tried for up to so many.
+_PAIRED = 100
+# So many distinct rows do not share a divisor of their counts by chance.
+_TELLING = 20
+# A lone response lies on no grid if its least step is this share of its usual one, or less.
+_UNEVEN = 0.1
 
 
 def _steps(data: Data) -> Any:
@@ -28,10 +35,15 @@ def _steps(data: Data) -> Any:
     return np.column_stack([np.unique(each, return_inverse=True)[1] for each in columns])
 
 
-def _are_copies(keys: Array, sizes: Array, units: Array) -> bool:
+def _are_copies(data: Data, keys: Array, sizes: Array, units: Array) -> bool:
     """For the distinct rows' sorted keys and their counts. A step adds one of the ``units``."""
-    if len(units) == 1:  # Every value has a neighbour, so only equal counts can tell.
-        return bool(np.gcd.reduce(sizes) > 1)
+    if len(sizes) >= _TELLING and np.gcd.reduce(sizes) > 1:
+        return True
+    if len(units) == 1:  # Every value has a neighbour. But chance leaves some values single.
+        steps = np.diff(np.unique(dense(data.y)))
+        return bool(sizes.min() > 1 and steps.min() < _UNEVEN * np.median(steps))
+    if len(units) <= _PAIRED:
+        units = np.append(units, (units[:, None] - units)[np.triu_indices(len(units), 1)])
     repeated = keys[sizes > 1][:_LOOKED_AT, None]
     near = np.hstack([repeated + units, repeated - units])
     found = keys[np.minimum(np.searchsorted(keys, near), len(keys) - 1)] == near
@@ -48,7 +60,7 @@ def duplicates_warning(data: Data) -> str | None:
     copies = len(data) - len(keys)
     if copies < _SHARE * len(data) or np.count_nonzero(sizes > 1) < _COPIED:
         return None
-    if not _are_copies(keys, sizes, units):
+    if not _are_copies(data, keys, sizes, units):
         return None
     copy = np.flatnonzero(first[kind] != np.arange(len(data)))[0]
     later, earlier = data.row[[copy, first[kind[copy]]]]

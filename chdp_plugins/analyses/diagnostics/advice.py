@@ -80,7 +80,7 @@ def _with_reason(name: str, result: Result) -> str:
 
 def verdicts(figures: dict[str, Any]) -> str:
     """Which results can be used, which are rough and which cannot be relied on."""
-    results = {name: each for name, each in figures["results"].items() if name != "refit"}
+    results = figures["results"]
 
     def named(verdict: str) -> str:
         own = [name for name in results if results[name]["verdict"] == verdict]
@@ -186,7 +186,16 @@ def _note(figures: dict[str, Any], *, consensus: bool) -> str | None:
             f"probabilities and intervals, unless from the refit, rest on {figures['chains']} "
             "states alone."
         )
-    said = [] if not figures["results"] or in_doubt(figures["results"]) else [verdicts(figures)]
+    said = []
+    if figures["results"] and not in_doubt(figures["results"]):  # Otherwise a warning has them.
+        said.append(verdicts(figures))
+    if figures["results"].get("refit", {}).get("verdict") == ROUGH:
+        said.append("The refit, which markers are read from, needs more sampler.refit_draws.")
+    if figures["slowest"]:
+        said.append(
+            f"The chains have not met on the variable {figures['slowest']} (R-hat over "
+            f"{RHAT_APART}), so take more draws before reading it from the trace."
+        )
     if figures["chains"] == 1:
         said.append(
             "With one chain, R-hat compares its parts, and cannot show a clustering that the "

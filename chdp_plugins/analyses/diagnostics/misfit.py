@@ -7,6 +7,7 @@ from chdp_core.inputs import Job
 from chdp_core.numerics import ties
 from chdp_core.traits import TakesBatch
 from chdp_plugins.analyses.partitions.matching import cross_table
+from chdp_plugins.analyses.prediction.predictions import old_subsample
 from chdp_plugins.analyses.prediction.rounding import continuous
 from chdp_plugins.analyses.wording import listed
 
@@ -36,20 +37,6 @@ def batch_advice(job: Job, z: Array) -> list[str]:
         f"The clusters mostly follow the groups: {share:.0%} of the {traits.nouns[0]}s are in "
         "clusters that other groups lack. If the groups hold the same kinds, set apart by a shift "
         f"such as a batch effect or a treatment, fit again with --batch {column}."
-    ]
-
-
-def old_subsample(job: Job) -> list[str]:
-    """A warning, for a subsample of release 1.1 whose enriched rows informed the weights."""
-    taken, traits = job.data.subsample, job.model.weights.traits
-    if not taken or job.data.enriched is not None:
-        return []
-    if not (taken.added or job.recipe.data.batch or (traits.pooled and job.data.groups[1:])):
-        return []
-    return [
-        "This subsample has extra rows of small batches, small groups or rare kinds, and the "
-        "release that fitted it let them count toward the weights. So the weights and predictions "
-        "describe the subsample and not the input. Fit it again to correct them."
     ]
 
 

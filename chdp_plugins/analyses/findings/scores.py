@@ -12,7 +12,7 @@ import numpy as np
 from scipy.fft import dct
 
 from chdp_core import Array, Data, Model
-from chdp_core.data import typical_rows
+from chdp_core.data import Reason, typical_rows
 from chdp_core.model import log_sum_exp
 from chdp_core.serial import links_of
 from chdp_plugins.analyses.partitions.matching import Matched
@@ -74,13 +74,14 @@ class Scores:
         return cls(data, np.eye(z.max() + 1)[z[rows]], Order(series, timed=True, ordered=False))
 
     @classmethod
-    def of(cls, matched: Matched, seed: int) -> "Scores":
+    def of(cls, matched: Matched, seed: int, up_to: Reason = Reason.GIVEN) -> "Scores":
+        """Of a subsample, only the rows that were taken for a reason ``up_to`` this one."""
         matched = matched.thinned(_DRAWS)
         model, size = matched.draws.model, len(matched.partition)
         # Whole stretches of each group are kept, as every k-th row could miss a short period.
         stretch = np.arange(size) // 200 % -(-size // _MOST_ROWS)
         places = np.sort(model.data.by_group[0][stretch == 0])
-        places = places[typical_rows(model.data)[places]]
+        places = places[typical_rows(model.data, up_to)[places]]
         at = Predictor.for_fitted(model, seed, places if len(places) < size else None)
         total = np.zeros((len(places), matched.clusters))
         each = zip(

@@ -7,6 +7,7 @@ import attrs
 import numpy as np
 
 from chdp_core import Array, Data, Fit
+from chdp_core.data import Reason
 from chdp_core.draws import spread
 from chdp_core.fits import Level
 from chdp_core.traits import HasFinding, Recurs
@@ -55,11 +56,18 @@ class Findings:
                 for each in levels
             }
 
-        self._tests = tests(
-            lambda k: attrs.evolve(scores, values=scores.values @ fit.levels.membership(k))
-        )
-        if len(np.unique(scores.data.group)) > 1:
+        def at_levels(own: Scores) -> dict[Level, Effects]:
+            return tests(lambda k: attrs.evolve(own, values=own.values @ fit.levels.membership(k)))
+
+        # Rows that were taken for their group alone may compare the groups, and nothing else.
+        by_group = scores
+        if fit.data.taken_for is not None and Reason.GROUP in fit.data.taken_for:
+            by_group = Scores.of(fit.clustering.matched, fit.job.seed, Reason.GROUP)
+        self._tests = at_levels(by_group)
+        if len(np.unique(by_group.data.group)) > 1:
             self._groups()
+        if by_group is not scores:
+            self._tests = at_levels(scores)
         # One jump of a state with one of a covariate would pass for an effect.
         if fit.model.sticky:
             self._tests = tests(lambda level: Scores.of_entries(fit.model, fit.partition(level)))

@@ -12,7 +12,7 @@ from chdp_core import Array, ChdpError, Data, Fit, Model, State
 from chdp_core.draws import Draws
 from chdp_core.errors import first_few, suggestion, warn
 from chdp_core.fits import Level
-from chdp_core.inputs import read_rows
+from chdp_core.inputs import Job, read_rows
 from chdp_core.model import log_sum_exp
 from chdp_core.serial import paths_of
 from chdp_core.traits import Imputes
@@ -48,12 +48,28 @@ def _scoring_partial_rows(model: Model, rows: Data) -> Data:
     return rows
 
 
+def old_subsample(job: Job) -> list[str]:
+    """A warning, for a subsample of release 1.1 whose enriched rows informed the weights."""
+    taken, traits = job.data.subsample, job.model.weights.traits
+    if not taken or job.data.taken_for is not None:
+        return []
+    if not (taken.added or job.recipe.data.batch or (traits.pooled and job.data.groups[1:])):
+        return []
+    return [
+        "This subsample has extra rows of small batches, small groups or rare kinds, and the "
+        "release that fitted it let them count toward the weights. So the weights and predictions "
+        "describe the subsample and not the input. Fit it again to correct them."
+    ]
+
+
 class Predictions:
     """The methods of ``Fit`` that lead here describe the arguments."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
         self._job = fit.job
+        for message in old_subsample(fit.job):
+            warn(message)
 
     def _read(self, rows: Any) -> Data:
         data = read_rows(self._job, rows)
