@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from chdp_core.hookspecs import Analysis, Evidence, Measure, hookimpl
     from chdp_core.model import Model, Part
     from chdp_core.protocols import (
+        Allocation,
         ComponentLikelihood,
         ComponentPosterior,
         Distribution,
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
     from chdp_core.traits import Derivation
 
 __all__ = [
+    "Allocation",
     "Analysis",
     "Array",
     "ChdpError",

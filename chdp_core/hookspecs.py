@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
     from chdp_core.data import Array
     from chdp_core.model import Model
-    from chdp_core.protocols import ComponentLikelihood, Kernel, Update, WeightPrior
+    from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, Update, WeightPrior
 
 hookspec = pluggy.HookspecMarker("chdp")
 hookimpl = pluggy.HookimplMarker("chdp")
@@ -83,6 +83,11 @@ def chdp_likelihoods() -> "Iterable[type[ComponentLikelihood]] | None":
 @hookspec
 def chdp_weight_priors() -> "Iterable[type[WeightPrior]] | None":
     """Weight prior classes."""
+
+
+@hookspec
+def chdp_allocations() -> "Iterable[type[Allocation]] | None":
+    """Allocation classes."""
 
 
 @hookspec

@@ -12,6 +12,8 @@ from numpy.random import Generator
 from chdp_core.data import Array, Data, typical_rows
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.protocols import (
+    Allocation,
+    AllocationLaw,
     ComponentLikelihood,
     Kernel,
     Params,
@@ -21,11 +23,14 @@ from chdp_core.protocols import (
     Variable,
     WeightPrior,
 )
-from chdp_core.traits import Prepares, Resolves, Traits, columns_of, kind_of
+from chdp_core.traits import AdaptsUpdates, Prepares, Resolves, Traits, columns_of, kind_of
 
-Plugin = TypeVar("Plugin", bound=Kernel | ComponentLikelihood | WeightPrior, covariant=True)
+Plugin = TypeVar(
+    "Plugin", bound=Kernel | ComponentLikelihood | WeightPrior | Allocation, covariant=True
+)
 
 _SHARED_DIMS = ("obs", "group", "component", "response")
+STICKY = "sticky"
 _ENRICHED = "(enriched rows)"
 
 
@@ -182,15 +187,15 @@ class Model:
 
     Attributes:
         fixed: values, by key, of the variables that no update may change.
-        sticky: if a row's component depends on the last row's, the part for ``[sticky]``.
+        allocation: how the rows' components depend on each other; None if they do not.
+        stands_for: if its rows are summaries of others, the number of those.
     """
 
     likelihood: Part[ComponentLikelihood]
     weights: Part[WeightPrior]
     kernels: tuple[Part[Kernel], ...]
     fixed: Mapping[str, Any] = attrs.field(factory=dict)
-    sticky: Part | None = None
-    # If its rows are summaries of others, the number of those.
+    allocation: Part | None = None
     stands_for: int | None = attrs.field(default=None, kw_only=True)
     # Whether the weights see the enriched rows as a group of their own.
     _sets_aside: bool = attrs.field(default=False, kw_only=True)
@@ -205,7 +210,7 @@ class Model:
         fixed: Mapping[str, Any] | None = None,
         sticky: Any = None,
     ) -> Self:
-        """Bind resolved plugins to prepared rows."""
+        """Bind resolved plugins to prepared rows. ``sticky`` may be any allocation."""
         traits = Traits.of(weights)
         if kernels and not traits.covariates:
             raise ChdpError(
@@ -257,6 +262,7 @@ class Model:
                 f"In {ready.name!r}, prepare returns {prepared!r}. It must return Data."
             )
         kernels = [resolve(kernel) for kernel in kernels]
+        sticky = sticky and resolve(sticky)
         return cls.bind(prepared, ready, resolve(weights), kernels, fixed, sticky)
 
     def on(self, data: Data) -> Self:
@@ -264,8 +270,9 @@ class Model:
         return self._rebound(data, self.weights.plugin, {})
 
     def _rebound(self, data: Data, weights: WeightPrior, fixed: Mapping[str, Any]) -> Self:
-        kernels, sticky = [part.plugin for part in self.kernels], self.sticky and self.sticky.plugin
-        model = self.bind(data, self.likelihood.plugin, weights, kernels, fixed, sticky)
+        kernels = [part.plugin for part in self.kernels]
+        allocation = self.allocation and self.allocation.plugin
+        model = self.bind(data, self.likelihood.plugin, weights, kernels, fixed, allocation)
         return model.with_enriched_group() if self._sets_aside else model
 
     def with_enriched_group(self) -> Self:
@@ -314,7 +321,14 @@ class Model:
     @property
     def owners(self) -> tuple[Part, ...]:
         """All that declares variables."""
-        return (*self.parts, self.sticky) if self.sticky else self.parts
+        return (*self.parts, self.allocation) if self.allocation else self.parts
+
+    @property
+    def sticky(self) -> Part | None:
+        """The allocation, if it is the one that a recipe's ``[sticky]`` stands for."""
+        return (
+            self.allocation if self.allocation and self.allocation.plugin.name == STICKY else None
+        )
 
     @property
     def weighting(self) -> tuple[Part, ...]:
@@ -332,8 +346,41 @@ class Model:
         return keys
 
     def steps_of(self, update: Update) -> list[Step]:
-        """An update's steps on this model, be it sticky or not."""
-        return list(self.sticky.plugin.steps(update, self) if self.sticky else update.steps(self))
+        """An update's steps on this model, as far as they are valid under its allocation."""
+        if self.allocation is None or Traits.of(update).any_allocation:
+            return list(update.steps(self))
+        if adapting := self.allocation.traits.get(AdaptsUpdates):
+            return list(adapting.adapted(update, self))
+        plain = self.independent()
+        return [step for step in update.steps(plain) if plain.is_of_components(step)]
+
+    def independent(self) -> Self:
+        """The same model without its allocation."""
+        own = self.allocation.keys if self.allocation else ()
+        fixed = {key: value for key, value in self.fixed.items() if key not in own}
+        return attrs.evolve(self, allocation=None, fixed=fixed)
+
+    def is_of_components(self, step: Step) -> bool:
+        """Whether a step has nothing to do with the weights, and leaves z as it is."""
+        touched = {source for name in step.reads for source in self.sources(name)} - {"z"}
+        touched |= {*step.writes, *step.integrates_out}
+        weighting = {key for part in self.weighting for key in part.keys.values()}
+        return touched.isdisjoint(weighting | {"z"})
+
+    def log_odds(self, state: Any, rows: Array | slice = slice(None)) -> Array:
+        """(·, J) log q_jd K_ij at a ``State``, up to a constant for each of these rows."""
+        logits = centred(state["log_weights"])[self.weights.data.group[rows]]
+        if self.kernels:
+            logits += state["log_kernel"][rows]
+        return logits
+
+    def law(self, state: Any, log_likelihood: Array | None = None) -> AllocationLaw:
+        """The allocation's law at a ``State``: given a (n, J) table, or else given nothing."""
+        assert self.allocation
+        log_odds = self.log_odds(state)
+        table = np.zeros(log_odds.shape) if log_likelihood is None else log_likelihood
+        params = {name: state[key] for name, key in self.allocation.direct.items()}
+        return self.allocation.plugin.law(self.data, params, log_odds, table)
 
     def allows(self, step: Step) -> bool:
         """Whether the step leaves the fixed variables alone."""
@@ -358,7 +405,7 @@ class Model:
 
         log_likelihood (n, J); log_weights (D, J), which is log q; log_kernel (n, J), of the product
         of the kernels; log_probability (n, J), the normalised log p_jd(x_i); log_mixture (n,), the
-        row's log density with z summed out (if sticky, given the earlier rows);
+        row's log density with z summed out (or its term of the allocation's);
         counts (D, J), which is N_jd.
         """
         group, size = self.weights.data.group, self.components
@@ -382,21 +429,21 @@ class Model:
             return logits - log_sum_exp(logits)[:, None]
 
         def mixture(state: Any) -> Array:
-            if self.sticky:
-                return self.sticky.plugin.paths(state).log_density
+            if self.allocation:
+                return self.law(state, state["log_likelihood"]).log_density
             return log_sum_exp(state["log_probability"] + state["log_likelihood"])
 
         def counts(state: Any) -> Array:
             return np.bincount(group * size + state["z"], minlength=entries).reshape(-1, size)
 
-        lasting = self.sticky.keys if self.sticky else ()
+        linking = self.allocation.direct if self.allocation else ()
         density, weights = self.likelihood.plugin.log_density, self.weights.plugin.log_weights
         return {part.derived: kernel(part) for part in self.kernels} | {
             "log_likelihood": own(self.likelihood, lambda state, p: density(state.data, p)),
             "log_weights": own(self.weights, lambda _, params: weights(params)),
             "log_kernel": Derived(tuple(part.derived for part in self.kernels), product),
             "log_probability": Derived(("log_weights", "log_kernel"), probability),
-            "log_mixture": Derived(("log_probability", "log_likelihood", *lasting), mixture),
+            "log_mixture": Derived(("log_probability", "log_likelihood", *linking), mixture),
             "counts": Derived(("z",), counts),
         }
 

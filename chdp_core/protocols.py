@@ -1,4 +1,4 @@
-"""The four protocols, and the declarations that their methods return.
+"""The four protocols and the allocation's, and the declarations that their methods return.
 
 Implement a protocol with a frozen attrs class: its fields are the recipe's keys and its ``name``
 is what a recipe calls it. ``chdp_core.traits`` has the optional abilities.
@@ -7,16 +7,12 @@ Shapes: n rows, G responses, D groups, J components.
 """
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeAlias
 
 import attrs
 from numpy.random import Generator
 
 from chdp_core.data import Array, Data
-
-if TYPE_CHECKING:
-    from chdp_core.model import Model
-    from chdp_core.state import State
 
 Params: TypeAlias = Mapping[str, Array]
 
@@ -139,6 +135,43 @@ class WeightPrior(Protocol):
         """(D, J) log q."""
 
 
+class AllocationLaw(Protocol):
+    """The joint law of the rows' components, at one value of all the other variables."""
+
+    @property
+    def log_density(self) -> Array:
+        """(n,) terms whose sum is the log density of all the responses, with z summed out."""
+
+    @property
+    def predicted(self) -> Array:
+        """(n, J) each row's probabilities before its own responses are seen."""
+
+    @property
+    def smoothed(self) -> Array:
+        """(n, J) each row's probabilities, given the responses of all the rows."""
+
+    def draw(self, rng: Generator) -> Array:
+        """(n,) the components, drawn jointly given the responses of all the rows."""
+
+
+class Allocation(Protocol):
+    """How the rows' components depend on each other. Without one, they are independent."""
+
+    name: ClassVar[str]
+
+    def variables(self, data: Data) -> Sequence[Variable | Quantity]: ...
+
+    def law(
+        self, data: Data, params: Params, log_odds: Array, log_likelihood: Array
+    ) -> AllocationLaw:
+        """The law for some rows.
+
+        Args:
+            log_odds: (n, J) the log weights, up to a constant for each row.
+            log_likelihood: (n, J), with zeros for a row whose responses are not given.
+        """
+
+
 class Stats(NamedTuple):
     """Proposal counts. One that was rejected for being non-finite counts in ``proposed`` too."""
 
@@ -149,7 +182,7 @@ class Stats(NamedTuple):
 
 @attrs.frozen
 class Step:
-    """One Markov step on one model. ``run`` returns None for a Gibbs draw.
+    """One Markov step on one model. ``run(rng, state)`` returns None for a Gibbs draw.
 
     Attributes:
         run: must take the responses from ``state.data`` and keep what it adapts in
@@ -163,7 +196,7 @@ class Step:
     """
 
     name: str
-    run: Callable[[Generator, "State"], Stats | None]
+    run: Callable[[Generator, Any], Stats | None]
     reads: tuple[str, ...] = attrs.field(kw_only=True, converter=_names)
     writes: tuple[str, ...] = attrs.field(kw_only=True, converter=_names)
     integrates_out: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_names)
@@ -177,5 +210,5 @@ class Update(Protocol):
     @property
     def name(self) -> str: ...
 
-    def steps(self, model: "Model") -> Iterable[Step]:
-        """Its step on this model; one for each kernel it serves; none if it does not apply."""
+    def steps(self, model: Any) -> Iterable[Step]:
+        """Its step on this ``Model``; one for each kernel it serves; none if it does not apply."""

@@ -27,6 +27,7 @@ KINDS = {
     "kernel": "chdp_kernels",
     "likelihood": "chdp_likelihoods",
     "weights": "chdp_weight_priors",
+    "allocation": "chdp_allocations",
     "update": "chdp_updates",
 }
 _HOOKS = [name for name in vars(hookspecs) if name.startswith("chdp_")]

@@ -63,8 +63,8 @@ class State:
             state.write(part, part.draw(rng, given))
         if "z" in model.fixed:
             state["z"] = np.array(model.fixed["z"], dtype=np.int64)
-        elif model.sticky:
-            state["z"] = model.sticky.plugin.paths(state, responses=False).draw(rng)
+        elif model.allocation:
+            state["z"] = model.law(state).draw(rng)
         else:
             logits = state["log_probability"]
             state["z"] = np.argmax(logits + rng.gumbel(size=logits.shape), axis=1)
@@ -142,7 +142,7 @@ class State:
     def draw(self) -> dict[str, Array]:
         """Everything in ``Model.layout``."""
         values = {key: self[key] for key in self.model.variables}
-        for part in self.model.parts:
+        for part in self.model.owners:
             for name, quantity in part.quantities.items():
                 values[part.key(name)] = quantity.compute(self.params(part))
         return values

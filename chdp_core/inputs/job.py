@@ -18,7 +18,7 @@ from chdp_core.inputs.columns.table import Table
 from chdp_core.inputs.lengths import for_size
 from chdp_core.inputs.probe import probe_declarations
 from chdp_core.inputs.recipe.options import DataOptions, SamplerOptions
-from chdp_core.inputs.recipe.schema import Recipe, check_tables, optional_table, providers_in
+from chdp_core.inputs.recipe.schema import Recipe, allocation_in, check_tables, providers_in
 from chdp_core.inputs.recipe.spec import Spec, kernel_tables, with_absolute_paths, with_defaults
 from chdp_core.inputs.recipe.structure import (
     as_table,
@@ -37,12 +37,11 @@ from chdp_core.model import Model, as_taken_by, resolved
 from chdp_core.moves.sweeps import amended
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
-from chdp_core.serial.sticky import Sticky
-from chdp_core.traits import ChecksAnalysis, IsOrdered, Traits, columns_of
+from chdp_core.traits import ChecksAnalysis, ChecksModel, IsOrdered, Traits, columns_of
 
 _NO_SUBSAMPLE = (
     "data.subsample takes scattered rows, but in this model each row depends on the one before "
-    "it. Fit some whole series instead, and pass the others to chdp predict."
+    "it, or on others. Fit some whole series instead, and pass the others to chdp predict."
 )
 
 
@@ -80,8 +79,8 @@ class Job:
 
     @property
     def rows_are_linked(self) -> bool:
-        """Whether the states are sticky, or the likelihood conditions on other rows."""
-        ordered = self.model.sticky or self.model.likelihood.traits.has(IsOrdered)
+        """Whether there is an allocation, or the likelihood conditions on other rows."""
+        ordered = self.model.allocation or self.model.likelihood.traits.has(IsOrdered)
         return bool(ordered or len(self.model.data) != self.data.complete().sum())
 
     def scheduler(self, model: Model | None = None) -> Scheduler:
@@ -97,7 +96,7 @@ class Job:
 
 def _model(recipe: Recipe, data: Data) -> Model:
     plugins = recipe.likelihood, recipe.weights, recipe.kernels
-    return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors, recipe.sticky)
+    return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors, recipe.allocation)
 
 
 def _with_default_plugins(
@@ -128,8 +127,9 @@ def _with_default_plugins(
 
 def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     kernels = [as_table(plugin_table(each), "kernels") for each in kernel_tables(spec)]
-    sticky = optional_table(Sticky, spec, "sticky")
-    names = [options.group, options.id, options.batch, sticky and sticky.time]
+    names = [options.group, options.id, options.batch]
+    if allocation := allocation_in(spec):
+        names += Traits.of(allocation).columns
     for index, kernel in enumerate(kernels):
         if "name" in kernel and "," in str(kernel.get("covariate")):
             place = f"kernels.{index}"
@@ -237,7 +237,7 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
     for name in (
         *(name for kernel in recipe.kernels for name in columns_of(kernel)),
         *Traits.of(recipe.likelihood).columns,
-        *([recipe.sticky.time] if recipe.sticky and recipe.sticky.time else []),
+        *(Traits.of(recipe.allocation).columns if recipe.allocation else ()),
     ):
         is_text(name)
     if (batch := recipe.data.batch) and not is_text(batch):
@@ -262,6 +262,7 @@ def _resolved(recipe: Recipe, rows: Data) -> Recipe:
         recipe,
         likelihood=resolve(recipe.likelihood, "likelihood"),
         weights=weights,
+        allocation=recipe.allocation and resolve(recipe.allocation, "allocation"),
         kernels=tuple(resolve(each, f"kernels.{i}") for i, each in enumerate(recipe.kernels)),
         sampler=attrs.evolve(
             sampler,
@@ -281,7 +282,7 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     """
     check_tables(spec)
     recipe, data, place = _read(dict(spec), source)
-    if data.subsample and (recipe.sticky or Traits.of(recipe.likelihood).has(IsOrdered)):
+    if data.subsample and (recipe.allocation or Traits.of(recipe.likelihood).has(IsOrdered)):
         raise ChdpError(_NO_SUBSAMPLE)
     data = as_taken_by(recipe.likelihood, data)
     for fault in installed().ignored:
@@ -300,8 +301,8 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     recipe = _resolved(recipe, rows).with_providers()
     model = _model(recipe, rows)
     probe_declarations(model)
-    if recipe.sticky:
-        recipe.sticky.check(model)
+    if model.allocation and (checking_model := model.allocation.traits.get(ChecksModel)):
+        checking_model.check_model(model)
     open_ended = False
     if isinstance(given := spec.get("sampler", {}), Mapping) and not recipe.consensus:
         recipe = attrs.evolve(recipe, sampler=for_size(recipe.sampler, given, model))

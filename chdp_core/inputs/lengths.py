@@ -26,7 +26,7 @@ _OWN_START = ("start", "initial_clusters", "initial_labels", "sweep", "drop", "r
 def for_size(sampler: SamplerOptions, given: Collection[str], model: Model) -> SamplerOptions:
     """With the defaults, but not the ``given`` keys, suited to the model's rows."""
     y = model.data.y
-    if len(model.data) <= MANY_ROWS or model.sticky or any(key in given for key in _OWN_START):
+    if len(model.data) <= MANY_ROWS or model.allocation or any(key in given for key in _OWN_START):
         return sampler
     cost = max(len(model.data), 0 if isinstance(y, np.ndarray) else y.nnz / _COUNTS_PER_ROW)
     lengths: dict[str, Any] = {

@@ -70,7 +70,7 @@ def report_doubts(plugin: Any) -> None:
 
 def probe_declarations(model: Model) -> None:
     """What can be told before any array is made."""
-    for part in model.parts:
+    for part in model.owners:
         report_doubts(part.plugin)
         _report_losses(part)
         for member in REQUIRED[kind_of(part.plugin)]:
@@ -103,7 +103,7 @@ def _report_losses(part: Part) -> None:
 def probe(model: Model) -> None:
     """Call each plugin's methods at a prior draw, with a generator that no chain shares."""
     rng, rows, size = np.random.default_rng(0), len(model.data), model.components
-    drawn = {part: _draw(rng, model, part) for part in model.parts}
+    drawn = {part: _draw(rng, model, part) for part in model.owners}
     table = {"rows × components": (rows, size)}
 
     def direct(part: Part) -> Params:
@@ -125,7 +125,15 @@ def probe(model: Model) -> None:
         _try(part, "log_kernel", log_kernel, **table)
     log_density = partial(likelihood.plugin.log_density, model.data, direct(likelihood))
     _try(likelihood, "log_density", log_density, **table)
-    for part in model.parts:
+    if allocation := model.allocation:
+        flat = np.zeros((rows, size))
+        with _calling(allocation, "law"):
+            law = allocation.plugin.law(model.data, direct(allocation), flat, flat)
+        _try(allocation, "the law's log_density", lambda: law.log_density, rows=(rows,))
+        _try(allocation, "the law's draw", lambda: law.draw(rng), rows=(rows,))
+        _try(allocation, "the law's predicted", lambda: law.predicted, **table)
+        _try(allocation, "the law's smoothed", lambda: law.smoothed, **table)
+    for part in model.owners:
         _probe_updates(part)
         _probe_quantities(part, drawn[part])
     _probe_posterior(likelihood, drawn[likelihood])

@@ -12,7 +12,7 @@ from chdp_core.traits import BringsUpdates, Generic, Stage, Traits
 def own_updates(model: Model, sweep: str) -> list[Update]:
     """Those that the model's plugins bring to the sweep of this name, each once."""
     updates: list[Update] = []
-    for part in model.parts:
+    for part in (model.allocation, *model.parts) if model.allocation else model.parts:
         if plugin := part.traits.get(BringsUpdates):
             brought = [as_update(each) for each in plugin.updates(sweep)]
             updates += [update for update in brought if update not in updates]

@@ -39,8 +39,8 @@ def fit(
         group: the column that names each row's group.
         covariates: each a column, "column:kernel" or a kernel instance.
         options: ``likelihood`` and ``weights`` (a name, a table or an instance), ``components``,
-            ``priors``, ``sticky``, ``consensus``, ``analysis``, and any key of ``[sampler]`` or
-            ``[data]``, such as ``chains``, ``warmup``, ``draws``, ``thin``, ``seed`` and ``sweep``.
+            ``priors``, ``sticky``, ``allocation``, ``consensus``, ``analysis``, and any key of
+            ``[sampler]`` or ``[data]``, such as ``chains``, ``warmup``, ``draws`` and ``seed``.
     """
     return run(
         spec_from_arguments(response=response, group=group, covariates=covariates, **options),

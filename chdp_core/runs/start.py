@@ -16,12 +16,13 @@ from chdp_core.moves.plates import keys_by_row, on_rows
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State, WrongShape
-from chdp_core.traits import Starts
+from chdp_core.traits import AdaptsUpdates, Starts
 
 DEFAULT_START = "kmeans"
 # Sweeps with the starting allocation held, so that the first allocation does not forget it. They
 # are the default sweep's whatever the recipe's is, so that samplers are compared from one start.
 _SETTLING_SWEEPS = 25
+_VOTE = 10.0  # The log odds that a row gives its starting cluster, where rows are dependent.
 # The growing start: its first rows, the most that they multiply by, and the sweeps at each size.
 _FIRST_ROWS, _GROWTH = 4000, 8
 _FIRST_SWEEPS, _LATER_SWEEPS = 300, 60
@@ -62,6 +63,8 @@ def start_state(
     z = model.fixed.get("z")
     if z is None:
         z = starting_partition(model, rng, start, initial_clusters)
+        if model.allocation and not model.allocation.traits.has(AdaptsUpdates):
+            z = _allowed_near(rng, model, z)
     held = attrs.evolve(model, fixed={**model.fixed, "z": z})
     settling = State.from_prior(held, rng, warmup=_SETTLING_SWEEPS)
     for part in model.parts:
@@ -72,10 +75,17 @@ def start_state(
     return State(model, {key: np.array(settling[key]) for key in model.variables}, warmup)
 
 
+def _allowed_near(rng: Generator, model: Model, z: Array) -> Array:
+    """A partition that the allocation allows, and that keeps to ``z`` as far as it may."""
+    state = State.from_prior(model, rng)
+    votes = _VOTE * np.eye(model.components)[z] - model.log_odds(state)
+    return model.law(state, votes).draw(rng)
+
+
 def _grown(model: Model, rng: Generator, warmup: int, initial_clusters: int | None) -> State:
     """Warm up on a few rows, and carry the variables and the tuning on to more and more."""
     count = len(model.data)
-    if count <= _FIRST_ROWS or model.sticky:
+    if count <= _FIRST_ROWS or model.allocation:
         return start_state(model, rng, warmup, initial_clusters)
     stages = math.ceil(math.log(count / _FIRST_ROWS, _GROWTH))
     order, state = _mixed_order(rng, model.data), None

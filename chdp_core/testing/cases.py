@@ -16,10 +16,16 @@ from chdp_core.model import Model, Part
 from chdp_core.protocols import Update, Variable
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
-from chdp_core.serial.sticky import Sticky
 from chdp_core.state import State
 from chdp_core.testing.rows import stock_rows, with_gaps_of
-from chdp_core.traits import BringsUpdates, HasExampleData, TakesBatch, Traits, kind_of
+from chdp_core.traits import (
+    BringsUpdates,
+    FollowsLikelihood,
+    HasExampleData,
+    TakesBatch,
+    Traits,
+    kind_of,
+)
 
 SWEEPS = ("default", "paper")
 _GROUPS, _COMPONENTS = 2, 3
@@ -34,8 +40,8 @@ _STOCK: dict[str, dict[str, Any]] = {
         "alpha_0_prior": [6.0, 1.0],
     },
     "kernel": {"name": "gaussian", "covariate": "x"},
+    "allocation": {"name": "sticky", "stay_prior": [2.0, 2.0]},
 }
-_STICKY = Sticky(stay_prior=(2.0, 2.0))
 _NEEDED: dict[str, dict[str, Any]] = {
     "kernel": {"covariate": "x"},
     "weights": {"components": _COMPONENTS},
@@ -100,7 +106,7 @@ class Case:
     weights: Any
     kernels: tuple[Any, ...]
     updates: tuple[Update, ...]
-    sticky: bool = False
+    allocation: Any = None
     sweep: str = "default"
     effort: float = 1.0
     groups: int = _GROUPS
@@ -142,7 +148,7 @@ class Case:
             weights=weights,
             kernels=tuple(kernels),
             updates=tuple(chosen("update")),
-            sticky=sticky,
+            allocation=or_stock("allocation")[0] if sticky or chosen("allocation") else None,
         )
 
     @property
@@ -153,17 +159,19 @@ class Case:
     def data(self) -> Data:
         """The first stock rows that the plugins resolve on. The model's responses are others."""
         plugins = (self.likelihood, self.weights, *self.kernels)
-        for data in stock_rows(plugins, self.groups, self.responses):
+        for data in stock_rows(plugins, self.allocation, self.groups, self.responses):
             with suppress(Exception), np.errstate(all="ignore"):
                 _draw_finite(self._bound(data, self))
                 return data
-        return next(stock_rows(plugins, self.groups, self.responses))
+        return next(stock_rows(plugins, self.allocation, self.groups, self.responses))
 
     def _bound(self, data: Data, source: Any) -> Model:
         with diverted():  # Warnings about data that we made up.
             plugins = source.likelihood, source.weights, source.kernels
-            sticky = _STICKY.following(source.likelihood) if self.sticky else None
-            return Model.build(data, *plugins, sticky=sticky)
+            allocation = source.allocation
+            if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
+                allocation = follows.following(source.likelihood)
+            return Model.build(data, *plugins, sticky=allocation)
 
     def build(self, data: Data, source: Any = None) -> Model:
         """The model of these plugins, or of those of ``source``, a recipe, on responses that its

@@ -79,6 +79,7 @@ def _reloaded(case: Case) -> Model:
         likelihood=model.likelihood.plugin,
         weights=model.weights.plugin,
         kernels=tuple(part.plugin for part in model.kernels),
+        allocation=model.allocation.plugin if model.allocation else None,
         sampler=SamplerOptions(add=case.updates),
     )
     entries = list(registry.entries)

@@ -19,7 +19,6 @@ from chdp_core.data import Array, dense
 from chdp_core.model import Model, log_sum_exp
 from chdp_core.protocols import Step
 from chdp_core.scheduler import STATISTICS, Scheduler
-from chdp_core.serial import links_of
 from chdp_core.state import State
 from chdp_core.testing.bridge import centred_ranks
 from chdp_core.testing.cases import Case, joint_draw, redraw_responses
@@ -52,9 +51,9 @@ def _record(state: State, watched: set[str]) -> Record:
         "each group's total weight": log_sum_exp(state["log_weights"]),
         "the responses": np.where(np.isnan(dense(model.data.y)), 0.0, dense(state.data.y)),
     }
-    if model.sticky:
-        order, linked = links_of(model)
-        found["the share of rows in their last state"] = (z[order] == np.roll(z[order], 1))[linked]
+    if model.allocation:
+        ordered = z[model.data.by_group[0]]
+        found["the share of rows in the last row's component"] = ordered[1:] == ordered[:-1]
     for part in model.owners:
         params, places = state.params(part), {"obs": rows, "group": part.data.group, "component": z}
         for name, variable in part.variables.items():

@@ -53,7 +53,9 @@ def _first_responses(rng: Generator, counts: bool, shape: tuple[int, int]) -> It
     yield 1.0 * (y > np.median(y)) if counts else 1 / (1 + np.exp(y))
 
 
-def stock_rows(plugins: Sequence[Any], groups: int, responses: int) -> Iterator[Data]:
+def stock_rows(
+    plugins: Sequence[Any], allocation: Any, groups: int, responses: int
+) -> Iterator[Data]:
     """Rows to resolve a likelihood, a weight prior and some kernels on, the usual ones first."""
     likelihood, _, *kernels = plugins
     traits, rows = Traits.of(likelihood), max(_ROWS, 4 * groups)
@@ -67,6 +69,11 @@ def stock_rows(plugins: Sequence[Any], groups: int, responses: int) -> Iterator[
             columns.setdefault(
                 name, rng.permutation(text if Traits.of(kernel).categorical else steps)
             )
+    if linking := allocation and Traits.of(allocation):
+        plugins = [*plugins, allocation]
+        columns |= {
+            name: text if name in linking.text_columns else steps for name in linking.columns
+        }
     for y in candidates:
         names, categories = [f"y{g + 1}" for g in range(responses)], {}
         if traits.takes_missing and responses > 1:

@@ -30,6 +30,8 @@ _OF_METHODS: dict[str, tuple[Check, str]] = {
     "density": (densities.check_density, "log_density"),
     "component_posterior": (densities.check_component_posterior, "component_posterior"),
 }
+# Of those, the ones that look at the variables alone.
+_OF_PRIORS = ("declarations", "domains", "prior")
 _OF_SWEEPS: dict[str, Check] = {
     "sweep": chains.check_sweep,
     "seeding": chains.check_seeding,
@@ -66,7 +68,8 @@ def _plan(case: Case, sweep: str | None) -> Iterator[tuple[str, Check, Case, str
     """Each check with its case, and a note of the sweep if that is not the default."""
     lost = Traits.of(case.plugin).lost
     for name, (function, method) in _OF_METHODS.items():
-        if case.kind != "update" and hasattr(case.plugin, method) and method not in lost:
+        applies = case.kind != "update" and (case.kind != "allocation" or name in _OF_PRIORS)
+        if applies and hasattr(case.plugin, method) and method not in lost:
             yield name, function, case, ""
     for each in [sweep] if sweep else case.sweeps():
         swept = attrs.evolve(case, sweep=each)
@@ -83,7 +86,7 @@ def run_checks(
     seed: int = 0,
     sticky: bool = False,
 ) -> Iterator[Result]:
-    """Check a kernel, likelihood, weight prior or update, and yield each result as it comes.
+    """Check a kernel, likelihood, weight prior, allocation or update. Yields each result.
 
     Args:
         plugin: an instance, or a class to be made by its ``example()`` or from its defaults.

@@ -5,7 +5,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Model
-from chdp_core.serial import links_of
+from chdp_plugins.allocations.sticky import links_of
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.analyses.partitions.matching import Matched
 

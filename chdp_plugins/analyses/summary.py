@@ -121,7 +121,10 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     if data.subsample:
         rows += f", a subsample of {data.subsample.total:,}"
     plugins = f"{model.likelihood.plugin.name} likelihood, {model.weights.plugin.name} weights"
-    plugins += ", sticky states" if model.sticky else ""
+    if model.allocation:
+        plugins += (
+            ", sticky states" if model.sticky else f", {model.allocation.plugin.name} allocation"
+        )
     chains, draws = n_clusters.shape
     found = [
         (f"{row.title()}s", rows),

@@ -9,8 +9,8 @@ import numpy as np
 from chdp_core import Array, ChdpError, Data, hookimpl
 from chdp_core.numerics import warn
 from chdp_core.registry import forwarding
-from chdp_core.serial import GAP, Links, previous_rows, warn_of_disorder
 from chdp_plugins.likelihoods.normal.centred import CentredNormal
+from chdp_plugins.time_order import GAP, Links, previous_rows, warn_of_disorder
 
 
 @attrs.frozen(kw_only=True)

@@ -94,6 +94,8 @@ def _effects(fit: Fit, level: Level) -> list[str]:
     """The findings, and what was looked for in vain."""
     if not fit.partition(level).any():
         return []
+    if not fit.analysis("findings").tested:
+        return ["Effects of groups and covariates are not tested under this model's allocation."]
     found, names = fit.analysis("findings").found, covariates(fit)
     groups = [each.text for each in found if each.kind == "groups"]
     if not groups and len(largest_groups(fit, 2)) > 1:

@@ -165,10 +165,10 @@ def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array
         raise ChdpError(f"The group {group!r} has no modelled row.")
     at, rng = Predictor.for_fitted(fit.model, 0, places), np.random.default_rng(0)
     draws = fit.draws(limit=_REPLICATES)
-    # Scattered rows make no series, so sticky states are simulated along the whole of it.
+    # Under an allocation the rows depend on each other, so all of them are simulated.
     paths: Iterable[Array | None] = repeat(None)
-    if sticky := fit.model.sticky:
-        paths = (sticky.plugin.paths(s, responses=False).draw(rng)[places] for s in draws.states())
+    if fit.model.allocation:
+        paths = (fit.model.law(state).draw(rng)[places] for state in draws.states())
     pairs = zip(at.mixtures(draws), paths, strict=False)
     simulated = np.array([mixture.simulate(rng, z)[:, columns] for mixture, z in pairs])
     return dense(at.rows.y[:, columns]), simulated

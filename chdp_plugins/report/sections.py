@@ -96,8 +96,11 @@ def _details(fit: Fit) -> Section:
     parts = [
         f"the {model.likelihood.plugin.name} likelihood",
         f"{model.weights.plugin.name} weights",
-        *(["sticky states"] if model.sticky else []),
     ]
+    if model.allocation:
+        parts += [
+            "sticky states" if model.sticky else f"the {model.allocation.plugin.name} allocation"
+        ]
     text = (
         f"The model has {listed(parts + kernels, 8)}, with room for "
         f"{counted(model.components, 'cluster')}. The clusters' weights and parameters "

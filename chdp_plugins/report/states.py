@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from chdp_core import Array, ChdpError, Fit
 from chdp_core.errors import suggestion
 from chdp_core.fits import Level
-from chdp_core.serial import links_of
+from chdp_plugins.allocations.sticky import links_of
 from chdp_plugins.analyses.states import ALL_GROUPS
 from chdp_plugins.report.page import Plot, Section
 from chdp_plugins.report.selection import largest_groups, nouns

@@ -48,6 +48,8 @@ def _some(rng: Generator, items: Array, share: float) -> Array:
 def obstacle(kind: str, job: Job) -> str | None:
     """Why this model cannot make this kind of prediction, if it cannot."""
     column = job.group_column
+    if job.recipe.allocation and not job.recipe.sticky:
+        return f"Cannot hold rows out: the {job.recipe.allocation.name} allocation links them."
     if kind == "rows" and job.recipe.sticky:
         return "Cannot score scattered rows: with sticky states they depend on their neighbours."
     if kind == "group" and any(column in part.columns for part in job.model.kernels):

@@ -117,7 +117,7 @@ def _log_predictive(job: Job, trace: xr.DataTree, data: Data, wanted: Array) -> 
     draws = Draws.of(job.model, trace["posterior"].to_dataset()).thinned(_DENSITY_DRAWS)
     rows = data.take(predictable(data, job))
     at = Predictor.for_new(job.model, rows, job.recipe.sampler.seed or 0)
-    if not job.model.sticky:  # Otherwise the filter needs the rows before them.
+    if not job.model.allocation:  # Otherwise its law needs the other rows.
         at = attrs.evolve(at, rows=at.rows.take(wanted[at.rows.row]))
     total, values = np.full(len(at.rows), -np.inf), np.full(len(data), np.nan)
     count = 0

@@ -1,16 +1,16 @@
-"""The steps that serve every model, and the two sweeps."""
+"""The steps that serve every model, the two sweeps, and the starts."""
 
 from chdp_core import hookimpl
 from chdp_core.moves import ConjugateGibbs
 from chdp_plugins.updates.allocate import Allocate
-from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.generic import AllocationWalk, Metropolis
 from chdp_plugins.updates.local.elliptical import Elliptical
 from chdp_plugins.updates.local.hamiltonian import Hamiltonian
 from chdp_plugins.updates.local.posterior import FittedStart
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
-from chdp_plugins.updates.stays import Stays
+from chdp_plugins.updates.starts import chdp_starts as chdp_starts
 from chdp_plugins.updates.sweeps import chdp_sweep as chdp_sweep
 from chdp_plugins.updates.weights import Rescale, Weights, Xi
 
@@ -21,6 +21,7 @@ __all__: list[str] = []
 def chdp_updates() -> list[type]:
     return [
         Allocate,
+        AllocationWalk,
         BirthDeath,
         ClusterSearch,
         ConjugateGibbs,
@@ -31,7 +32,6 @@ def chdp_updates() -> list[type]:
         Metropolis,
         Rescale,
         SplitMerge,
-        Stays,
         Weights,
         Xi,
     ]

@@ -9,26 +9,28 @@ from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Model, State, Step
 from chdp_core.moves import Stage, log_normaliser, weigh_rows
-from chdp_core.serial import paths_of
 
 
 @attrs.frozen
 class Allocate:
     """Gibbs: P(z_i = j) ∝ q_jd K(x_i | ψ_jd) f(y_i | θ_j).
 
-    With sticky states, the whole path at once, by forward filtering and backward sampling.
+    Under an allocation, all the rows at once from its law: for sticky states, by forward filtering
+    and backward sampling.
 
     In the paper: Appendix A.6, "Allocation Variables".
     """
 
     name: ClassVar[str] = "allocate"
     stage: ClassVar[Stage] = Stage.ALLOCATE
-    knows_sticky: ClassVar[bool] = True
+    any_allocation: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
         reads = ["log_weights", "log_kernel", "log_likelihood"]
-        if model.sticky:
-            yield Step(self.name, _draw_path, reads=[*reads, "stay"], writes=["z"])
+        if model.allocation:
+            yield Step(
+                self.name, _draw_jointly, reads=[*reads, *model.allocation.direct], writes=["z"]
+            )
         else:
             yield Step(self.name, _draw_rows, reads=reads, writes=["z"])
 
@@ -52,7 +54,7 @@ def _draw_rows(rng: Generator, state: State) -> None:
     _offer_density(state, log_total - log_normaliser(state))
 
 
-def _draw_path(rng: Generator, state: State) -> None:
-    paths = paths_of(state)
-    state["z"] = paths.draw(rng)
-    _offer_density(state, paths.log_density)
+def _draw_jointly(rng: Generator, state: State) -> None:
+    law = state.model.law(state, state["log_likelihood"])
+    state["z"] = law.draw(rng)
+    _offer_density(state, law.log_density)

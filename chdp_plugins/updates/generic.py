@@ -35,6 +35,8 @@ _MOST_JITTER = 3.0
 # Rosenthal (2001), "Optimal scaling for various Metropolis-Hastings algorithms".
 _ACCEPTANCE_SINGLY = 0.4
 _ACCEPTANCE_IN_SETS = 0.3
+# The log of a probability that is zero, but that a sum of products can still hold.
+_RULED_OUT = -1e100
 
 
 @attrs.frozen
@@ -277,3 +279,45 @@ class Metropolis:
 @attrs.frozen
 class _StagedMetropolis(Metropolis):
     stage: Stage = Stage.COMPONENTS
+
+
+def _allocation_evidence(model: Model, part: Part) -> _Evidence:
+    """log p(z | the rest), which is the law's density of responses that would give z away."""
+
+    def log_value(state: State, params: Params | None) -> Array:
+        trial = state
+        if params is not None:
+            trial = State(model, {key: state[key] for key in model.variables})
+            trial.write(part, params)
+        known = np.where(state["z"][:, None] == np.arange(model.components), 0.0, _RULED_OUT)
+        return np.asarray(model.law(trial, known).log_density.sum())
+
+    own = model.allocation.direct if model.allocation else ()
+    return _Evidence((), log_value, ["z", "log_weights", "log_kernel", *own])
+
+
+@attrs.frozen
+class AllocationWalk:
+    """Adaptive Metropolis for the weights, the kernels and the allocation's own variables.
+
+    It needs no more of an allocation than its law, which each proposal computes for all the rows.
+
+    Attributes:
+        variables: the keys to update; all of those by default.
+    """
+
+    name: ClassVar[str] = "allocation_walk"
+    stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
+    any_allocation: ClassVar[bool] = True
+    knows_sticky: ClassVar[bool] = True
+    variables: tuple[str, ...] | None = None
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        if model.allocation is None:
+            return
+        for part in (*model.weighting, model.allocation):
+            example = part.draw(np.random.default_rng(0))
+            for name, key in part.keys.items():
+                if self.variables is None or key in self.variables:
+                    evidence = _allocation_evidence(model, part) if name in part.direct else None
+                    yield _Walk(part, name, evidence, example).step(rests=0)

@@ -4,7 +4,7 @@ from chdp_core import Model, Update, hookimpl
 from chdp_core.moves import in_stages, over, own_updates, unserved
 from chdp_core.traits import HasGradient, Starts
 from chdp_plugins.updates.allocate import Allocate
-from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.generic import AllocationWalk, Metropolis
 from chdp_plugins.updates.local.components import components_of
 from chdp_plugins.updates.local.elliptical import Elliptical
 from chdp_plugins.updates.local.hamiltonian import Hamiltonian
@@ -12,7 +12,6 @@ from chdp_plugins.updates.local.posterior import FittedStart
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
-from chdp_plugins.updates.stays import Stays
 from chdp_plugins.updates.weights import Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
@@ -25,7 +24,7 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     """The shared updates, each plugin's own, and the generic one for the variables left over."""
     if name not in ("default", "paper"):
         return None
-    updates: list[Update] = [*([Stays()] if model.sticky else []), Xi(), Weights(), Allocate()]
+    updates: list[Update] = [Xi(), Weights(), Allocate()]
     updates += [update for update in own_updates(model, name) if update not in updates]
     if name == "default":
         brought = {update.name for update in updates}
@@ -33,7 +32,10 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     left = unserved(model, updates)
     shaped = _shaped_moves(model, left) if name == "default" else []
     walk = Metropolis(rests=_RESTS if shaped else 0)
-    return in_stages([*updates, *shaped, *walk.covering(model, left, name)])
+    updates += [*shaped, *walk.covering(model, left, name)]
+    if model.allocation and (left := unserved(model, updates)):
+        updates.append(AllocationWalk(tuple(left)))
+    return in_stages(updates)
 
 
 def _shaped_moves(model: Model, left: list[str]) -> list[Update]:

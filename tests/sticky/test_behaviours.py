@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chdp_core import Data
-from chdp_core.serial.sticky import Sticky
+from chdp_plugins.allocations.sticky import Sticky
 from chdp_plugins.analyses.metaclusters.fusing import tree_of
 from tests.sticky.series import path
 from tests.support import small_model

@@ -10,10 +10,10 @@ from scipy.stats import chisquare
 
 from chdp_core import Data, Model, State
 from chdp_core.scheduler import Scheduler
-from chdp_core.serial import Links
-from chdp_core.serial.paths import Paths
-from chdp_core.serial.sticky import Sticky
+from chdp_core.serial import Links, paths_of
 from chdp_core.testing import check
+from chdp_plugins.allocations.sticky import Sticky
+from chdp_plugins.allocations.sticky.markov import Paths
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 from chdp_plugins.weights.ddp import Ddp
@@ -82,7 +82,7 @@ def test_with_no_chance_to_stay_it_is_the_plain_model():
         assert not state["stayed"].any()
         np.testing.assert_allclose(state["log_mixture"], same["log_mixture"])
         given = softmax(same["log_probability"] + same["log_likelihood"], axis=1)
-        np.testing.assert_allclose(sticky.sticky.plugin.paths(state).smoothed, given, atol=1e-12)
+        np.testing.assert_allclose(paths_of(state).smoothed, given, atol=1e-12)
 
 
 def exact_co_clustering(model, share, stay_prior):

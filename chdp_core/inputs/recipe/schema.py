@@ -16,13 +16,14 @@ from chdp_core.inputs.recipe.structure import (
     build,
     build_plugin,
     check_keys,
+    plugin_class,
     plugin_table,
     unstructure,
 )
-from chdp_core.protocols import ComponentLikelihood, Kernel, WeightPrior
+from chdp_core.model import STICKY
+from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, WeightPrior
 from chdp_core.registry import BUILT_IN, KINDS, announce, installed
-from chdp_core.serial.sticky import Sticky
-from chdp_core.traits import TakesBatch, Traits
+from chdp_core.traits import FollowsLikelihood, TakesBatch, Traits
 
 
 @attrs.frozen(kw_only=True)
@@ -31,7 +32,7 @@ class Recipe:
 
     Attributes:
         priors: "default", or "paper" for the paper's hyperparameters wherever it is silent.
-        sticky: None unless states last from row to row.
+        allocation: None if the rows' components are independent.
         consensus: None unless the run is a consensus of short chains.
         analysis: a free table for the plugins' analyses.
         providers: by kind and name, the distribution that each plugin came from.
@@ -42,7 +43,7 @@ class Recipe:
     likelihood: ComponentLikelihood
     weights: WeightPrior
     kernels: tuple[Kernel, ...] = ()
-    sticky: Sticky | None = None
+    allocation: Allocation | None = None
     sampler: SamplerOptions = attrs.field(factory=SamplerOptions)
     consensus: ConsensusOptions | None = None
     analysis: Mapping[str, Any] = attrs.field(factory=dict)
@@ -58,7 +59,9 @@ class Recipe:
         providers = providers_in(spec)
         data = build(DataOptions, spec.get("data", {}), "data")
         likelihood = build_plugin("likelihood", spec.get("likelihood", {}), "likelihood", providers)
-        sticky = optional_table(Sticky, spec, "sticky")
+        allocation = allocation_in(spec)
+        if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
+            allocation = follows.following(likelihood)
         return cls(
             providers=providers,
             priors=priors,
@@ -70,7 +73,7 @@ class Recipe:
                 for index, kernel in enumerate(kernel_tables(spec))
             ),
             sampler=_sampler(spec.get("sampler", {}), providers),
-            sticky=sticky and sticky.following(likelihood),
+            allocation=allocation,
             consensus=optional_table(ConsensusOptions, spec, "consensus"),
             analysis=unstructure(as_table(spec.get("analysis", {}), "analysis")),
         )
@@ -80,13 +83,18 @@ class Recipe:
         """The recipe that a run saved, in this release or an earlier one."""
         return cls.from_mapping(migrated(parse_toml(text, "The recipe")))
 
+    @property
+    def sticky(self) -> Any:
+        """The allocation, if it is that of ``[sticky]``."""
+        return self.allocation if self.allocation and self.allocation.name == STICKY else None
+
     def _classes(self) -> Iterator[type]:
         """Of the model's plugins, and of the updates that are named."""
         sampler = self.sampler
         sweep = () if isinstance(sampler.sweep, str) else sampler.sweep
         stand_ins = [each for listed in (sampler.replace or {}).values() for each in listed]
         updates = (*sweep, *sampler.add, *stand_ins)
-        for each in (self.likelihood, self.weights, *self.kernels, *updates):
+        for each in (self.likelihood, self.weights, *self.kernels, self.allocation, *updates):
             if isinstance(each, str):
                 yield from (entry.cls for entry in installed().named("update", each))
             else:
@@ -124,9 +132,13 @@ class Recipe:
                 likelihood=plugin_table(likelihood),
                 weights=plugin_table(self.weights),
                 kernels=tuple(plugin_table(kernel) for kernel in self.kernels),
+                allocation=self.allocation and plugin_table(self.allocation),
                 sampler=sampler,
             )
         )
+        if self.sticky:
+            spec = {STICKY if key == "allocation" else key: value for key, value in spec.items()}
+            del spec[STICKY]["name"]
         return {key: value for key, value in spec.items() if value}
 
     def to_toml(self) -> str:
@@ -143,7 +155,7 @@ class Recipe:
 def check_tables(spec: Mapping[str, Any]) -> None:
     if "study" in spec:
         raise ChdpError("This recipe is a study: run it with chdp compare.")
-    check_keys(spec, list(attrs.fields_dict(Recipe)), "")
+    check_keys(spec, [*attrs.fields_dict(Recipe), STICKY], "")
 
 
 def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
@@ -152,6 +164,20 @@ def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
     if table is None or table is False:
         return None
     return build(cls, {} if table is True else table, key)
+
+
+def allocation_in(spec: Mapping[str, Any]) -> Any:
+    """The plugin of ``[allocation]``, or of ``[sticky]``, which is short for one of that name."""
+    named, sticky = spec.get("allocation"), spec.get(STICKY)
+    if named in (None, False, "independent", {"name": "independent"}):
+        if sticky is None or sticky is False:
+            return None
+        return optional_table(
+            plugin_class("allocation", STICKY, STICKY, providers_in(spec)), spec, STICKY
+        )
+    if sticky is not None and sticky is not False:
+        raise ChdpError("The recipe has both [sticky] and [allocation]. A model takes one of them.")
+    return build_plugin("allocation", named, "allocation", providers_in(spec))
 
 
 def providers_in(spec: Mapping[str, Any]) -> Providers:

@@ -19,7 +19,7 @@ Spec: TypeAlias = dict[str, Any]
 # A quoted path with single backslashes, as Windows shows it. TOML would take them for escapes.
 _PATH_VALUE = re.compile(r'\b(?:path|metadata)\s*=\s*(?:"[^"\n]*"|\[[^\]]*\])')
 _LONE_BACKSLASH = re.compile(r"(?<!\\)\\(?![\\\"]|u[0-9a-fA-F]{4})")
-_TABLES = ("priors", "likelihood", "weights", "sticky", "consensus", "analysis")
+_TABLES = ("priors", "likelihood", "weights", "allocation", "sticky", "consensus", "analysis")
 _UNQUOTED_START = re.compile(r"""(?m)^[^"'\n]*""")
 
 
@@ -181,8 +181,8 @@ def spec_from_arguments(**arguments: Any) -> Spec:
     """The spec for the arguments of ``fit``. One that is None is left to its default.
 
     Takes any key of ``[data]`` or ``[sampler]``; ``likelihood``, ``weights``, ``priors``,
-    ``sticky``, ``consensus`` and ``analysis``; ``components``; and ``covariates``, each "x",
-    "x:KERNEL" or a kernel. ``response`` is a list or "a,b".
+    ``allocation``, ``sticky``, ``consensus`` and ``analysis``; ``components``; and ``covariates``,
+    each "x", "x:KERNEL" or a kernel. ``response`` is a list or "a,b".
     """
     given = {key: value for key, value in arguments.items() if value is not None}
     if "response" in given:

@@ -90,8 +90,9 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
     likelihood = Traits.of(recipe.likelihood)
     for name in likelihood.columns:
         textual.setdefault(name, name in likelihood.text_columns or table.holds_labels(name))
-    if recipe.sticky and recipe.sticky.time:
-        textual.setdefault(recipe.sticky.time, False)
+    if allocation := recipe.allocation and Traits.of(recipe.allocation):
+        for name in allocation.columns:
+            textual.setdefault(name, name in allocation.text_columns)
     if (batch := recipe.data.batch) and not textual.setdefault(batch, True):
         raise ChdpError(
             f"The column {batch!r} is both the batch, which is a label, and a number in the model. "

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import Array, Fit, State
+from chdp_core import Array, ChdpError, Fit, State
 from chdp_plugins.analyses.autoregression.series import clock, future_of, var_of
 
 
@@ -53,6 +53,10 @@ def forecast(
     model = fit.model.on(attrs.evolve(ahead.rows, extras=unused))
     centre = np.asarray(var_of(fit).predictor_centre)
     rng = np.random.default_rng([(fit.recipe.sampler.seed or 0) if seed is None else seed, 4])
+    if fit.model.allocation and not fit.model.sticky:
+        raise ChdpError(
+            "Forecasts need independent rows or sticky states, and no other allocation."
+        )
     paths, latest = [], fit.data.take(ahead.last)
     last = pd.Index(fit.model.data.row).get_indexer(ahead.last)
     for state in fit.states(limit=limit):

@@ -161,7 +161,7 @@ def _parameters(fit: Fit, matched: Matched) -> Traces:
         name for name in part.direct if not {"component", "obs"} & {*part.variables[name].dims}
     ]
     keys = [*(name for name in tabulated(part) if len(clusters)), *shared]
-    keys += fit.model.sticky.keys.values() if fit.model.sticky else ()
+    keys += fit.model.allocation.direct if fit.model.allocation else ()
     return {name: each for key in keys for name, each in _entries(matched, key, clusters).items()}
 
 

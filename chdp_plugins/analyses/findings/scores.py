@@ -14,7 +14,7 @@ from scipy.fft import dct
 from chdp_core import Array, Data, Model
 from chdp_core.data import Reason, typical_rows
 from chdp_core.model import log_sum_exp
-from chdp_core.serial import links_of
+from chdp_plugins.allocations.sticky import links_of
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.mixture import Mixture, Predictor
 
@@ -32,10 +32,10 @@ _BLOCK, _PURE = 10, 0.75
 
 def _log_shares(mixture: Mixture, log_weights: Array) -> Array:
     """(n, J) up to a constant for each row, under (J,) weights for all of them."""
-    if mixture.paths is None:
+    if mixture.law is None:
         return mixture.log_likelihood() + log_weights
     log_entry = np.broadcast_to(log_weights, mixture.log_entry.shape)
-    return np.log(attrs.evolve(mixture.paths, log_entry=log_entry).smoothed)
+    return np.log(mixture.law_with(log_entry).smoothed)
 
 
 class Order(NamedTuple):

@@ -45,7 +45,9 @@ class Findings:
         levels: list[Level] = ["metacluster"] if metaclusters > 1 else []
         if clusters - len(fit.levels.joined_strays) > metaclusters:
             levels.append("cluster")
-        if not levels:
+        # The tests allow for dependence along time, and for no other kind.
+        self.tested = fit.model.allocation is None or fit.model.sticky is not None
+        if not levels or not self.tested:
             return
         scores, periods = Scores.of(fit.clustering.matched, fit.job.seed), self._periods()
         self._joint = {p.plugin.covariate: p.columns for p in fit.model.kernels if p.columns[1:]}

@@ -17,9 +17,10 @@ _FEWEST_DRAWS = 25  # The Pareto fit takes a fifth of them, and needs five.
 
 def _each_row(draws: Draws) -> Iterator[Array]:
     """Each fitted row's log-likelihood in all the draws, computed a block of rows at a time."""
-    if draws.model.sticky:
+    if draws.model.allocation:
         raise ChdpError(
-            "LOO and WAIC take the rows as independent, which under --sticky they are not. Score "
+            "LOO and WAIC take the rows as independent, which under --sticky or another "
+            "allocation they are not. Score "
             'later rows with fit.log_density, or run chdp compare with holdout = "future".'
         )
     if len(draws) < _FEWEST_DRAWS:

@@ -14,7 +14,7 @@ from chdp_core.draws import Draws
 from chdp_core.model import centred, log_sum_exp
 from chdp_core.moves import over
 from chdp_core.numerics import filled
-from chdp_core.serial.paths import Paths
+from chdp_core.protocols import AllocationLaw
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
 
 # The most values in an (n, J, G) array of means.
@@ -115,11 +115,10 @@ class Predictor:
         """One for each draw; none if there are no rows. Without ``responses``, weights only."""
         if not len(self.rows):
             return
-        pairs = list(zip(self.fitted.parts, self.model.parts, strict=True))
-        pairs = pairs if responses else pairs[:-1]
+        pairs = list(zip(self.fitted.owners, self.model.owners, strict=True))
+        pairs = pairs if responses else pairs[: len(self.fitted.weighting)]
         per_row = {old.key(name) for old, _ in pairs for name in over(old, "obs")}
         keys = [key for old, _ in pairs for key in old.keys.values()]
-        keys += ["stay"] * bool(responses and self.fitted.sticky)
         # New groups have a stream of their own, so every kind of prediction sees the same ones.
         for_groups = [np.random.default_rng([self.seed, 1, k]) for k in range(len(pairs))]
         rng = np.random.default_rng([self.seed, 2])
@@ -136,7 +135,7 @@ class Predictor:
                 if len(known) < len(old.keys) and old is not self.fitted.likelihood:
                     known = new.draw(rng, known)
                 params[old.derived] = known
-            yield Mixture(self, params, rng, values.get("stay"))
+            yield Mixture(self, params, rng)
 
     def _add_groups(self, rng: Generator, old: Part, new: Part, known: Params) -> dict[str, Array]:
         """Draw the unseen groups' variables from their prior, given this draw's other ones."""
@@ -157,28 +156,33 @@ class Predictor:
 class Mixture:
     """Σ_j p_jd(x) f(y | θ_j) at a predictor's n rows, for one draw.
 
-    With a ``stay``, the states are sticky, and a row's weights are those given the earlier rows.
+    Under an allocation, a row's weights are those that its law predicts.
     """
 
-    def __init__(
-        self, at: Predictor, params: Mapping[str, Params], rng: Generator, stay: Array | None = None
-    ) -> None:
-        self._at, self._params, self._rng, self._stay = at, params, rng, stay
+    def __init__(self, at: Predictor, params: Mapping[str, Params], rng: Generator) -> None:
+        self._at = at
+        self._params = params
+        self._rng = rng
         self._part = at.model.likelihood
         self.log_entry = log_weights(at.model, params)
 
+    def law_with(self, log_odds: Array, log_likelihood: Array | None = None) -> AllocationLaw:
+        """The allocation's law under these weights; by default, given the rows' responses."""
+        part = self._at.model.allocation
+        assert part
+        table = self._log_known if log_likelihood is None else log_likelihood
+        return part.plugin.law(self._at.rows, self._params[part.derived], log_odds, table)
+
     @cached_property
-    def paths(self) -> Paths | None:
-        sticky = self._at.model.sticky
-        if sticky is None or self._stay is None:
-            return None
-        links = self._at.rows.cached(sticky.plugin.links)
-        return Paths(links, self._stay, self.log_entry, self._log_known)
+    def law(self) -> AllocationLaw | None:
+        """None if the rows are independent, or if only the weights were asked for."""
+        part = self._at.model.allocation
+        return self.law_with(self.log_entry) if part and part.derived in self._params else None
 
     @cached_property
     def log_weights(self) -> Array:
         with np.errstate(divide="ignore"):
-            return np.log(self.paths.predicted) if self.paths else self.log_entry
+            return np.log(self.law.predicted) if self.law else self.log_entry
 
     @cached_property
     def _log_known(self) -> Array:
@@ -230,7 +234,7 @@ class Mixture:
 
     def log_density(self) -> Array:
         """(n,) with the allocation summed out; NaN for a row that lacks a response."""
-        density = self.paths.log_density if self.paths else log_sum_exp(self.log_joint())
+        density = self.law.log_density if self.law else log_sum_exp(self.log_joint())
         return np.where(self._at.observed, density, np.nan)
 
     def mean(self) -> Array:
@@ -256,8 +260,8 @@ class Mixture:
         return np.concatenate(means)
 
     def _allocation(self, rng: Generator) -> Array:
-        if self.paths:
-            return attrs.evolve(self.paths, log_likelihood=None).draw(rng)
+        if self.law:
+            return self.law_with(self.log_entry, np.zeros(self.log_entry.shape)).draw(rng)
         return np.argmax(self.log_weights + rng.gumbel(size=self.log_weights.shape), axis=1)
 
     def simulate(self, rng: Generator, z: Array | None = None) -> Array:

@@ -14,7 +14,6 @@ from chdp_core.errors import first_few, suggestion, warn
 from chdp_core.fits import Level
 from chdp_core.inputs import Job, read_rows
 from chdp_core.model import log_sum_exp
-from chdp_core.serial import paths_of
 from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.criteria import loo, waic
@@ -245,8 +244,8 @@ def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
     """(n, K) the mean over the refit's ``states`` of P(z_i = k | y_i, the other variables)."""
     total = np.zeros((len(model.data), model.components))
     for state in states:
-        if model.sticky:
-            total += paths_of(state).smoothed
+        if model.allocation:
+            total += model.law(state, state["log_likelihood"]).smoothed
         else:
             joint = state["log_probability"] + state["log_likelihood"]
             total += np.exp(joint - state["log_mixture"][:, None])
@@ -254,9 +253,9 @@ def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
 
 
 def _log_shares(mixture: Mixture, occupied: Array) -> Array:
-    """(n, J) what each draw adds. For sticky states, it is given the later rows too."""
-    if mixture.paths:
-        return np.log(mixture.paths.smoothed + np.finfo(float).tiny)
+    """(n, J) what each draw adds. Under an allocation, it is given the other rows too."""
+    if mixture.law:
+        return np.log(mixture.law.smoothed + np.finfo(float).tiny)
     return mixture.log_joint() - log_sum_exp(mixture.log_weights[:, occupied])[:, None]
 
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chdp_core.data import Array, Data
-from chdp_core.errors import ChdpError, warn
+from chdp_core import Array, ChdpError, Data
+from chdp_core.errors import warn
 from chdp_core.numerics import as_numbers, filled
 
 # A step in time this many times the usual one is a gap.

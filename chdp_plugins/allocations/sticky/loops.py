@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from chdp_core.data import Array
+from chdp_core import Array
 from chdp_core.numerics import compiled, fast_exp
 
 _compiled = compiled(error_model="numpy")

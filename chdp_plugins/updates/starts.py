@@ -3,13 +3,10 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Model, hookimpl
 from chdp_core.numerics import features, kmeans
-
-__all__: list[str] = []
 
 
 def from_kmeans(rng: Generator, model: Model, clusters: int) -> Array:
@@ -20,7 +17,9 @@ def from_labels(rng: Generator, model: Model, clusters: int) -> Array:
     """The user's labels. A row that has none joins the label whose centre is nearest."""
     if model.data.labels is None:
         raise ChdpError("The start 'labels' needs sampler.initial_labels, the name of a column.")
-    z, names = pd.factorize(model.data.labels)
+    names = [name for name in dict.fromkeys(model.data.labels) if name is not None]
+    numbers = {name: j for j, name in enumerate(names)}
+    z = np.array([numbers.get(label, -1) for label in model.data.labels])
     if not 0 < len(names) <= model.components:
         raise ChdpError(
             f"The modelled rows have {len(names):,} different sampler.initial_labels. There must "

@@ -18,13 +18,22 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import betaln, xlog1py, xlogy
 
-from chdp_core.data import Array, Data
-from chdp_core.model import Model, Part
+from chdp_core import (
+    Array,
+    ComponentPosterior,
+    Data,
+    Model,
+    Params,
+    Part,
+    State,
+    Stats,
+    Step,
+    Update,
+    Variable,
+)
 from chdp_core.moves import on_complete_rows, over
 from chdp_core.moves.plates import on_rows
 from chdp_core.numerics import Beta, features
-from chdp_core.protocols import ComponentPosterior, Params, Stats, Step, Update, Variable
-from chdp_core.state import State
 from chdp_core.traits import FitsComponents, Generic, Traits
 
 _TEMPLATE_ROWS = 6
@@ -211,14 +220,6 @@ class _View:
         return stats
 
 
-def _is_of_rows(model: Model, step: Step) -> bool:
-    """Whether it has nothing to do with the weights or κ, and leaves z as it is."""
-    touched = {source for name in step.reads for source in model.sources(name)} - {"z"}
-    touched |= {*step.writes, *step.integrates_out}
-    weighting = {key for part in model.weighting for key in part.keys.values()}
-    return touched.isdisjoint(weighting | {"z"}) and "stay" not in step.writes
-
-
 def _template(model: Model) -> _View:
     """A view that costs little, to learn which steps an update has."""
     rows = np.arange(min(len(model.data), _TEMPLATE_ROWS))
@@ -238,18 +239,18 @@ def steps_on_spells(update: Update, model: Model) -> Iterator[Step]:
 
     A move of z that is made for one likelihood is neither, and is left out.
     """
-    fixed = {key: value for key, value in model.fixed.items() if key != "stay"}
-    plain, traits = attrs.evolve(model, sticky=None, fixed=fixed), Traits.of(update)
+    plain, traits = model.independent(), Traits.of(update)
     steps = list(update.steps(plain))
-    yield from (step for step in steps if _is_of_rows(plain, step))
+    yield from (step for step in steps if plain.is_of_components(step))
     general = traits.any_likelihood or traits.has(Generic)
-    others = [step for step in steps if not _is_of_rows(plain, step)]
+    others = [step for step in steps if not plain.is_of_components(step)]
     if not any(general or not _sees_responses(plain, step) for step in others):
         return
     by_row, template = over(model.likelihood, "obs"), _template(model).model
     for place, step in enumerate(update.steps(template)):
         sees = _sees_responses(template, step)
-        if _is_of_rows(template, step) or (sees and not general):
+        is_of_rows = template.is_of_components(step) and "stay" not in step.writes
+        if is_of_rows or (sees and not general):
             continue
 
         def run(rng: Generator, state: State, place: int = place) -> Stats | None:

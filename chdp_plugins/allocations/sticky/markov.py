@@ -6,9 +6,9 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core.data import Array
-from chdp_core.serial import loops
-from chdp_core.serial.order import Links
+from chdp_core import Array
+from chdp_plugins.allocations.sticky import loops
+from chdp_plugins.time_order import Links
 
 
 @attrs.frozen(eq=False, slots=False)
@@ -18,13 +18,13 @@ class Paths:
     Attributes:
         stay: (J,) κ.
         log_entry: (n, J) the log weights, up to a constant for each row.
-        log_likelihood: (n, J), with 0 for a row that has no responses; None if none has.
+        log_likelihood: (n, J), with 0 for a row that has no responses.
     """
 
     links: Links
     stay: Array
     log_entry: Array
-    log_likelihood: Array | None = None
+    log_likelihood: Array
 
     @cached_property
     def _entry(self) -> Array:
@@ -33,8 +33,6 @@ class Paths:
     @cached_property
     def _forward(self) -> tuple[Array, Array]:
         log_f = self.log_likelihood
-        if log_f is None:
-            log_f = np.zeros(self.log_entry.shape)
         tables = np.ascontiguousarray(self.log_entry), np.ascontiguousarray(log_f, dtype=float)
         return loops.forward(*self.links, self.stay, self._entry, *tables)
 

@@ -1,0 +1,1 @@
+"""Ways in which the rows' components may depend on each other."""
