@@ -6,8 +6,7 @@ Names are imported on first use, so that ``chdp --help`` does not wait for NumPy
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from chdp_core._cache import ensure_compiler_cache
-from chdp_core.machine import allow_hdf5_without_locks
+from chdp_core.machine import allow_hdf5_without_locks, ensure_compiler_cache
 
 if TYPE_CHECKING:
     from chdp_core.data import Array, Data

@@ -1,8 +1,10 @@
-"""The one error and the one warning that users are meant to see."""
+"""The one error and the one warning that users are meant to see, and Ctrl-C."""
 
 import difflib
 import itertools
 import re
+import signal
+import threading
 import traceback
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -94,3 +96,50 @@ def explain(error: Exception) -> str:
     own = [each for each in frames if _LIBRARIES.isdisjoint(Path(each.filename).parts)]
     frame = (own or frames)[-1]
     return f"{type(error).__name__}: {error} ({Path(frame.filename).name}, line {frame.lineno})"
+
+
+@contextmanager
+def noting(notes: list[str], changed: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Add each new ``ChdpWarning`` to ``notes``, whatever the filters. Raise them on leaving."""
+    known = len(notes)
+
+    def note(message: str) -> None:
+        if message not in notes:
+            notes.append(message)
+            changed()
+
+    with diverted(note):
+        yield
+    for message in notes[known:]:
+        warn(message)
+
+
+@contextmanager
+def interruptible() -> Iterator[None]:
+    """End in ``KeyboardInterrupt`` if one was raised inside.
+
+    Compiled code turns it into a ``SystemError``, and callbacks and finalisers swallow it.
+    """
+    outer, pressed = signal.getsignal(signal.SIGINT), False
+    if not callable(outer) or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+
+    def handle(number: int, frame: Any) -> None:
+        nonlocal pressed
+        try:
+            outer(number, frame)
+        except KeyboardInterrupt:
+            pressed = True
+            raise
+
+    signal.signal(signal.SIGINT, handle)
+    try:
+        yield
+    except Exception:
+        if not pressed:
+            raise
+    finally:
+        signal.signal(signal.SIGINT, outer)
+    if pressed:
+        raise KeyboardInterrupt

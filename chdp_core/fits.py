@@ -12,8 +12,9 @@ import xarray as xr
 from chdp_core.data import Array, Data
 from chdp_core.draws import Draws
 from chdp_core.errors import ChdpError
-from chdp_core.inputs import Job, Recipe
 from chdp_core.model import Model
+from chdp_core.recipe.job import Job
+from chdp_core.recipe.schema import Recipe
 from chdp_core.registry import installed
 from chdp_core.state import State
 from chdp_core.trace import data_from_trace

@@ -9,7 +9,7 @@ import pluggy
 if TYPE_CHECKING:
     from numpy.random import Generator
 
-    from chdp_core.data import Array
+    from chdp_core.data import Array, Data
     from chdp_core.model import Model
     from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, Update, WeightPrior
 
@@ -144,6 +144,24 @@ def chdp_measures() -> Mapping[str, Measure] | None:
 @hookspec
 def chdp_starts() -> "Mapping[str, Callable[[Generator, Model, int], Array]] | None":
     """By name, functions from a generator, a model and a number of clusters to (n,) components."""
+
+
+@hookspec
+def chdp_rows(wanted: Any) -> Any:
+    """The rows that a ``recipe.Wanted`` asks for. With no answer, only a DataFrame can be fitted.
+
+    The built-in answer asks ``chdp_readers``, joins what they give, and takes any subsample.
+    """
+
+
+@hookspec
+def chdp_check_rows(data: "Data", place: Callable[[int, str], str]) -> None:
+    """Warn of rows that look misread. ``place(row, column)`` says where a cell is, in words."""
+
+
+@hookspec
+def chdp_executors(scheduler: Any) -> Any:
+    """The ``runs.Workers`` for a run's ``scheduler``; None if it is of another executor's kind."""
 
 
 @hookspec

@@ -11,12 +11,13 @@ import pandas as pd
 
 from chdp_core import ChdpError, Fit, hookimpl
 from chdp_core.files import spare_inputs, write_text
-from chdp_core.inputs import override, read_table
+from chdp_core.recipe.spec import override
 from chdp_core.registry import installed
 from chdp_core.runs.api import run
-from chdp_core.runs.storage.folder import RunFolder
+from chdp_core.runs.folder import RunFolder
 from chdp_plugins import simulations
 from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index
+from chdp_plugins.readers.sources import read_table
 
 __all__: list[str] = []
 

@@ -10,8 +10,7 @@ from typing import Annotated, Any
 import typer
 
 import chdp_core as chdp
-from chdp_core.errors import ChdpError, printable, warn
-from chdp_core.runs.interrupts import interruptible
+from chdp_core.errors import ChdpError, interruptible, printable, warn
 
 app = typer.Typer(
     help="Cluster grouped data, with cluster weights that vary with covariates.",
@@ -91,7 +90,7 @@ def _provided(command: str) -> Any:
 
 
 def _parsed(settings: list[str] | None) -> dict[str, Any]:
-    from chdp_core.inputs import parse_setting
+    from chdp_core.recipe.spec import parse_setting
 
     return dict(map(parse_setting, settings or ()))
 
@@ -249,8 +248,8 @@ def cut(
     ] = None,
 ) -> None:
     """Choose another level of the tree of clusters, with no new sampling."""
+    from chdp_core.runs.folder import RunFolder
     from chdp_core.runs.pipeline import Runner
-    from chdp_core.runs.storage.folder import RunFolder
 
     _conclude(Runner(folder=RunFolder(folder)).cut(metaclusters), folder)
 
@@ -277,7 +276,12 @@ def predict(
     paths = folder, new_data.expanduser(), out.expanduser()
     with reading(folder / "trace.nc"):
         count = _provided("predict")(
-            *paths, draws, means=not clusters_only, overwrite=overwrite, jobs=jobs, dask=scheduler
+            *paths,
+            draws,
+            means=not clusters_only,
+            overwrite=overwrite,
+            jobs=jobs,
+            scheduler=scheduler,
         )
     _say(f"Predictions for {count} rows are in {out}")
 

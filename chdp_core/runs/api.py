@@ -8,10 +8,11 @@ from typing import Any, TypeAlias
 
 from chdp_core.files import spare_inputs
 from chdp_core.fits import Fit
-from chdp_core.inputs import Recipe, override, read_spec, spec_from_arguments
+from chdp_core.recipe.schema import Recipe
+from chdp_core.recipe.spec import override, read_spec, spec_from_arguments
+from chdp_core.runs.folder import RunFolder
 from chdp_core.runs.pipeline import Runner, stored_data
 from chdp_core.runs.results import open_fit
-from chdp_core.runs.storage.folder import RunFolder
 
 Location: TypeAlias = str | os.PathLike[str]
 
@@ -96,7 +97,7 @@ def run(
         runner = Runner(
             folder=RunFolder(folder),
             jobs=jobs,
-            dask=scheduler,
+            scheduler=scheduler,
             progress=progress,
             temporary=out is None,
         )
@@ -122,7 +123,7 @@ def resume(
     The draws equal those of a run that was never stopped. It is refused if the input files, or
     ``data`` if that is given, no longer hold the rows that the run began with.
     """
-    runner = Runner(folder=RunFolder(folder), jobs=jobs, dask=scheduler, progress=progress)
+    runner = Runner(folder=RunFolder(folder), jobs=jobs, scheduler=scheduler, progress=progress)
     return runner.resume(draws, data)
 
 
@@ -138,7 +139,7 @@ def summarise(
 
     ``data`` is for a fit to a subsample of rows in memory: all the rows, to be assigned.
     """
-    runner = Runner(folder=RunFolder(folder), jobs=jobs, dask=scheduler, progress=progress)
+    runner = Runner(folder=RunFolder(folder), jobs=jobs, scheduler=scheduler, progress=progress)
     return runner.summarise(data)
 
 

@@ -12,13 +12,12 @@ from numpy.random import Generator
 
 from chdp_core.data import Array, typical_rows
 from chdp_core.errors import ChdpError
-from chdp_core.inputs import Job
-from chdp_core.inputs.lengths import GROWING
 from chdp_core.model import Model
 from chdp_core.moves import unserved
 from chdp_core.protocols import Update
-from chdp_core.runs.compact import compacted
-from chdp_core.runs.consensus import HISTORY, Watch
+from chdp_core.recipe.job import Job
+from chdp_core.recipe.limits import GROWING
+from chdp_core.runs.recording import HISTORY, Watch, compacted
 from chdp_core.runs.start import DEFAULT_START, start_state, starting_partition
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State

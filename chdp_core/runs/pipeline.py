@@ -14,22 +14,21 @@ from typing import Any
 import attrs
 
 from chdp_core.data import Data
-from chdp_core.errors import ChdpError, diverted, warn
+from chdp_core.errors import ChdpError, diverted, interruptible, noting, warn
 from chdp_core.files import WriteError, atomically, reading
 from chdp_core.fits import Fit, has_analysis
-from chdp_core.inputs import Job, Recipe, Spec, prepare
-from chdp_core.inputs.probe import probe
-from chdp_core.inputs.rows.overview import overview
+from chdp_core.recipe.job import Job, prepare
+from chdp_core.recipe.probe import probe
+from chdp_core.recipe.schema import Recipe
+from chdp_core.recipe.spec import Spec
 from chdp_core.registry import installed
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.interrupts import interruptible
-from chdp_core.runs.notes import noting
-from chdp_core.runs.progress import tell
+from chdp_core.runs.checkpoints import archived_draws, sample
+from chdp_core.runs.folder import Manifest, RunFolder, fingerprint, input_files
+from chdp_core.runs.progress import overview, tell
 from chdp_core.runs.results import Run, open_fit, write_summaries
-from chdp_core.runs.sampling import archived_draws, sample
-from chdp_core.runs.storage.folder import Manifest, RunFolder
-from chdp_core.runs.storage.provenance import fingerprint, input_files
-from chdp_core.runs.workers import Workers, open_workers, taking_turn
+from chdp_core.runs.tasks import Workers
+from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import create_trace, data_from_trace, open_trace
 
 _FEWEST_DRAWS = 100
@@ -40,13 +39,13 @@ class Runner:
     """Where and how runs are carried out. Nothing here has any effect on their results.
 
     Attributes:
-        dask: a Dask scheduler's address or a ``Client``, to use in place of local cores.
+        scheduler: a Dask scheduler's address or a ``Client``, to use in place of local cores.
         temporary: the folder will be deleted, so write no summaries and read the fit into memory.
     """
 
     folder: RunFolder
     jobs: int | None = None
-    dask: Any = None
+    scheduler: Any = None
     progress: bool = True
     temporary: bool = False
 
@@ -154,7 +153,7 @@ class Runner:
             return fit
 
     def _workers(self, job: Job, chains: int) -> AbstractContextManager[Workers]:
-        return open_workers(chains, self.jobs, self.dask, job.footprint().memory)
+        return open_workers(chains, self.jobs, self.scheduler, job.footprint().memory)
 
     def _carry_out(
         self, manifest: Manifest, job: Job, plan: Plan, workers: Workers, source: Any

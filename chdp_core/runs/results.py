@@ -10,12 +10,11 @@ import attrs
 from chdp_core.errors import ChdpError
 from chdp_core.files import atomically, reading, spare_inputs, writing
 from chdp_core.fits import Fit
-from chdp_core.inputs import Job
+from chdp_core.recipe.job import Job
 from chdp_core.registry import provided
+from chdp_core.runs.folder import FINISHED, SUMMARIES, RunFolder, input_files
 from chdp_core.runs.progress import tell
-from chdp_core.runs.storage.folder import FINISHED, SUMMARIES, RunFolder
-from chdp_core.runs.storage.provenance import input_files
-from chdp_core.runs.workers import Workers
+from chdp_core.runs.tasks import Workers
 from chdp_core.trace import open_trace
 
 _GROUPS = ("posterior", "sample_stats")

@@ -4,15 +4,15 @@ import math
 
 import attrs
 import numpy as np
+import pandas as pd
 from numpy.random import Generator
 
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, explain, suggestion
-from chdp_core.inputs.lengths import GROWING
-from chdp_core.inputs.subsample import first_of_each
 from chdp_core.model import Model, Part
 from chdp_core.moves import over, weigh_rows
 from chdp_core.moves.plates import keys_by_row, on_rows
+from chdp_core.recipe.limits import GROWING
 from chdp_core.registry import installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State, WrongShape
@@ -23,6 +23,7 @@ DEFAULT_START = "kmeans"
 # are the default sweep's whatever the recipe's is, so that samplers are compared from one start.
 _SETTLING_SWEEPS = 25
 _VOTE = 10.0  # The log odds that a row gives its starting cluster, where rows are dependent.
+_ENOUGH = 50  # Rows of a group or category that a sample keeps, if it has the room.
 # The growing start: its first rows, the most that they multiply by, and the sweeps at each size.
 _FIRST_ROWS, _GROWTH = 4000, 8
 _FIRST_SWEEPS, _LATER_SWEEPS = 300, 60
@@ -101,6 +102,13 @@ def _grown(model: Model, rng: Generator, warmup: int, initial_clusters: int | No
             scheduler.run(rng, state)
     assert state is not None
     return _carried(rng, state, model, warmup)
+
+
+def first_of_each(labels: Array, count: int) -> Array:
+    """(n,) mask of each label's first ``count`` rows, or fewer if it would take half the sample."""
+    codes, levels = pd.factorize(labels)
+    most = np.clip(count // (2 * len(levels)), 1, _ENOUGH)
+    return pd.Series(codes).groupby(codes).cumcount().to_numpy() < most
 
 
 def _mixed_order(rng: Generator, data: Data) -> Array:

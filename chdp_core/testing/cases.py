@@ -11,9 +11,9 @@ from numpy.random import Generator
 
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, diverted
-from chdp_core.inputs.recipe.structure import build_plugin
 from chdp_core.model import Model, Part
 from chdp_core.protocols import Update, Variable
+from chdp_core.recipe.structure import build_plugin
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core.data import Array, dense
-from chdp_core.inputs import Recipe
-from chdp_core.inputs.recipe.options import SamplerOptions
 from chdp_core.model import Model
+from chdp_core.recipe.options import SamplerOptions
+from chdp_core.recipe.schema import Recipe
 from chdp_core.registry import installed
 from chdp_core.runs.start import start_state
 from chdp_core.state import State

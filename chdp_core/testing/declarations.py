@@ -9,12 +9,12 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core.data import Array, dense
-from chdp_core.inputs.probe import report_doubts
 from chdp_core.model import Model, Part
 from chdp_core.moves import PLATES
 from chdp_core.moves.augmentation import keeps_gamma_promise
 from chdp_core.numerics import features
 from chdp_core.protocols import Params
+from chdp_core.recipe.probe import report_doubts
 from chdp_core.testing.cases import Case, along
 from chdp_core.testing.verdicts import Failure, agree, require
 from chdp_core.traits import HasExampleData, HasGammaWeights, HasGlobalLevel, HasMean

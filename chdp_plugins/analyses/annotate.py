@@ -8,7 +8,7 @@ import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.data import dense
-from chdp_core.inputs import Job
+from chdp_core.recipe.job import Job
 from chdp_core.traits import AddsToAnnData, HasLayers
 from chdp_plugins.analyses.partitions.assigned import Assigned
 

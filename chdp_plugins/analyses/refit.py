@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from chdp_core import Model, State
+from chdp_core.errors import noting
 from chdp_core.files import atomically, reading
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.notes import noting
+from chdp_core.runs.checkpoints import Store
 from chdp_core.runs.progress import tell
 from chdp_core.runs.results import Run, open_fit
-from chdp_core.runs.storage.store import Store
 from chdp_core.trace import append_arrays, append_draws, set_attributes
 from chdp_plugins.analyses.metaclusters.fusing import tree_of
 from chdp_plugins.analyses.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS

@@ -17,18 +17,17 @@ from chdp_core import ChdpError, Data, Fit
 from chdp_core.data import dense
 from chdp_core.errors import diverted, warn
 from chdp_core.files import atomically, is_same_file, reading, spare_inputs
-from chdp_core.inputs import Job
-from chdp_core.inputs.new_rows import read_stretches
-from chdp_core.inputs.sources import is_path
-from chdp_core.inputs.stretches import Stretch
+from chdp_core.recipe.job import Job
+from chdp_core.recipe.spec import is_path
+from chdp_core.runs.folder import WORK, RunFolder, input_files
 from chdp_core.runs.progress import progress_bar, tell
 from chdp_core.runs.results import Run, open_fit
-from chdp_core.runs.storage.folder import WORK, RunFolder
-from chdp_core.runs.storage.provenance import input_files
-from chdp_core.runs.workers import Workers, open_workers, taking_turn
+from chdp_core.runs.tasks import Workers
+from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import append_arrays
 from chdp_plugins.analyses.export import write_parts
 from chdp_plugins.analyses.partitions.assigned import GROUP, Assigned
+from chdp_plugins.readers.chunks import Stretch, read_stretches
 
 T = TypeVar("T")
 
@@ -159,7 +158,7 @@ def write_predictions(
     means: bool,
     overwrite: bool,
     jobs: int | None,
-    dask: Any,
+    scheduler: Any,
 ) -> int:
     """``chdp predict``: a run's predictions into a CSV file. Returns the number of rows."""
     if path.is_dir():
@@ -175,7 +174,7 @@ def write_predictions(
         return total
     light = _portable(fit, limit or _affordable_draws(fit, stretches))
     tell(f"Averaging {len(light.draws())} draws; --draws changes that")
-    with taking_turn(jobs), open_workers(len(stretches), jobs, dask) as workers:
+    with taking_turn(jobs), open_workers(len(stretches), jobs, scheduler) as workers:
         tables = _in_order(partial(_predict, means=means), light, stretches, workers, progress=True)
         write_parts((table for _, table in tables), path)
     return total

@@ -10,10 +10,9 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from chdp_core import Array, ChdpError, Fit
-from chdp_core.errors import first_few, printable
-from chdp_core.inputs import Job
+from chdp_core.errors import first_few, noting, printable
+from chdp_core.recipe.job import Job
 from chdp_core.registry import installed
-from chdp_core.runs.notes import noting
 from chdp_plugins.analyses.annotate import annotate
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.export import as_json, write_csv, write_json

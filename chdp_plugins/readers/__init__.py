@@ -1,17 +1,23 @@
-"""The readers that know genes and cells: AnnData, Cell Ranger's files, and tables of counts."""
+"""Files and objects, turned into rows. These are also the names of ``chdp_core.reading``."""
 
-from typing import TYPE_CHECKING
+from chdp_core.errors import suggestion, warn
+from chdp_plugins.readers.matrix import Matrix
+from chdp_plugins.readers.requests import Reader, Request
+from chdp_plugins.readers.tables.column import Column, folded
+from chdp_plugins.readers.tables.formats import unpacked
+from chdp_plugins.readers.tables.sheets import Sheet
+from chdp_plugins.readers.tables.text import open_bytes, open_text
 
-from chdp_core import hookimpl
-
-if TYPE_CHECKING:
-    from chdp_core.reading import Reader
-
-__all__: list[str] = []
-
-
-@hookimpl
-def chdp_readers() -> "dict[str, Reader]":
-    from chdp_plugins.readers.sources import READERS  # Only now, as they need pandas and SciPy.
-
-    return READERS
+__all__ = [
+    "Column",
+    "Matrix",
+    "Reader",
+    "Request",
+    "Sheet",
+    "folded",
+    "open_bytes",
+    "open_text",
+    "suggestion",
+    "unpacked",
+    "warn",
+]

@@ -1,93 +1,194 @@
-"""Which reader takes which source, and what is done to the cells that any of them gives."""
+"""Opening whatever holds the rows."""
 
-from contextlib import suppress
+import re
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import attrs
 import numpy as np
 import pandas as pd
 
-from chdp_core import ChdpError
-from chdp_core.reading import Matrix, Reader, Request, Sheet
-from chdp_plugins.readers.annotated import from_anndata, shape_in_memory
-from chdp_plugins.readers.count_tables import read_count_table
-from chdp_plugins.readers.count_values import check_counts
-from chdp_plugins.readers.features import only_genes
-from chdp_plugins.readers.matrix import Counts, as_name, to_csr
-from chdp_plugins.readers.metadata import with_metadata
-from chdp_plugins.readers.single_cell import holds_cells, read_cells, stored_shape
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError
+from chdp_core.recipe.limits import check_dense
+from chdp_core.recipe.options import DataOptions
+from chdp_core.recipe.rows import FILE_GROUP, Source
+from chdp_core.recipe.schema import Recipe
+from chdp_core.recipe.spec import is_path
+from chdp_core.recipe.structure import build
+from chdp_core.traits import Traits
+from chdp_plugins.readers.matrix import (
+    Matrix,
+    as_counts,
+    join_matrices,
+    most_variable,
+    select,
+    stack_columns,
+)
+from chdp_plugins.readers.requests import Request, read_source, shape_of
+from chdp_plugins.readers.tables.sheets import Sheet, Sheets, find_embedding
 
-Rows = tuple[Sheet, Matrix | None]
-
-_TRIAL_ROWS = 997
-
-
-def _finished(request: Request, cells: pd.DataFrame | Sheet, counts: Counts | None) -> Rows:
-    """The cells with their metadata, and their genes alone."""
-    if isinstance(cells, pd.DataFrame):
-        cells = Sheet.from_frame(cells, request.name, request.options)
-    if request.metadata and cells.length:
-        cells = with_metadata(cells, request.metadata, request.label, whole=request.rows is None)
-    if counts is None:
-        return cells, None
-    counts = only_genes(counts, request.responses)
-    return cells, Matrix(
-        counts.values, counts.genes, name=counts.name, advice=counts.advice, check=check_counts
-    )
+_SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing")
 
 
-def _is_anndata(request: Request) -> bool:
-    return not isinstance(request.source, pd.DataFrame) and hasattr(request.source, "obs_names")
+@attrs.frozen(eq=False)
+class Opened(Source):
+    """The rows of every file in turn.
+
+    Attributes:
+        matrices: each file's rows by responses, if the files are matrices.
+    """
+
+    table: Sheets = attrs.field(kw_only=True)
+    matrices: Sequence[Matrix] = attrs.field(kw_only=True)
+
+    @property
+    def is_matrix(self) -> bool:
+        return bool(self.matrices)
+
+    def embedding(self) -> dict[str, Array]:
+        """Each of several files would have a picture of its own."""
+        return find_embedding(self.table) if self.matrices and self.files is None else {}
+
+    def values(
+        self, names: Sequence[str], recipe: Recipe, top: int | None = None
+    ) -> tuple[Any, tuple[str, ...], Array]:
+        traits = Traits.of(recipe.likelihood)
+        if not (self.matrices or top or traits.takes_counts):
+            return super().values(names, recipe)
+        matrix = _matrix(self, names, recipe, top)
+        if traits.sparse:
+            counts, incomplete = as_counts(matrix)
+            return counts, tuple(matrix.responses), incomplete
+        check_dense(*matrix.values.shape)
+        return matrix.values.astype(float).toarray(), tuple(matrix.responses), np.empty(0, int)
 
 
-def _read_anndata(request: Request) -> Rows:
-    obs, counts = from_anndata(
-        request.source, "the AnnData", request.options.layer, rows=request.rows
-    )
-    return _finished(request, Sheet.from_frame(obs, "the AnnData's obs", request.options), counts)
+def _matrix(source: Opened, names: Sequence[str], recipe: Recipe, top: int | None) -> Matrix:
+    """The named responses, or all of a matrix's, or the ``top`` ones."""
+    table, matrices = source.table, source.matrices
+    likelihood = Traits.of(recipe.likelihood)
+    noun = likelihood.nouns[1]
+    if names and (not matrices or all(name in table for name in names)):
+        values = stack_columns((table.numbers(name) for name in names), len(table))
+        matrices = [Matrix(values, tuple(names), name="the responses")]
+    matrices = [select(matrix, names, noun) if names else matrix for matrix in matrices]
+    for matrix in matrices:
+        if not matrix.responses:
+            raise ChdpError(f"There are no {noun}s in {matrix.name}.")
+        if likelihood.takes_counts or top:
+            matrix.require_counts()
+    joined = join_matrices(matrices, noun)
+    if joined.check and not names and likelihood.takes_counts:
+        joined.check(joined, table.ids())
+    return most_variable(joined, top) if top else joined
 
 
-def _is_matrix(request: Request) -> bool:
-    """Whether it is what another package's reader gave as a table and a matrix."""
-    return isinstance(request.source, tuple)
+def _file_names(sources: Sequence[Any]) -> list[str]:
+    """The parts in which the paths differ, without extensions: "ctrl" for ctrl/outs/matrix.h5."""
+    if not is_path(sources):
+        return [str(number + 1) for number in range(len(sources))]
+    paths = [Path(source).absolute() for source in sources]
+    stems = [
+        re.sub(r"(?i)(\.[a-z]\w{1,6})?(\.(gz|bz2|xz|zip))?$", "", each.name, count=1)
+        for each in paths
+    ]
+    if len(set(stems)) == len(stems):
+        return stems
+    shared = set.intersection(*(set(path.parts) for path in paths))
+    names = ["/".join(part for part in path.parts if part not in shared) for path in paths]
+    if len(set(names)) < len(names):
+        raise ChdpError(f"data.path lists {max(paths, key=paths.count)} twice.")
+    return names
 
 
-def _read_matrix(request: Request) -> Rows:
-    table, given = request.source
-    if given is None:
-        return _finished(request, table, None)
-    names = tuple(map(as_name, given.responses))
-    counts = Counts(given.name or request.name, to_csr(given.values), names, given.advice)
-    cells, matrix = _finished(request, table, counts)
-    return cells, matrix and attrs.evolve(matrix, check=given.check or matrix.check)
+def _located(source: Any) -> Any:
+    return Path(source).expanduser() if is_path(source) else source
 
 
-def _is_count_table(request: Request) -> bool:
-    others = (_is_anndata, _is_matrix, holds_cells)
-    return request.as_counts and not any(takes(request) for takes in others)
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
 
 
-def _read_count_table(request: Request) -> Rows:
-    if request.rows is not None:  # A few rows might look like genes.
-        request = attrs.evolve(request, options=attrs.evolve(request.options, genes_in="columns"))
-    return _finished(request, *read_count_table(request))
+class Pick(NamedTuple):
+    """Some rows, near each other, of one of the sources in a list."""
+
+    file: int
+    rows: Array
 
 
-def _count_table_shape(request: Request) -> tuple[int, int] | None:
-    """Only a table with a row for each cell can be read in parts, so try its first rows."""
-    shape = request.table_shape()
-    if shape is None or request.metadata or shape[0] <= _TRIAL_ROWS:
-        return None
-    with suppress(ChdpError):
-        cells, _ = read_count_table(attrs.evolve(request, rows=np.arange(_TRIAL_ROWS)))
-        return shape if cells.length == _TRIAL_ROWS else None
-    return None
+@attrs.frozen(eq=False)
+class Opener:
+    """One source or a list of them, and how to read it.
+
+    Attributes:
+        columns: the names needed besides the responses; they help to find the header.
+        as_counts: read a table as a matrix of counts.
+        responses: those that a matrix should have, if they are known.
+        metadata: the tables about the rows, if they are in memory and so not in ``options``.
+        name_files: add the ``FILE_GROUP`` column even to a lone file.
+    """
+
+    source: Any
+    options: DataOptions
+    columns: Collection[str] = ()
+    as_counts: bool = False
+    responses: Collection[str] = ()
+    metadata: Any = None
+    name_files: bool = False
+
+    def _requests(self) -> list[Request]:
+        sources, options = _listed(self.source), self.options
+        if not sources:
+            raise ChdpError("data.path is an empty list.")
+        spelling = DataOptions(**{key: getattr(options, key) for key in _SPELLING})
+        tables: list[Sheet | None] = [
+            None
+            if each is None
+            else read_source(Request(_located(each), spelling, self.columns))[0]
+            for each in _listed(options.metadata if self.metadata is None else self.metadata)
+        ]
+        if len(tables) not in (1, len(sources)):
+            raise ChdpError(f"data.metadata lists {len(tables)} tables for {len(sources)} files.")
+        wanted = options, self.columns, self.responses, self.as_counts
+        listed = zip(sources, tables * len(sources), _file_names(sources), strict=False)
+        return [Request(_located(each), *wanted, table, file) for each, table, file in listed]
+
+    def shapes(self) -> list[tuple[int, int]] | None:
+        """Each source's rows and columns, if they can all be read in parts."""
+        shapes = [shape_of(request) for request in self._requests()]
+        usable = [shape for shape in shapes if shape and shape[0]]
+        return usable if len(usable) == len(shapes) else None
+
+    def open(self, picks: Sequence[Pick] | None = None) -> Opened:
+        """All the rows, or those of the ``picks``."""
+        requests = self._requests()
+        name_files = self.name_files or len(requests) > 1
+        if picks is not None:
+            requests = [attrs.evolve(requests[file], rows=rows) for file, rows in picks]
+        sheets, matrices = [], []
+        for request in requests:
+            sheet, matrix, spread = read_source(request)
+            if name_files:
+                names = pd.Categorical.from_codes(np.zeros(sheet.length, int), [request.label])
+                frame = pd.DataFrame({FILE_GROUP: names})
+                sheet = sheet.beside(Sheet.from_frame(frame, sheet.name, self.options).columns)
+            sheets.append(sheet)
+            matrices += [] if matrix is None else [matrix]
+        if 0 < len(matrices) < len(sheets):
+            raise ChdpError("data.path mixes count matrices with other tables.")
+        labels = np.array([request.label for request in requests], dtype=object)
+        files = labels.repeat([sheet.length for sheet in sheets]) if name_files else None
+        return Opened(spread, files, table=Sheets(sheets), matrices=matrices)
 
 
-READERS = {
-    "anndata": Reader(_is_anndata, _read_anndata, lambda request: shape_in_memory(request.source)),
-    "matrix": Reader(_is_matrix, _read_matrix),
-    "single_cell": Reader(
-        holds_cells, lambda request: _finished(request, *read_cells(request)), stored_shape
-    ),
-    "count_table": Reader(_is_count_table, _read_count_table, _count_table_shape),
-}
+def read_table(source: Any, columns: Collection[str] = (), **options: Any) -> Sheets:
+    """The table in a file, a list of files or a frame; for a count matrix, that of its rows.
+
+    ``options`` are keys of ``[data]``. Naming the ``columns`` needed helps to find the header.
+    """
+    metadata = None if is_path(options.get("metadata", "")) else options.pop("metadata")
+    parsed = build(DataOptions, options, "data")
+    as_counts = bool(parsed.genes_in or parsed.metadata) or metadata is not None
+    return Opener(source, parsed, columns, as_counts, metadata=metadata).open().table

@@ -14,12 +14,12 @@ from scipy import sparse
 
 from chdp_core import Array, ChdpError, Data
 from chdp_core.data import dense
-from chdp_core.errors import warn
-from chdp_core.inputs import Job, Spec, override, prepare
+from chdp_core.errors import noting, warn
+from chdp_core.recipe.job import Job, prepare
+from chdp_core.recipe.spec import Spec, override
 from chdp_core.registry import BUILT_IN, is_built_in
 from chdp_core.runs.chains import Plan
-from chdp_core.runs.notes import noting
-from chdp_core.runs.storage.provenance import fingerprint, input_files
+from chdp_core.runs.folder import fingerprint, input_files
 from chdp_plugins.studies.design import DataSet, Design, as_toml_types, layered
 from chdp_plugins.studies.holdout import HOLDOUTS, held_out, obstacle
 from chdp_plugins.studies.measures import measure_origins

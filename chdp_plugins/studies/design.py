@@ -13,10 +13,9 @@ import tomli_w
 
 from chdp_core import ChdpError
 from chdp_core.errors import suggestion
-from chdp_core.inputs import Recipe, Spec, override, read_spec
-from chdp_core.inputs.recipe.schema import check_tables
-from chdp_core.inputs.recipe.spec import kernel_tables, with_absolute_paths
-from chdp_core.inputs.recipe.structure import (
+from chdp_core.recipe.schema import Recipe, check_tables
+from chdp_core.recipe.spec import Spec, kernel_tables, override, read_spec, with_absolute_paths
+from chdp_core.recipe.structure import (
     as_table,
     build,
     check_keys,

@@ -7,9 +7,10 @@ from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data
 from chdp_core.data import group_names, is_missing
-from chdp_core.inputs import Job, Spec, prepare
-from chdp_core.inputs.rows.assemble import with_groups
+from chdp_core.recipe.job import Job, prepare
+from chdp_core.recipe.spec import Spec
 from chdp_core.traits import Prepares
+from chdp_plugins.readers.like_fitted import with_groups
 
 HOLDOUTS = ("rows", "group", "future")
 

@@ -8,10 +8,11 @@ import attrs
 import pandas as pd
 
 from chdp_core import Array, ChdpError
-from chdp_core.inputs import Spec, read_table
-from chdp_core.inputs.recipe.structure import as_table
-from chdp_core.inputs.rows.labels import in_natural_order
+from chdp_core.recipe.rows import in_natural_order
+from chdp_core.recipe.spec import Spec
+from chdp_core.recipe.structure import as_table
 from chdp_core.registry import installed
+from chdp_plugins.readers.sources import read_table
 from chdp_plugins.studies.design import DataSet, DataSetOptions, layered
 
 # In a folder of replicates, the files that are data.

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from chdp_core import ChdpError
-from chdp_core.errors import warn
+from chdp_core.errors import noting, warn
 from chdp_core.files import read_arrays, spare_inputs, write_arrays, write_text
-from chdp_core.runs.notes import noting
+from chdp_core.runs.folder import RunFolder
 from chdp_core.runs.progress import progress_bar, tell
-from chdp_core.runs.storage.folder import RunFolder
-from chdp_core.runs.workers import WorkerLost, Workers, open_workers, taking_turn
+from chdp_core.runs.tasks import WorkerLost, Workers
+from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_plugins.studies.cells import Cells, plan_cells
 from chdp_plugins.studies.design import Design
 from chdp_plugins.studies.study import Study
@@ -102,7 +102,7 @@ def compare(
 
 
 def _conduct(
-    design: Design, out: Any, data: Any, jobs: int | None, dask: Any, progress: bool
+    design: Design, out: Any, data: Any, jobs: int | None, scheduler: Any, progress: bool
 ) -> Study:
     with noting([]):
         planned = plan_cells(design, data)
@@ -116,7 +116,7 @@ def _conduct(
             folder.require_own(design.name, trials)
             folder.claim(design.name)
             try:
-                outcomes = _finish(folder, planned, trials, jobs, dask, progress)
+                outcomes = _finish(folder, planned, trials, jobs, scheduler, progress)
             except KeyboardInterrupt as error:
                 if out is not None:
                     error.args = ("The finished fits are saved. The same command goes on.",)
@@ -141,7 +141,7 @@ def _finish(
     planned: Cells,
     trials: Mapping[str, Trial],
     jobs: int | None,
-    dask: Any,
+    scheduler: Any,
     progress: bool,
 ) -> dict[str, Outcome]:
     """Every trial's outcome. A failure is not saved, so that it is tried again next time."""
@@ -153,7 +153,7 @@ def _finish(
         return outcomes
     sources = {trial.source: planned.sources[trial.source] for trial in queue}
     with (
-        open_workers(len(queue), jobs, dask, planned.task_bytes) as workers,
+        open_workers(len(queue), jobs, scheduler, planned.task_bytes) as workers,
         progress_bar(
             "Comparing", len(trials), done=len(outcomes), unit="fits", show=progress
         ) as count,

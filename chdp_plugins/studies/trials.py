@@ -11,9 +11,10 @@ import xarray as xr
 from chdp_core import Array, ChdpError, Data, Evidence, Fit
 from chdp_core.draws import Draws
 from chdp_core.errors import diverted
-from chdp_core.inputs import Job, Spec, prepare
-from chdp_core.inputs.probe import probe
 from chdp_core.model import log_sum_exp
+from chdp_core.recipe.job import Job, prepare
+from chdp_core.recipe.probe import probe
+from chdp_core.recipe.spec import Spec
 from chdp_core.runs.chains import Leg, Plan, Segment, advance
 from chdp_plugins.analyses.prediction.mixture import Predictor
 from chdp_plugins.analyses.prediction.rounding import continuous, interval_widths, points_within

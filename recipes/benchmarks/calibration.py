@@ -20,7 +20,7 @@ import numpy as np
 import pandas as pd
 
 import chdp_core as chdp
-from chdp_core.inputs import parse_setting
+from chdp_core.recipe.spec import parse_setting
 
 KINDS = ("groups", "covariate", "period")
 BINS = (0, 0.7, 0.8, 0.9, 0.97, 1)

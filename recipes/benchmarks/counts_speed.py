@@ -17,8 +17,9 @@ from scipy import stats
 from threadpoolctl import threadpool_limits
 
 from chdp_core import State
-from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.numerics.threads import allowed_threads, allowing_threads
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 from chdp_plugins.likelihoods.counts import simulate_counts
 

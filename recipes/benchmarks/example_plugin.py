@@ -13,7 +13,8 @@ import numpy as np
 from table_size import simulated_table
 from threadpoolctl import threadpool_limits
 
-from chdp_core.inputs import prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 
 ROUNDS = 5

@@ -16,7 +16,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index
 

@@ -16,7 +16,8 @@ from arviz_stats.base import array_stats
 from sklearn.mixture import BayesianGaussianMixture
 from threadpoolctl import threadpool_limits
 
-from chdp_core.inputs import prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 
 CHAINS, DRAWS = 4, 2500

@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, spec_from_arguments
-from chdp_core.inputs.probe import probe
 from chdp_core.numerics import Normal
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.probe import probe
+from chdp_core.recipe.spec import spec_from_arguments
 
 COLUMNS = {"response": ["a", "b"], "group": "g", "covariates": ["x"], "components": 3}
 

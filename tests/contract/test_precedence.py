@@ -6,8 +6,8 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core import ChdpError
-from chdp_core.inputs import Recipe
-from chdp_core.inputs.recipe import migration
+from chdp_core.recipe import structure as migration
+from chdp_core.recipe.schema import Recipe
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from tests.contract.small import Unit, fit, heard, job, variant
 

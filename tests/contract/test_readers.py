@@ -7,7 +7,9 @@ import pandas as pd
 import pytest
 
 from chdp_core import ChdpError, registry
-from chdp_core.inputs import prepare, read_rows, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
+from chdp_plugins.readers.chunks import read_rows
 
 PACKAGE = """
 import pandas as pd

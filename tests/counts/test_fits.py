@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare
+from chdp_core.recipe.job import prepare
 from chdp_core.runs.start import start_state
 from chdp_core.scheduler import Scheduler
 from chdp_plugins.likelihoods import counts

@@ -7,7 +7,7 @@ import sys
 import pytest
 from numba.misc import appdirs
 
-from chdp_core._cache import user_cache
+from chdp_core.machine import user_cache
 from tests.support import ROOT
 
 HEADER = "from chdp_core.numerics import compiled\n"

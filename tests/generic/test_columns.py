@@ -9,8 +9,9 @@ from scipy.stats import multivariate_normal, multivariate_t
 
 import chdp_core as chdp
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.numerics import filled
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.report import plot_map
 from chdp_core.testing import check
 from chdp_plugins.likelihoods.gaussian import Gaussian

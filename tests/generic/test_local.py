@@ -8,8 +8,9 @@ from scipy.special import gammaln
 
 import chdp_core as chdp
 from chdp_core import State, Variable
-from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.numerics import LogNormal, Normal, Uniform
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 from chdp_core.testing import check
 from chdp_plugins.updates.local import elliptical

@@ -8,7 +8,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 from scipy.io import mmwrite
 
-from chdp_core.inputs import override, prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import override, spec_from_arguments
 
 
 def made_up(cells=16, genes=10):

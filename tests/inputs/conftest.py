@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from chdp_core.inputs import override, prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import override, spec_from_arguments
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import read_rows
+from chdp_plugins.readers.chunks import read_rows
 from tests.inputs.cells import COUNTS, DONORS, assert_reads, made_up, read
 from tests.support import shared
 

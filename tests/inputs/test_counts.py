@@ -13,7 +13,8 @@ from scipy import sparse
 from scipy.io import mmwrite
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import read_rows, read_table
+from chdp_plugins.readers.chunks import read_rows
+from chdp_plugins.readers.sources import read_table
 from tests.support import shared
 
 anndata = pytest.importorskip("anndata")

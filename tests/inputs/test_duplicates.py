@@ -6,7 +6,7 @@ import pytest
 from scipy import sparse
 
 import chdp_core as chdp
-from chdp_core.inputs.rows.duplicates import duplicates_warning
+from chdp_plugins.readers.duplicates import duplicates_warning
 
 RNG = np.random.default_rng(0)
 FINE = {

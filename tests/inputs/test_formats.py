@@ -13,8 +13,8 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import read_table
-from chdp_core.inputs.formats import parquet
+from chdp_plugins.readers.sources import read_table
+from chdp_plugins.readers.tables import parquet
 from tests.inputs.cells import COUNTS, DONORS, assert_reads, read
 
 anndata = pytest.importorskip("anndata")

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import read_table
+from chdp_plugins.readers.sources import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::chdp_core.errors.ChdpWarning")
 

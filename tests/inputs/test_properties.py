@@ -14,7 +14,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from chdp_core import ChdpError
-from chdp_core.inputs import Recipe, prepare, read_table
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.schema import Recipe
+from chdp_plugins.readers.sources import read_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")
 seeded = settings(derandomize=True, max_examples=60, deadline=None, database=None)

@@ -9,15 +9,9 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from chdp_core import ChdpError, registry
-from chdp_core.inputs import (
-    Job,
-    Recipe,
-    override,
-    parse_setting,
-    prepare,
-    read_spec,
-    spec_from_arguments,
-)
+from chdp_core.recipe.job import Job, prepare
+from chdp_core.recipe.schema import Recipe
+from chdp_core.recipe.spec import override, parse_setting, read_spec, spec_from_arguments
 from tests.support import shared
 
 MODEL = {"response": "length_mm,mass_g", "group": "site", "covariates": ["day", "kind"]}

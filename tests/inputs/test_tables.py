@@ -13,7 +13,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import read_table
+from chdp_plugins.readers.sources import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::chdp_core.errors.ChdpWarning")
 

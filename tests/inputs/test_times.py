@@ -6,7 +6,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import Recipe, prepare, read_rows, read_table
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.schema import Recipe
+from chdp_plugins.readers.chunks import read_rows
+from chdp_plugins.readers.sources import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::chdp_core.errors.ChdpWarning")
 

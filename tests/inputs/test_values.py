@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from chdp_core import ChdpError
-from chdp_core.inputs import read_table
+from chdp_plugins.readers.sources import read_table
 
 NAN = np.nan
 

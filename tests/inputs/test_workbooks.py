@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from chdp_core import ChdpError, ChdpWarning
-from chdp_core.inputs import read_table
+from chdp_plugins.readers.sources import read_table
 
 pytestmark = pytest.mark.filterwarnings("error::chdp_core.errors.ChdpWarning")
 

@@ -6,8 +6,9 @@ import pandas as pd
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.posterior import adjusted_rand_index
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.studies.replicates import simulate

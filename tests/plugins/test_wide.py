@@ -6,8 +6,9 @@ import pytest
 from scipy.stats import multivariate_normal, wishart
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.numerics import Wishart
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_plugins.likelihoods.factor import Factor
 from tests.support import small_model
 

@@ -7,8 +7,8 @@ import xarray as xr
 
 from chdp_core import State
 from chdp_core.fits import Fit
-from chdp_core.inputs import Job, prepare
 from chdp_core.posterior import hpd
+from chdp_core.recipe.job import Job, prepare
 from chdp_core.runs.start import start_state
 from tests.posterior.toys import as_dataset
 

@@ -9,9 +9,9 @@ import xarray as xr
 
 from chdp_core import State, Variable
 from chdp_core.fits import Fit
-from chdp_core.inputs import prepare
 from chdp_core.numerics import ContinuousKernel, Gamma, LogDirichlet, LogGamma, Normal
 from chdp_core.posterior import allocation_probabilities
+from chdp_core.recipe.job import prepare
 
 
 @attrs.frozen(kw_only=True)

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 from scipy.special import logsumexp
 
-from chdp_core.inputs import prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs import chains
 from chdp_core.runs.chains import Leg, Plan, advance, begin
 from tests.runs.helpers import COLUMNS, SHORT, table

@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import stretches
 from chdp_core.runs.workers import open_workers
 from chdp_plugins.analyses import streaming
+from chdp_plugins.readers import chunks as stretches
 from tests.runs.helpers import (
     CHDP,
     CHDP_IN_SHORT_LEGS,

@@ -12,8 +12,8 @@ import xarray as xr
 import chdp_core as chdp
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.runs import chains
-from chdp_core.runs.storage import store
-from chdp_core.runs.storage.folder import RunFolder
+from chdp_core.runs import checkpoints as store
+from chdp_core.runs.folder import RunFolder
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
 QUIET = {"jobs": 1, "progress": False}

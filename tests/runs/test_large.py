@@ -5,8 +5,10 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import lengths, prepare, spec_from_arguments
 from chdp_core.posterior import adjusted_rand_index
+from chdp_core.recipe import limits as lengths
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs import start
 from chdp_plugins.likelihoods import baynorm
 from chdp_plugins.likelihoods.counts import simulate_counts

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, spec_from_arguments
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs import pipeline
 from chdp_plugins.analyses.diagnostics import advice
 from chdp_plugins.analyses.diagnostics.advice import needs_draws

@@ -12,7 +12,10 @@ import chdp_core as chdp
 from chdp_core import ChdpError
 from chdp_core.cli.commands import app
 from chdp_core.data import Reason
-from chdp_core.inputs import prepare, sources, spec_from_arguments, stretches
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import spec_from_arguments
+from chdp_plugins.readers import chunks as stretches
+from chdp_plugins.readers import sources as sources
 from chdp_plugins.report.tables import cluster_table
 from tests.runs.helpers import assert_same_draws, short_fit, table
 

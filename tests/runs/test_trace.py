@@ -4,7 +4,7 @@ import xarray as xr
 from scipy import sparse
 
 from chdp_core import ChdpError, Data
-from chdp_core.runs.storage.provenance import fingerprint
+from chdp_core.runs.folder import fingerprint
 from chdp_core.trace import append_draws, create_trace, data_from_trace, open_trace
 
 

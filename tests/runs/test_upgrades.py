@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare, spec_from_arguments
-from chdp_core.inputs.columns.table import Table
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.rows import Table
+from chdp_core.recipe.spec import spec_from_arguments
 from chdp_plugins.updates import sweeps
 from tests.runs.helpers import short_fit, table
 

@@ -9,7 +9,8 @@ import pytest
 
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.errors import warn
-from chdp_core.runs.workers import WorkerLost, Workers, open_workers
+from chdp_core.runs.tasks import WorkerLost, Workers
+from chdp_core.runs.workers import open_workers
 from tests.runs.helpers import assert_same_draws, finish, launch, short_fit, wait_until
 from tests.support import ROOT
 

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Variable
-from chdp_core.inputs import override
 from chdp_core.numerics import Normal
+from chdp_core.recipe.spec import override
 
 TIMED = ["seconds", "ess_per_second", "least_ess_per_second"]
 

@@ -9,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 import chdp_core as chdp
-from chdp_core.runs.storage.folder import RunFolder
+from chdp_core.runs.folder import RunFolder
 from chdp_plugins.studies import running
 from chdp_plugins.studies.tables import difference_table, summary_table
 from tests.studies.small import TIMED, Brittle, recipe, rows

@@ -6,7 +6,8 @@ import pytest
 from scipy.special import logsumexp
 
 import chdp_core as chdp
-from chdp_core.inputs import override, prepare
+from chdp_core.recipe.job import prepare
+from chdp_core.recipe.spec import override
 from chdp_plugins.studies.holdout import held_out, split
 from chdp_plugins.studies.replicates import Truth, simulate
 from chdp_plugins.studies.trials import Trial, attempt

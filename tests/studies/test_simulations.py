@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import chdp_core as chdp
-from chdp_core.inputs import prepare
+from chdp_core.recipe.job import prepare
 from chdp_plugins.studies.replicates import simulate
 from tests.support import shared
 

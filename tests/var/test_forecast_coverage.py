@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from chdp_core import Fit, State
-from chdp_core.inputs import Job, prepare
 from chdp_core.posterior import hpd
+from chdp_core.recipe.job import Job, prepare
 from chdp_plugins.likelihoods.var import forecast
 from tests.posterior.test_coverage import assert_nominal, sample
 

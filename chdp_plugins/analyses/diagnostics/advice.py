@@ -7,7 +7,6 @@ import numpy as np
 
 from chdp_core import Array, Data, Fit
 from chdp_core.draws import Draws, spread
-from chdp_core.inputs.rows.duplicates import duplicates_warning
 from chdp_plugins.analyses.diagnostics import traces
 from chdp_plugins.analyses.diagnostics.results import (
     ESS,
@@ -20,6 +19,7 @@ from chdp_plugins.analyses.diagnostics.results import (
 )
 from chdp_plugins.analyses.diagnostics.traces import FEWEST_DRAWS, is_settling, rhat_in_words
 from chdp_plugins.analyses.wording import counted, listed
+from chdp_plugins.readers.duplicates import duplicates_warning
 
 _NON_FINITE = 0.01
 # Chains are held apart if their means of the log density differ by this many of their deviations.

@@ -3,8 +3,8 @@
 import numpy as np
 
 from chdp_core import Array, Fit
-from chdp_core.inputs import Job
 from chdp_core.numerics import ties
+from chdp_core.recipe.job import Job
 from chdp_core.traits import TakesBatch
 from chdp_plugins.analyses.partitions.matching import cross_table
 from chdp_plugins.analyses.prediction.predictions import old_subsample

@@ -11,8 +11,8 @@ import xarray as xr
 from chdp_core import Array, ChdpError, Fit
 from chdp_core.draws import spread
 from chdp_core.errors import suggestion
-from chdp_core.inputs import Job
-from chdp_core.runs.consensus import HISTORY, candidates
+from chdp_core.recipe.job import Job
+from chdp_core.runs.recording import HISTORY, candidates
 from chdp_plugins.analyses.partitions.assigned import GROUP, Assigned
 from chdp_plugins.analyses.partitions.comparison import (
     CredibleBall,

@@ -12,8 +12,8 @@ from chdp_core import Array, ChdpError, Data, Fit, Model, State
 from chdp_core.draws import Draws
 from chdp_core.errors import first_few, suggestion, warn
 from chdp_core.fits import Level
-from chdp_core.inputs import Job, read_rows
 from chdp_core.model import log_sum_exp
+from chdp_core.recipe.job import Job
 from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.criteria import loo, waic
@@ -27,6 +27,7 @@ from chdp_plugins.analyses.prediction.weights import (
     take,
     unseen_names,
 )
+from chdp_plugins.readers.chunks import read_rows
 
 _SCOPES = ("group", "new", "global")
 _CURVE_DRAWS = 1_000

@@ -1,1 +1,0 @@
-"""Tables and their columns, read as numbers, dates or labels."""

@@ -1,1 +1,0 @@
-"""Files of each format, opened as sheets of columns."""

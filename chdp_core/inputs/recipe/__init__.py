@@ -1,1 +1,0 @@
-"""The recipe: from TOML or arguments to checked options and plugins."""

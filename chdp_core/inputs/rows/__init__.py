@@ -1,1 +1,0 @@
-"""From a source's columns to ``Data``, and what may be wrong with it."""

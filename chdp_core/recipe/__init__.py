@@ -1,0 +1,1 @@
+"""From a recipe and a DataFrame to a ``Job``."""

@@ -1,0 +1,227 @@
+"""The recipe: everything that decides a run."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Self
+
+import attrs
+import tomli_w
+
+from chdp_core.errors import ChdpError
+from chdp_core.model import STICKY
+from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, WeightPrior
+from chdp_core.recipe.options import ConsensusOptions, DataOptions, SamplerOptions
+from chdp_core.recipe.spec import kernel_tables, parse_toml
+from chdp_core.recipe.structure import (
+    Providers,
+    as_table,
+    build,
+    build_plugin,
+    check_keys,
+    migrated,
+    plugin_class,
+    plugin_table,
+    unstructure,
+)
+from chdp_core.registry import BUILT_IN, KINDS, announce, installed
+from chdp_core.traits import FollowsLikelihood, TakesBatch, Traits
+
+
+@attrs.frozen(kw_only=True)
+class Recipe:
+    """A checked recipe, with its plugins as instances.
+
+    Attributes:
+        priors: "default", or "paper" for the paper's hyperparameters wherever it is silent.
+        allocation: None if the rows' components are independent.
+        consensus: None unless the run is a consensus of short chains.
+        analysis: a free table for the plugins' analyses.
+        providers: by kind and name, the distribution that each plugin came from.
+    """
+
+    priors: str = "default"
+    data: DataOptions = attrs.field(factory=DataOptions)
+    likelihood: ComponentLikelihood
+    weights: WeightPrior
+    kernels: tuple[Kernel, ...] = ()
+    allocation: Allocation | None = None
+    sampler: SamplerOptions = attrs.field(factory=SamplerOptions)
+    consensus: ConsensusOptions | None = None
+    analysis: Mapping[str, Any] = attrs.field(factory=dict)
+    providers: Providers = attrs.field(default=None, eq=False)
+
+    @classmethod
+    def from_mapping(cls, spec: Mapping[str, Any]) -> Self:
+        """Check a spec that names its plugins. No data is read."""
+        check_tables(spec)
+        priors = spec.get("priors", "default")
+        if priors not in ("default", "paper"):
+            raise ChdpError(f"priors must be 'default' or 'paper', but is {priors!r}.")
+        providers = providers_in(spec)
+        data = build(DataOptions, spec.get("data", {}), "data")
+        likelihood = build_plugin("likelihood", spec.get("likelihood", {}), "likelihood", providers)
+        allocation = allocation_in(spec)
+        if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
+            allocation = follows.following(likelihood)
+        return cls(
+            providers=providers,
+            priors=priors,
+            data=data,
+            likelihood=_with_batch(likelihood, data.batch) if data.batch else likelihood,
+            weights=build_plugin("weights", spec.get("weights", {}), "weights", providers),
+            kernels=tuple(
+                build_plugin("kernel", kernel, f"kernels.{index}", providers)
+                for index, kernel in enumerate(kernel_tables(spec))
+            ),
+            sampler=_sampler(spec.get("sampler", {}), providers),
+            allocation=allocation,
+            consensus=optional_table(ConsensusOptions, spec, "consensus"),
+            analysis=unstructure(as_table(spec.get("analysis", {}), "analysis")),
+        )
+
+    @classmethod
+    def from_toml(cls, text: str) -> Self:
+        """The recipe that a run saved, in this release or an earlier one."""
+        return cls.from_mapping(migrated(parse_toml(text, "The recipe")))
+
+    @property
+    def sticky(self) -> Any:
+        """The allocation, if it is that of ``[sticky]``."""
+        return self.allocation if self.allocation and self.allocation.name == STICKY else None
+
+    def _classes(self) -> Iterator[type]:
+        """Of the model's plugins, and of the updates that are named."""
+        sampler = self.sampler
+        sweep = () if isinstance(sampler.sweep, str) else sampler.sweep
+        stand_ins = [each for listed in (sampler.replace or {}).values() for each in listed]
+        updates = (*sweep, *sampler.add, *stand_ins)
+        for each in (self.likelihood, self.weights, *self.kernels, self.allocation, *updates):
+            if isinstance(each, str):
+                yield from (entry.cls for entry in installed().named("update", each))
+            else:
+                yield type(each)
+
+    def with_providers(self) -> Self:
+        """Remember whose plugins these are, and say so where one hides a built-in."""
+        providers: dict[str, dict[str, str]] = {}
+        for cls in self._classes():
+            if entry := installed().entry_of(cls):
+                providers.setdefault(entry.kind, {})[entry.name] = entry.provider
+                rivals = {each.provider for each in installed().named(entry.kind, entry.name)}
+                if entry.provider != BUILT_IN and BUILT_IN in rivals:
+                    announce(f"{entry.kind} plugin", entry.name, entry.origin)
+        return attrs.evolve(self, providers=providers)
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The recipe as a spec in TOML's own types."""
+        sweep = self.sampler.sweep
+        sampler = attrs.evolve(
+            self.sampler,
+            sweep=sweep if isinstance(sweep, str) else [_update_table(each) for each in sweep],
+            add=tuple(_update_table(each) for each in self.sampler.add),
+            replace={
+                name: [_update_table(each) for each in listed]
+                for name, listed in (self.sampler.replace or {}).items()
+            }
+            or None,
+        )
+        # The batches are named once, under [data].
+        likelihood = _with_batch(self.likelihood, None) if self.data.batch else self.likelihood
+        spec = unstructure(
+            attrs.evolve(
+                self,
+                likelihood=plugin_table(likelihood),
+                weights=plugin_table(self.weights),
+                kernels=tuple(plugin_table(kernel) for kernel in self.kernels),
+                allocation=self.allocation and plugin_table(self.allocation),
+                sampler=sampler,
+            )
+        )
+        if self.sticky:
+            spec = {STICKY if key == "allocation" else key: value for key, value in spec.items()}
+            del spec[STICKY]["name"]
+        return {key: value for key, value in spec.items() if value}
+
+    def to_toml(self) -> str:
+        """Text that ``from_toml`` reads back to an equal recipe; floats keep every digit."""
+        try:
+            return tomli_w.dumps(self.to_mapping())
+        except TypeError as error:
+            raise ChdpError(
+                f"The recipe cannot be saved: {error}. A plugin's fields must be numbers, text, "
+                "dates, lists of these, or attrs classes of these."
+            ) from None
+
+
+def check_tables(spec: Mapping[str, Any]) -> None:
+    if "study" in spec:
+        raise ChdpError("This recipe is a study: run it with chdp compare.")
+    check_keys(spec, [*attrs.fields_dict(Recipe), STICKY], "")
+
+
+def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
+    """None if it is absent or false; true stands for an empty one."""
+    table = spec.get(key)
+    if table is None or table is False:
+        return None
+    return build(cls, {} if table is True else table, key)
+
+
+def allocation_in(spec: Mapping[str, Any]) -> Any:
+    """The plugin of ``[allocation]``, or of ``[sticky]``, which is short for one of that name."""
+    named, sticky = spec.get("allocation"), spec.get(STICKY)
+    if named in (None, False, "independent", {"name": "independent"}):
+        if sticky is None or sticky is False:
+            return None
+        return optional_table(
+            plugin_class("allocation", STICKY, STICKY, providers_in(spec)), spec, STICKY
+        )
+    if sticky is not None and sticky is not False:
+        raise ChdpError("The recipe has both [sticky] and [allocation]. A model takes one of them.")
+    return build_plugin("allocation", named, "allocation", providers_in(spec))
+
+
+def providers_in(spec: Mapping[str, Any]) -> Providers:
+    tables = as_table(spec.get("providers", {}), "providers")
+    check_keys(tables, list(KINDS), "providers")
+    return {kind: as_table(table, f"providers.{kind}") for kind, table in tables.items()}
+
+
+def _with_batch(likelihood: Any, column: str | None) -> Any:
+    if plugin := Traits.of(likelihood).get(TakesBatch):
+        return plugin.with_batch(column)
+    raise ChdpError(
+        f"The likelihood {likelihood.name!r} cannot allow for batches, as it has no with_batch "
+        "that suits its model. Leave out --batch (data.batch), or choose another likelihood."
+    )
+
+
+def _update_table(update: Any) -> Any:
+    table = plugin_table(update)
+    return table if len(table) > 1 else table["name"]
+
+
+def _sampler(table: Any, providers: Providers) -> SamplerOptions:
+    def update(value: Any, place: str) -> Any:
+        """A name stays a name, unless more than one plugin has it."""
+        if isinstance(value, str) and len(installed().named("update", value)) < 2:
+            return value
+        return build_plugin("update", value, place, providers)
+
+    def updates(listed: Any, place: str) -> tuple[Any, ...]:
+        if not isinstance(listed, list | tuple):
+            raise ChdpError(f"{place} must be a name or a list of updates, but is {listed!r}.")
+        return tuple(update(each, f"{place}.{index}") for index, each in enumerate(listed))
+
+    sampler = build(SamplerOptions, table, "sampler")
+    sweep = sampler.sweep
+    replace = {
+        name: updates(new if isinstance(new, list | tuple) else [new], f"sampler.replace.{name}")
+        for name, new in (sampler.replace or {}).items()
+    }
+    return attrs.evolve(
+        sampler,
+        sweep=sweep if isinstance(sweep, str) else updates(sweep, "sampler.sweep"),
+        add=updates(sampler.add, "sampler.add"),
+        replace=replace or None,
+        fixed=unstructure(sampler.fixed),
+    )

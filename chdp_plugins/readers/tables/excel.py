@@ -1,0 +1,264 @@
+"""What a worksheet says besides its values: merged cells and formulas."""
+
+import datetime
+import itertools
+import re
+import warnings
+import zipfile
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any, Self
+from xml.etree.ElementTree import iterparse
+
+import attrs
+import numpy as np
+import pyarrow as pa
+
+from chdp_core.data import Array
+from chdp_core.errors import ChdpError, suggestion, warn
+from chdp_core.recipe.options import DataOptions
+from chdp_plugins.readers.tables.column import UNSAVED_REMEDY, Origin, cell_text
+from chdp_plugins.readers.tables.grid import (
+    HEAD,
+    find_header,
+    names_found,
+    numbered_names,
+    sheet_from_text,
+)
+from chdp_plugins.readers.tables.sheets import Sheet
+
+Cell = tuple[int, int]  # A row and a column, from 0.
+
+
+def _awaits_calculation(path: Path) -> bool:
+    with zipfile.ZipFile(path) as archive:
+        books = (name for name in archive.namelist() if name.endswith("workbook.xml"))
+        return any(b'fullCalcOnLoad="1"' in archive.read(name) for name in books)
+
+
+def _sums_up(formula: str, row: int, column: int) -> bool:
+    """Whether a formula takes a range of the cells above it. Here both count from 1."""
+    from openpyxl.utils import get_column_letter
+
+    letter = get_column_letter(column)
+    ends = re.findall(rf"(?<![!\w]){letter}\d+:{letter}(\d+)", formula.replace("$", ""))
+    is_table_footer = bool(re.match(r"SUBTOTAL\(\d+,\w*\[", formula))
+    return is_table_footer or any(int(end) < row for end in ends)
+
+
+@attrs.frozen
+class Markup:
+    """One sheet's markup.
+
+    Attributes:
+        merged: the rows and the columns of each merged range.
+        unsaved: the formulas that have no saved value.
+        totals: the rows with a formula that sums up its own column, and no typed number.
+    """
+
+    merged: list[tuple[range, range]]
+    unsaved: list[Cell]
+    totals: set[int]
+
+    @classmethod
+    def of(cls, sheet: Any, path: Path) -> Self:
+        """From the sheet's XML, since openpyxl gives neither while it streams the values."""
+        from openpyxl.utils import coordinate_to_tuple, range_boundaries
+
+        merged, totals, typed = [], set(), set()
+        results: dict[Cell, str] = {}
+        row, column = 1, 0  # Needed because a cell may leave out its address.
+        with sheet._get_source() as source:
+            for _, element in iterparse(source):
+                tag = element.tag.rpartition("}")[2]
+                if tag == "c":
+                    address = element.get("r")
+                    row, column = coordinate_to_tuple(address) if address else (row, column + 1)
+                    formula = element.findtext("{*}f")
+                    if formula and _sums_up(formula, row, column):
+                        totals.add(row - 1)
+                    if formula is None and element.get("t", "n") == "n" and len(element):
+                        typed.add(row - 1)
+                    # A formula whose type is text has been run, even if it gave "".
+                    if formula is not None and element.get("t") != "str":
+                        results[row - 1, column - 1] = element.findtext("{*}v", "")
+                elif tag == "row":
+                    row, column = int(float(element.get("r", row))) + 1, 0
+                    element.clear()
+                elif tag == "mergeCell":
+                    left, top, right, bottom = range_boundaries(element.get("ref"))
+                    merged.append((range(top - 1, bottom), range(left - 1, right)))
+        # XlsxWriter saves 0 for every formula, and asks Excel to calculate on opening.
+        zeros = set(results.values()) == {"0"} and _awaits_calculation(path)
+        unsaved = [cell for cell, result in results.items() if zeros or not result]
+        return cls(merged, unsaved, totals - typed)
+
+    def apply(self, rows: list[list[Any]]) -> None:
+        """Pad the rows, empty the unsaved formulas, and repeat each merged value downwards.
+
+        A row that is only the lower half of merged cells stays empty.
+        """
+        width = max(map(len, rows), default=0)
+        for cells in rows:
+            cells.extend([None] * (width - len(cells)))
+        for row, column in self.unsaved:
+            rows[row][column] = None
+        for down, across in self.merged:
+            for cells in rows[down.start + 1 : down.stop] if across[0] < width else ():
+                if any(value is not None for value in cells):
+                    cells[across[0]] = rows[down[0]][across[0]]
+
+
+_DAY_ZERO = datetime.datetime(1899, 12, 31)  # Excel counts days from here.
+
+
+def _rows(sheet: Any) -> Iterator[Sequence[Any]]:
+    sheet.reset_dimensions()  # Some writers state a wrong size.
+    return sheet.iter_rows(values_only=True)
+
+
+def _as_text(rows: Iterable[Sequence[Any]]) -> list[list[str]]:
+    return [[cell_text(value) for value in row] for row in rows]
+
+
+def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[str]) -> Any:
+    """The sheet asked for, or else the first with the most wanted names, or else the fullest."""
+    if choice is not None:
+        titles = [sheet.title for sheet in book.worksheets]
+        for keys in (titles, [title.casefold() for title in titles], map(str, itertools.count(1))):
+            for key, sheet in zip(keys, book.worksheets, strict=False):
+                if key in (str(choice), str(choice).casefold()):
+                    return sheet
+        raise ChdpError(f"{path} has no sheet {choice!r}. {suggestion(str(choice), titles)}")
+
+    def merit(sheet: Any) -> int:
+        head = _as_text(itertools.islice(_rows(sheet), HEAD))
+        if wanted:
+            return max((names_found(row, wanted) for row in head), default=0)
+        return sum(bool(cell) for row in head for cell in row)
+
+    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    merits = {sheet: merit(sheet) for sheet in visible or book.worksheets}
+    best, *rivals = [sheet for sheet in merits if merits[sheet] == max(merits.values())]
+    if rivals and merits[best]:
+        warn(
+            f"Only the sheet {best.title!r} of {path.name} is read, though {rivals[0].title!r} "
+            "would serve too. Set data.sheet to choose."
+        )
+    return best
+
+
+def _grid(
+    path: Path, options: DataOptions, wanted: Collection[str]
+) -> tuple[list[list[Any]], Markup]:
+    import openpyxl
+
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
+        try:
+            with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
+                sheet = _choose(book, path, options.sheet, wanted)
+                return [list(row) for row in _rows(sheet)], Markup.of(sheet, path)
+        except (ChdpError, Warning):
+            raise
+        except Exception as error:  # Whatever the ZIP and XML parsers beneath it raise.
+            raise ChdpError(f"Cannot read {path} as an Excel workbook: {error!r}.") from None
+
+
+def _with_durations(column: Sequence[Any]) -> Sequence[Any]:
+    """In a column formatted as times of day, 26:00 comes as two o'clock on 1 January 1900."""
+    if datetime.time not in map(type, column):
+        return column
+    return [
+        each - _DAY_ZERO if isinstance(each, datetime.datetime) and each.year == 1900 else each
+        for each in column
+    ]
+
+
+def _unsaved(
+    markup: Markup, rows: list[list[Any]], names: list[str], header: int, path: Path
+) -> dict[str, list[int]]:
+    """By column, the lines of the formulas with no saved value. Warns of rows with nothing else."""
+    lines: dict[str, list[int]] = {}
+    lost = set()
+    for row, column in markup.unsaved:
+        if header < row < len(rows) and names[column]:
+            lines.setdefault(names[column], []).append(row + 1)
+            if all(value is None for value in rows[row]):
+                lost.add(row + 1)
+    if lost:
+        warn(
+            f"{len(lost):,} line(s) of {path.name}, first line {min(lost)}, hold only formulas "
+            f"with no saved value, and are left out. If they are data: {UNSAVED_REMEDY}"
+        )
+    return lines
+
+
+def _drop_totals(markup: Markup, rows: list[list[Any]], path: Path) -> None:
+    """End the table at a row that sums up a column, if no other numbers follow it."""
+    end = len(rows)
+    for row in reversed(range(len(rows))):
+        if row in markup.totals and any(value is not None for value in rows[row]):
+            end = row
+        elif {int, float}.intersection(map(type, rows[row])):
+            if end < len(rows):
+                warn(f"From line {end + 1} on, {path.name} is left out as totals of its columns.")
+            del rows[end:]
+            return
+
+
+def _place_wide_names(markup: Markup, rows: list[list[Any]], header: int) -> list[tuple[str, str]]:
+    """Move a name merged sideways to its first column with values. Gives those with several."""
+    doubts = []
+    for down, across in markup.merged:
+        if header in down and len(across) > 1:
+            top, below = rows[header], rows[header + 1 :]
+            span = range(len(top))[across.start : across.stop]
+            used = [each for each in span if any(row[each] is not None for row in below)]
+            if used:
+                top[span[0]], top[used[0]] = None, top[span[0]]
+            if len(used) > 1:
+                doubt = f"is merged over {len(used)} columns of values, and only the first is read"
+                doubts.append((cell_text(top[used[0]]).strip(), f"{doubt}. Give each a name."))
+    return doubts
+
+
+def _covered(markup: Markup, names: list[str], lines: Array) -> list[tuple[str, str]]:
+    """The named columns in which a cell is hidden by one merged from the left."""
+    kept, hidden = set(lines.tolist()), dict[str, list[int]]()
+    for down, across in markup.merged:
+        for name in filter(None, names[across.start + 1 : across.stop]):
+            hidden.setdefault(name, []).extend(row + 1 for row in down if row + 1 in kept)
+    doubt = "is taken as missing where a cell to its left is merged over it"
+    return [
+        (name, f"{doubt}, first on line {min(at)}. If the value holds for both, write it in each.")
+        for name, at in hidden.items()
+        if at
+    ]
+
+
+def read_excel(path: Path, options: DataOptions, wanted: Collection[str]) -> Sheet:
+    rows, markup = _grid(path, options, wanted)
+    markup.apply(rows)
+    _drop_totals(markup, rows, path)
+    first = next((i for i, row in enumerate(rows) if "".join(map(cell_text, row)).strip()), None)
+    if first is None or (options.header or 0) > len(rows):
+        raise ChdpError(f"{path} is empty{'' if first is None else ' from data.header on'}.")
+    header = first + find_header(_as_text(rows[first : first + HEAD]), wanted)
+    header = options.header - 1 if options.header else header
+    header = -1 if options.header is False else header
+    doubts = _place_wide_names(markup, rows, header)
+    top = numbered_names(len(rows[0])) if header < 0 else rows[header]
+    columns = list(map(_with_durations, zip(top, *rows[header + 1 :], strict=True)))
+    names = [cell_text(column[0]).strip() for column in columns]
+    stored = {cell_text(column[0]).strip() for column in columns if float in map(type, column)}
+    texts = [pa.array(map(cell_text, column[1:]), pa.string()) for column in columns]
+    lines = np.arange(header + 2, len(rows) + 1)
+    unsaved = _unsaved(markup, rows, names, header, path)
+    origin = Origin(path.name, options, stored_numbers=stored, unsaved=unsaved)
+    sheet = sheet_from_text(names, texts, lines, origin)
+    for name, doubt in doubts + _covered(markup, names, np.asarray(origin.lines)):
+        if not wanted or names_found([name], wanted):
+            warn(f"The column {name!r} of {path.name} {doubt}")
+    return sheet
