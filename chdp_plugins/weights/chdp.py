@@ -10,8 +10,15 @@ from chdp_core import Array, Data, Derivation, Params, Update, Variable, hookimp
 from chdp_core.moves import SMALLEST_SHAPE
 from chdp_core.numerics import Gamma, LogDirichlet, LogGamma
 from chdp_plugins.options import positive
-from chdp_plugins.weights.concentrations import Concentrations, PaperAlpha, PaperAlpha0, PaperP
-from chdp_plugins.weights.gamma import GAMMA, GammaWeights, gamma_prior
+from chdp_plugins.weights.gamma import (
+    GAMMA,
+    Concentrations,
+    GammaWeights,
+    PaperAlpha,
+    PaperAlpha0,
+    PaperP,
+    gamma_prior,
+)
 
 __all__ = ["Chdp"]
 

@@ -9,8 +9,7 @@ from numpy.random import Generator
 from chdp_core import Array, Data, Derivation, Params, Update, Variable, hookimpl
 from chdp_core.moves import SMALLEST_SHAPE
 from chdp_core.numerics import Gamma, LogGamma
-from chdp_plugins.weights.concentrations import Concentrations, PaperAlpha0
-from chdp_plugins.weights.gamma import GAMMA, GammaWeights
+from chdp_plugins.weights.gamma import GAMMA, Concentrations, GammaWeights, PaperAlpha0
 
 __all__ = ["Ddp"]
 

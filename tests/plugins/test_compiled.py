@@ -5,13 +5,20 @@ import pytest
 from scipy import special, stats
 
 from chdp_core.moves import sum_exposure, sum_own, weigh_rows
-from chdp_plugins.kernels.gaussian.loops import allowed_centres
-from chdp_plugins.kernels.gaussian.marginal_maps import BEND, MAPS, TILT, WIDEN, Curve, apply_map
-from chdp_plugins.kernels.gaussian.marginal_rows import Rows, log_likelihood
-from chdp_plugins.kernels.gaussian.paper import truncated_normal
-from chdp_plugins.kernels.periodic.loops import periodic_log_kernel, resultant
+from chdp_plugins.kernels.gaussian.marginal_loops import (
+    BEND,
+    MAPS,
+    TILT,
+    WIDEN,
+    Curve,
+    Rows,
+    apply_map,
+    log_likelihood,
+)
+from chdp_plugins.kernels.paper import allowed_centres, truncated_normal
+from chdp_plugins.kernels.periodic import periodic_log_kernel, resultant
 from chdp_plugins.updates.split_loops import allocate_in_turn
-from chdp_plugins.weights.loops import component_term, hierarchy_term
+from chdp_plugins.weights.gamma import component_term, hierarchy_term
 
 
 @pytest.fixture

@@ -7,12 +7,10 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Data, Derivation, Params, Quantity, Update, Variable, hookimpl
-from chdp_core.numerics import ContinuousKernel
-from chdp_plugins.kernels.gaussian.loops import gaussian_log_kernel
+from chdp_core.numerics import ContinuousKernel, compiled
 from chdp_plugins.kernels.gaussian.marginal import GaussianMarginal
-from chdp_plugins.kernels.gaussian.paper import PaperBandwidth, PaperCentre
 from chdp_plugins.kernels.hierarchy import PER_PAIR, Hierarchy, KernelHierarchy
-from chdp_plugins.kernels.slices import PaperSlice
+from chdp_plugins.kernels.paper import PaperBandwidth, PaperCentre, PaperSlice
 from chdp_plugins.options import filled
 
 __all__ = ["GaussianKernel", "Hierarchy"]
@@ -22,6 +20,17 @@ _PRIORS = {
     "default": (Hierarchy(0.5, 0.5, 2.0, 0.05), Hierarchy(-2.5, 2.0, 2.0, 0.25)),
     "paper": (Hierarchy(0.5, 0.5, 5.0, 1.0), Hierarchy(-5.0, 0.5, 5.0, 1.0)),
 }
+
+
+@compiled()
+def gaussian_log_kernel(x: Array, group: Array, centre: Array, precision: Array) -> Array:
+    """(n, J) −(x − centre)² · precision / 2."""
+    result = np.empty((len(x), centre.shape[1]))
+    for i in range(len(x)):
+        d, value = group[i], x[i]
+        for j in range(centre.shape[1]):
+            result[i, j] = -0.5 * (value - centre[d, j]) ** 2 * precision[d, j]
+    return result
 
 
 @attrs.frozen(kw_only=True)

@@ -14,13 +14,13 @@ With z fixed, f_ij is 1 where z_i = j and 0 elsewhere.
 
 1. In each group, draw q_jd from its prior, which lets the component enter or leave the group.
    The ratio is that of the likelihoods.
-2. In each group, apply each of the five maps in ``marginal_maps``, ``rounds`` times. The ratio is
+2. In each group, apply each of the five maps in ``marginal_loops``, ``rounds`` times. The ratio is
    that of likelihood × prior of log q × prior of the kernel, times the map's Jacobian.
 3. Add ε to r_j and tilt every group's curve by ε; then add another to h_j and widen them all.
    The prior of the kernel does not change and the Jacobian is 1, so the ratio is that of
    likelihood × prior of log q × prior of the means.
 
-``marginal_loops`` has these ratios. The scales and pivots change in warm-up only. The Jacobian of
+Those loops hold these ratios. The scales and pivots change in warm-up only. The Jacobian of
 a map enters as in Green (1995), "Reversible jump Markov chain Monte Carlo computation and Bayesian
 model determination", Biometrika 82, 711–732, although here the dimension stays the same.
 """
@@ -36,6 +36,7 @@ from chdp_core import Array, Model, Params, Part, State, Stats, Step
 from chdp_core.moves import Stage, gamma_shape, has_gamma_weights, other_kernels, parts_in
 from chdp_core.numerics import adapted_scale, tune_scale
 from chdp_plugins.kernels.gaussian.marginal_loops import (
+    NEVER,
     SCALES,
     Given,
     Priors,
@@ -45,7 +46,6 @@ from chdp_plugins.kernels.gaussian.marginal_loops import (
     Values,
     marginal_moves,
 )
-from chdp_plugins.kernels.gaussian.marginal_rows import NEVER
 from chdp_plugins.options import positive
 
 # A component with a smaller share of the global weight than this seldom holds rows. It is visited

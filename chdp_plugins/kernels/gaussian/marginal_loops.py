@@ -1,4 +1,22 @@
-"""The compiled Metropolis steps of ``gaussian_marginal``; ``marginal`` states their ratios."""
+"""The compiled steps of ``gaussian_marginal``; ``marginal`` states their ratios.
+
+A curve is w(x) = q exp(−(x − c)² / 2σ²), held as (l, c, v) = (log q, x*, log σ²). At the pivot t it
+lies δ(c, v) = (t − c)² e^−v / 2 below its peak, in logs. For a step ε:
+
+    map     c′                 v′       l′                         keeps            |Jacobian|
+    level   c                  v        l + ε                                       1
+    slide   c + ε              v        l                                           1
+    tilt    c + ε              v        l + δ(c′, v′) − δ(c, v)    w(t)             1
+    widen   c                  v + ε    l + δ(c′, v′) − δ(c, v)    w(t)             1
+    bend    t + (c − t) e^ε    v + ε    l + δ(c′, v′) − δ(c, v)    w(t), its slope  e^ε
+
+Each is undone by −ε. In the order (v, c, l) each Jacobian matrix is triangular, and ∂c′/∂c is the
+only entry of its diagonal that can differ from 1.
+
+For one component, row i's likelihood is (A_i + w_i f_i) / (B_i + w_i), where w is the component's
+curve times its other kernels, and A and B sum w f and w over the other components. Rows
+are sorted by group.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,17 +25,25 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array
-from chdp_core.numerics import compiled
-from chdp_plugins.kernels.gaussian.marginal_maps import MAPS, TILT, WIDEN, Curve, apply_map
-from chdp_plugins.kernels.gaussian.marginal_rows import (
-    NEVER,
-    Rows,
-    larger,
-    log_add,
-    log_likelihood,
-    log_sum,
-    meeting_point,
-)
+from chdp_core.numerics import compiled, fast_exp, fast_log
+
+_compiled = compiled(error_model="numpy")
+
+# Each map's place among a curve's proposal scales.
+LEVEL = 0
+SLIDE = 1
+TILT = 2
+WIDEN = 3
+BEND = 4
+MAPS = BEND + 1
+
+NEVER = -1e200  # log 0, kept finite.
+# A product of this many factors between 1 and 2 cannot overflow.
+_CHUNK = 1000
+# The old pivot counts this much, so that it stays where a component meets no other.
+_OLD_PIVOT_WEIGHT = 0.01
+
+_vectorised = compiled(error_model="numpy", fastmath={"contract", "reassoc", "nsz"})
 
 # Only loops call these. Unpacking their tuples for Python would double the time to compile.
 _inner = compiled(error_model="numpy", no_cpython_wrapper=True)
@@ -36,6 +62,139 @@ _POWER_RANGE = 2.0
 _EMPTY_SUM = 3 * NEVER
 # Rows are worked in blocks that stay in the cache.
 _BLOCK = 128
+
+
+class Curve(NamedTuple):
+    """One component's unnormalised weight in one group, as a function of the covariate."""
+
+    log_q: float
+    centre: float
+    log_bandwidth: float
+
+
+class Mapped(NamedTuple):
+    curve: Curve
+    log_jacobian: float
+
+
+@_compiled
+def _through_pivot(curve: Curve, centre: float, log_bandwidth: float, pivot: float) -> Curve:
+    """The curve with this centre and bandwidth that meets ``curve`` at the pivot."""
+    drop = 0.5 * (pivot - curve.centre) ** 2 * math.exp(-curve.log_bandwidth)
+    new_drop = 0.5 * (pivot - centre) ** 2 * math.exp(-log_bandwidth)
+    return Curve(curve.log_q + (new_drop - drop), centre, log_bandwidth)
+
+
+@_compiled
+def apply_map(kind: int, curve: Curve, step: float, pivot: float) -> Mapped:
+    """One row of the table above."""
+    log_q, centre, log_bandwidth = curve
+    if kind == LEVEL:
+        return Mapped(Curve(log_q + step, centre, log_bandwidth), 0.0)
+    if kind == SLIDE:
+        return Mapped(Curve(log_q, centre + step, log_bandwidth), 0.0)
+    if kind == TILT:
+        return Mapped(_through_pivot(curve, centre + step, log_bandwidth, pivot), 0.0)
+    if kind == WIDEN:
+        return Mapped(_through_pivot(curve, centre, log_bandwidth + step, pivot), 0.0)
+    bent = pivot + (centre - pivot) * math.exp(step)
+    return Mapped(_through_pivot(curve, bent, log_bandwidth + step, pivot), step)
+
+
+# Passes over the rows of one group.
+
+
+class Rows(NamedTuple):
+    """(n,) each: what is held while one component moves. ``log_rest`` is its other kernels."""
+
+    x: Array
+    log_a: Array
+    log_b: Array
+    log_f: Array
+    log_rest: Array
+
+
+@compiled(forceinline=True)
+def larger(a: float, b: float) -> float:
+    """``max``, in a form that vectorises. It gives b if a is NaN."""
+    return a if a > b else b
+
+
+@compiled(error_model="numpy", fastmath={"contract"})
+def log_add(out: Array, first: Array, second: Array) -> None:
+    """``np.logaddexp`` of two matrices, into a third."""
+    for row in range(out.shape[0]):
+        for i in range(out.shape[1]):
+            a, b = first[row, i], second[row, i]
+            out[row, i] = larger(a, b) + fast_log(1.0 + fast_exp(-abs(a - b)))
+
+
+@compiled(error_model="numpy", fastmath={"contract"})
+def log_sum(out: Array, terms: Array, least: float) -> None:
+    """log Σ exp down the first ``len(out)`` columns, each with one more term, ``least``."""
+    total = np.empty(len(out))
+    for i in range(len(out)):
+        out[i] = least
+    for row in range(len(terms)):
+        for i in range(len(out)):
+            out[i] = larger(terms[row, i], out[i])
+    for i in range(len(out)):
+        total[i] = fast_exp(least - out[i])
+    for row in range(len(terms)):
+        for i in range(len(out)):
+            total[i] += fast_exp(terms[row, i] - out[i])
+    for i in range(len(out)):
+        out[i] += fast_log(total[i])
+
+
+@_vectorised
+def _chunk_log_likelihood(
+    curve: Curve, x: Array, a: Array, b: Array, f: Array, rest: Array
+) -> float:
+    """log(e^s + e^t) is max(s, t) + log(1 + e^−|s − t|); one log serves all the second terms."""
+    curvature = -0.5 * math.exp(-curve.log_bandwidth)
+    total = 0.0
+    above = below = 1.0
+    for i in range(len(x)):
+        w = curve.log_q + curvature * (x[i] - curve.centre) ** 2 + rest[i]
+        total += larger(w + f[i], a[i]) - larger(w, b[i])
+        above *= 1.0 + fast_exp(-abs(w + f[i] - a[i]))
+        below *= 1.0 + fast_exp(-abs(w - b[i]))
+    return total + math.log(above / below)
+
+
+@_compiled
+def log_likelihood(curve: Curve, rows: Rows, first: int, last: int) -> float:
+    """Σ log (A + w f) / (B + w) over the rows of one group."""
+    total = 0.0
+    for start in range(first, last, _CHUNK):
+        end = min(start + _CHUNK, last)
+        total += _chunk_log_likelihood(
+            curve,
+            rows.x[start:end],
+            rows.log_a[start:end],
+            rows.log_b[start:end],
+            rows.log_f[start:end],
+            rows.log_rest[start:end],
+        )
+    return total
+
+
+@_compiled
+def meeting_point(curve: Curve, rows: Rows, first: int, last: int, pivot: float) -> float:
+    """A group's mean of x weighted by s(1 − s), where s = w / (B + w) is the component's share."""
+    curvature = -0.5 * math.exp(-curve.log_bandwidth)
+    weight = _OLD_PIVOT_WEIGHT
+    moment = _OLD_PIVOT_WEIGHT * pivot
+    for i in range(first, last):
+        w = curve.log_q + curvature * (rows.x[i] - curve.centre) ** 2 + rows.log_rest[i]
+        odds = fast_exp(-abs(w - rows.log_b[i]))
+        weight += odds / (1 + odds) ** 2
+        moment += odds / (1 + odds) ** 2 * rows.x[i]
+    return moment / weight
+
+
+# The Metropolis steps.
 
 
 class Given(NamedTuple):
