@@ -4,9 +4,8 @@ from chdp_core import hookimpl
 from chdp_core.moves import ConjugateGibbs
 from chdp_plugins.updates.allocate import Allocate
 from chdp_plugins.updates.generic import Metropolis
-from chdp_plugins.updates.local.elliptical import Elliptical
-from chdp_plugins.updates.local.hamiltonian import Hamiltonian
-from chdp_plugins.updates.local.posterior import FittedStart
+from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
+from chdp_plugins.updates.laplace.posterior import FittedStart
 from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge

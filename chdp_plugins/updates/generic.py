@@ -22,7 +22,7 @@ from chdp_core.moves import (
     sum_own,
 )
 from chdp_core.numerics import Domain, accept, adapted_scale, tune_scale
-from chdp_plugins.updates.local.components import components_of
+from chdp_plugins.updates.laplace.components import components_of
 
 Dims = tuple[str, ...]
 # A block's coordinates move one at a time, or in this many random sets if there are more.

@@ -2,39 +2,69 @@
 
 It has no acceptance ratio and leaves no distribution invariant, so it runs in warm-up only. Its
 score is a rough log evidence: the mixture's log-likelihood at each cluster's fitted θ, less a
-charge for each cluster. ``search_scores`` has the formulas. One round is:
+charge for each cluster. One round is:
 
 1. Merge the two neighbouring clusters with the highest evidence less ``as_two``, again and again,
    even at a loss. Go back to the partition with the highest ``partition_score`` on that path.
 2. Largest first, cut each cluster in two by k-means and stochastic EM. Keep the cut if its
    ``as_two`` exceeds the whole's evidence, and then try both halves again.
 3. Draw θ from its ``component_posterior`` for each cluster that has changed.
+
+**Scores.** They are rough log evidences, with the allocation summed out.
+
+For a cluster c, let M_c be its rows' marginal likelihood and f̂_c its density at the centre of its
+``component_posterior``. Fitting θ costs the cluster its Occam factor, and its weights cost a BIC
+charge for one level, and one more parameter for each kernel, in each group:
+
+    occam_c = Σ_{i in c} log f̂_c(y_i) − log M_c,    bic_c = ½ (1 + kernels) Σ_d log(1 + N_cd).
+
+With w_ic the chain's present covariate-dependent weights, a whole partition scores
+
+    Σ_i log Σ_c w_ic f̂_c(y_i) − Σ_c (occam_c + bic_c + PRICE).
+
+A set of rows scores log M as one cluster, and as two clusters, 0 and 1,
+
+    Σ_i log(s_i0 f̂_0(y_i) + s_i1 f̂_1(y_i)) − cost of s − occam_0 − occam_1 − PRICE.
+
+The shares s are constant, over all rows or within each group, whichever has more evidence under
+Beta(½, ½) priors, and cost their own Occam factor. Two clusters that exist already may instead
+take s ∝ w at the cost of one bic, if that scores higher.
+
+**Duplicates.** If the likelihood cannot fit a component, the search only removes duplicates.
+
+Let L(j) be the mixture's log-likelihood, at the present θ and weights, when component j's density
+takes the place of k's. Smallest first, cluster k joins the j with the highest L(j) if
+
+    L(k) − L(j) < PRICE + ½ (the size of θ_k) log N_k,
+
+that is, if less is lost than BIC charges for θ_k.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from itertools import combinations
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import betaln
 
-from chdp_core import Array, Model, State, Stats, Step
+from chdp_core import Array, ComponentPosterior, Model, State, Stats, Step
 from chdp_core.moves import Stage, component, on_complete_rows, over, with_components
-from chdp_core.numerics import features, kmeans
+from chdp_core.numerics import features, kmeans, log_sum_exp
 from chdp_core.traits import FitsComponents
-from chdp_plugins.updates.duplicates import remove_duplicates
-from chdp_plugins.updates.local.components import components_of
-from chdp_plugins.updates.local.posterior import WarmFitter
-from chdp_plugins.updates.search_scores import (
-    Cluster,
-    Fitting,
-    as_two,
-    fit_cluster,
-    partition_score,
-)
-from chdp_plugins.updates.split_proposal import posterior_of
+from chdp_plugins.updates.laplace.components import components_of
+from chdp_plugins.updates.laplace.posterior import WarmFitter
+from chdp_plugins.updates.split_merge import posterior_of
+
+# The posterior of a component that holds some rows.
+Fitting: TypeAlias = Callable[[Array], ComponentPosterior]
+
+# The log Bayes factor that a cluster must earn: odds of 20 to 1, as the best of many cuts is taken.
+PRICE = 3.0
+# Jeffreys' prior on the share of a side is Beta(½, ½).
+_JEFFREYS = 0.5
 
 # When to search, as fractions of warm-up. Its second half is left to the exact updates.
 _SCHEDULE = (0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.27, 0.35, 0.42, 0.5)
@@ -49,6 +79,81 @@ _PIECES = (2, 4)
 _REFINEMENTS = 6
 # Where fits are dear, only the rounds within this share of warm-up try each kind of cut.
 _THOROUGH = 0.15
+
+
+# The scores.
+
+
+class Cluster(NamedTuple):
+    """(n,) log f̂_c at every row, and occam_c + bic_c + PRICE."""
+
+    log_fit: Array
+    charge: float
+
+
+class Division(NamedTuple):
+    """The score of m rows as two clusters, and (m,) each row's log odds for the second."""
+
+    score: float
+    log_odds: Array
+
+
+class _Shares(NamedTuple):
+    """(2, m) log s, its log evidence, and its cost."""
+
+    logs: Array
+    log_evidence: float
+    cost: float
+
+
+def _bic(state: State, rows: Array) -> float:
+    sizes = np.bincount(state.model.weights.data.group[rows])
+    return 0.5 * (1 + len(state.model.kernels)) * np.log1p(sizes).sum()
+
+
+def _shares_within(stratum: Array, side: Array) -> _Shares:
+    counts = np.array([np.bincount(stratum, mask) for mask in (~side, side)])
+    logs = np.log((counts + _JEFFREYS) / (counts.sum(axis=0) + 2 * _JEFFREYS))
+    log_evidence = (betaln(*(counts + _JEFFREYS)) - betaln(_JEFFREYS, _JEFFREYS)).sum()
+    return _Shares(logs[:, stratum], log_evidence, cost=(counts * logs).sum() - log_evidence)
+
+
+def fit_cluster(state: State, fit: Fitting, rows: Array) -> Cluster:
+    posterior = fit(rows)
+    log_fit = posterior.log_fit(np.arange(len(state.data)))
+    occam = log_fit[rows].sum() - posterior.log_evidence
+    return Cluster(log_fit, charge=occam + PRICE + _bic(state, rows))
+
+
+def partition_score(clusters: dict[int, Cluster], log_weight: Array) -> float:
+    """From the clusters by component, and (n, J) log w."""
+    log_fit = np.transpose([cluster.log_fit for cluster in clusters.values()])
+    mixture = log_sum_exp(log_weight[:, list(clusters)] + log_fit).sum()
+    return mixture - sum(cluster.charge for cluster in clusters.values())
+
+
+def as_two(
+    state: State, fit: Fitting, rows: Array, side: Array, log_weight: Array | None = None
+) -> Division:
+    """``side`` (m,) marks the second cluster's rows; ``log_weight`` (2, m) is log w, if any."""
+    log_fit = np.empty((2, len(rows)))
+    occam = 0.0
+    for index, mask in enumerate((~side, side)):
+        posterior = fit(rows[mask])
+        log_fit[index] = posterior.log_fit(rows)
+        occam += log_fit[index, mask].sum() - posterior.log_evidence
+    pooled = _shares_within(np.zeros_like(rows), side)
+    by_group = _shares_within(state.model.weights.data.group[rows], side)
+    shares = max(pooled, by_group, key=lambda option: option.log_evidence)
+    joint = log_fit + shares.logs
+    mixture = np.logaddexp(*joint).sum() - shares.cost
+    if log_weight is not None:
+        weighted = np.logaddexp(*(log_fit + log_weight - np.logaddexp(*log_weight))).sum()
+        mixture = max(mixture, weighted - _bic(state, rows))
+    return Division(score=mixture - occam - PRICE, log_odds=joint[1] - joint[0])
+
+
+# The search.
 
 
 @attrs.frozen
@@ -261,3 +366,26 @@ class _ThriftySearch(_Search):
         """It would fall short even if each round left gained as much as the last."""
         left = _REFINEMENTS - len(scores)
         return len(scores) > 1 and not scores[-1] + left * (scores[-1] - scores[-2]) > whole
+
+
+def remove_duplicates(state: State) -> Stats:
+    part = state.model.likelihood
+    theta_size = sum(value.size for value in component(part, state.params(part), 0).values())
+    z = state["z"].copy()
+    log_f = state["log_likelihood"]
+    log_weight = state["log_probability"].copy()
+    by_size = [j for j in np.argsort(np.bincount(z)).tolist() if (z == j).any()]
+    used = list(by_size)
+    for k in by_size[:-1]:
+        others = [j for j in used if j != k]
+        rest = log_sum_exp(log_weight[:, others] + log_f[:, others])
+        given_to = {j: np.logaddexp(rest, log_weight[:, k] + log_f[:, j]).sum() for j in used}
+        j = max(others, key=given_to.__getitem__)
+        loss = given_to[k] - given_to[j]
+        charge = PRICE + theta_size / 2 * np.log(np.count_nonzero(z == k))
+        if loss < charge:
+            z[z == k] = j
+            log_weight[:, j] = np.logaddexp(log_weight[:, j], log_weight[:, k])
+            used.remove(k)
+    state["z"] = z
+    return Stats(len(by_size) - len(used), len(by_size))

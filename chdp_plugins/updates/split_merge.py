@@ -8,7 +8,7 @@ kernels, α and α₀ held. With a_j the Gamma shapes and K_ij row i's kernel, P
 
 The first has q integrated out, as in ``chdp_core.moves.augmentation``.
 
-**Proposal.** ``split_proposal`` has the parts.
+**Proposal.** Side 0 is component j, which stays in use. Side 1 is k, which is founded or emptied.
 
 1. Draw an ordered pair of rows, the anchors, uniformly. Let j be the first one's component.
 2. If the second is in another component k, merge: every row of k joins j.
@@ -17,7 +17,7 @@ The first has q integrated out, as in ``chdp_core.moves.augmentation``.
    E and Q are those of the split that would undo it.
 4. Divide p_j + p_k anew by the weight prior's ``reshare``, with proposal density h.
 5. Draw θ_j and θ_k from g, the likelihood's ``component_posterior`` given their new rows, or
-   failing that Laplace's approximation from ``local.posterior``.
+   failing that Laplace's approximation from ``laplace.posterior``.
 6. In birth_death, draw each q_kd from its prior under the new p. This and step 4 come before
    step 3, so that the rows choose sides by the divided state's q.
 
@@ -46,11 +46,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from chdp_core import Array, Model, Params, State, Stats, Step
+from chdp_core import Array, ComponentPosterior, Model, Params, State, Stats, Step
 from chdp_core.moves import (
     XI_READS,
     Occasional,
     Stage,
+    component,
     gamma_shape,
     has_gamma_weights,
     log_exposure,
@@ -58,21 +59,19 @@ from chdp_core.moves import (
     on_complete_rows,
     over,
     shape_keys,
+    take_side,
     with_components,
 )
-from chdp_core.numerics import LogGamma, accept
-from chdp_core.traits import FitsComponents, Reshares
-from chdp_plugins.updates.local.components import components_of
-from chdp_plugins.updates.split_proposal import (
-    GlobalWeights,
-    Pair,
-    Sides,
-    choose_pair,
-    posterior_of,
-    propose_global_weights,
-    propose_sides,
-    propose_theta,
-)
+from chdp_core.numerics import LogGamma, accept, compiled, features
+from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
+from chdp_plugins.updates.laplace.components import components_of
+from chdp_plugins.updates.laplace.posterior import Fitter
+
+# The reverse of merging two clusters that overlap completely is a split at random. So this share
+# of the proposals ignores the responses.
+_BLIND_SHARE = 0.5
+# The first cut, midway between the anchors, is crude. Each refit costs two component posteriors.
+_REFITS = 2
 
 # A side's urn starts at least this full, so that a group can reach a side that has none of it yet.
 _LEAST_URN = 1e-3
@@ -83,6 +82,172 @@ _FULL_URN = 1e30
 _LAPLACE_SHARE, _LAPLACE_COORDINATES = 0.03, 20
 # What birth_death tells ``reshare`` of the counts: only which of the two components are in use.
 _MERGED, _DIVIDED = np.array([[1, 0]]), np.array([[1, 1]])
+
+
+# The parts of a proposal. None changes the state, and each ``log_ratio`` is one term of log R.
+
+
+class Pair(NamedTuple):
+    """Two components and their m rows.
+
+    Attributes:
+        components: j and k.
+        rows: (m,) the two anchors, and then the others in random order.
+        log_kernel: (m, 2) log K under j and under k.
+        before: (m,) each row's present side; all 0 in a split.
+    """
+
+    components: list[int]
+    splitting: bool
+    rows: Array
+    group: Array
+    log_kernel: Array
+    before: Array
+
+
+class Sides(NamedTuple):
+    """(m,) each row's proposed side, and log(E / Q) in a split or log(Q / E) in a merge."""
+
+    after: Array
+    log_ratio: float
+
+
+class GlobalWeights(NamedTuple):
+    """The proposed p, if the prior has one; (2,) a_j and a_k there; their term of the ratio."""
+
+    params: Params
+    shape: Array
+    log_ratio: float
+
+
+class Theta(NamedTuple):
+    """θ for each component that will hold rows, and log Π W(proposed) / Π W(present)."""
+
+    drawn: dict[int, Params]
+    log_ratio: float
+
+
+def posterior_of(state: State, rows: Array) -> ComponentPosterior:
+    """g(θ), for a component that holds just these rows."""
+    part = state.model.likelihood
+    if plugin := part.traits.get(FitsComponents):
+        return plugin.component_posterior(state.data, state.params(part), rows)
+    return state.derive(Fitter, *part.keys)(rows)
+
+
+def _empty_components(state: State) -> Array:
+    return np.flatnonzero(~state["counts"].any(axis=0))
+
+
+def choose_pair(rng: Generator, state: State) -> Pair | None:
+    """Draw the anchors and, for a split, the component to found. None if there is no empty one."""
+    z = state["z"]
+    first = int(rng.integers(len(z)))
+    second = int(first + rng.integers(1, len(z))) % len(z)
+    anchors = [first, second]
+    j, k = z[anchors].tolist()
+    splitting = j == k
+    if splitting:
+        empty = _empty_components(state)
+        if not len(empty):
+            return None
+        k = int(empty[rng.integers(len(empty))])
+    others = (z == j) | (z == k)
+    others[anchors] = False
+    rows = np.concatenate([anchors, rng.permutation(np.flatnonzero(others))])
+    return Pair(
+        components=[j, k],
+        splitting=splitting,
+        rows=rows,
+        group=state.model.weights.data.group[rows],
+        log_kernel=state["log_kernel"][rows[:, None], [j, k]],
+        before=(z[rows] == k).astype(np.int64),
+    )
+
+
+def _response_odds(rng: Generator, state: State, rows: Array) -> Array:
+    """(m,) the responses' log odds for side 1. They ignore how the rows are now divided."""
+    if rng.random() < _BLIND_SHARE:
+        return np.zeros(len(rows))
+    points = features(state.model, state.data)[rows]
+    odds = (points - (points[0] + points[1]) / 2) @ (points[1] - points[0])
+    for _ in range(_REFITS):
+        side = odds > 0
+        side[:2] = False, True
+        first, second = (posterior_of(state, np.sort(rows[mask])) for mask in (~side, side))
+        odds = second.log_fit(rows) - first.log_fit(rows)
+    return odds
+
+
+def propose_sides(rng: Generator, state: State, pair: Pair, pull: Array, urns: Array) -> Sides:
+    """Draw the sides in a split. In a merge, find how likely a split was to draw the present ones.
+
+    After the anchors, each row takes a side in proportion to exp(``pull``) (m, 2), times its
+    group's ``urns`` (D, 2), which grow as rows arrive, times what the responses say.
+    """
+    part = state.model.likelihood
+    turns = Turns(
+        side=pair.before[2:].copy(),
+        log_odds=pull[2:, 1] - pull[2:, 0],
+        group=pair.group[2:],
+        urns=urns.copy(),
+        uniform=rng.random(len(pair.rows) - 2 if pair.splitting else 0),
+    )
+    if plugin := part.traits.get(SplitsInTurn):
+        log_chance = plugin.split_in_turn(state.data, state.params(part), pair.rows, turns)
+    else:
+        log_odds = turns.log_odds + _response_odds(rng, state, pair.rows)[2:]
+        log_chance = allocate_in_turn(*turns._replace(log_odds=log_odds))
+    empty = len(_empty_components(state))
+    if pair.splitting:
+        return Sides(np.concatenate([[0, 1], turns.side]), np.log(empty) - log_chance)
+    return Sides(np.zeros_like(pair.before), log_chance - np.log(empty + 1))
+
+
+def propose_global_weights(
+    rng: Generator, state: State, pair: Pair, before: Array, after: Array
+) -> GlobalWeights:
+    """Divide p_j + p_k anew as the pair's (·, 2) counts change, if the weight prior can."""
+    proposed: Params = {}
+    log_ratio = 0.0
+    if plugin := state.model.weights.traits.get(Reshares):
+        params = {key: state[key] for key in shape_keys(state.model)}
+        proposed, log_ratio = plugin.reshare(rng, params, pair.components, before, after)
+    return GlobalWeights(proposed, gamma_shape(state, proposed)[pair.components], log_ratio)
+
+
+def propose_theta(rng: Generator, state: State, pair: Pair, after: Array) -> Theta:
+    """Draw θ from g for each side that will hold rows. An empty side has W = 1 and is left out."""
+    part = state.model.likelihood
+    present = state.params(part)
+    drawn: dict[int, Params] = {}
+    log_ratio = 0.0
+    for side, j in enumerate(pair.components):
+        if len(rows := pair.rows[after == side]):
+            posterior = posterior_of(state, np.sort(rows))
+            drawn[j] = posterior.draw(rng)
+            log_ratio += posterior.log_weight(drawn[j])
+        if len(rows := pair.rows[pair.before == side]):
+            log_ratio -= posterior_of(state, np.sort(rows)).log_weight(component(part, present, j))
+    return Theta(drawn, log_ratio)
+
+
+@compiled(error_model="numpy")
+def allocate_in_turn(
+    side: Array, log_odds: Array, group: Array, urns: Array, uniform: Array
+) -> float:
+    """Send rows one at a time to side 0 or 1, with odds exp(log_odds) × the ratio of ``urns``.
+
+    ``urns`` (D, 2) grows as rows arrive. With no ``uniform`` values, ``side`` is scored as it
+    stands. Returns the log probability of the sides.
+    """
+    total = 0.0
+    for i in range(len(side)):
+        total += take_side(i, log_odds[i], side, group, urns, uniform)
+    return total
+
+
+# The two moves.
 
 
 class _Proposal(NamedTuple):

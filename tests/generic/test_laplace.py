@@ -12,11 +12,10 @@ from chdp_core.inputs import prepare, spec_from_arguments
 from chdp_core.numerics import LogNormal, Normal, Uniform
 from chdp_core.runs.start import start_state
 from chdp_core.testing import check
-from chdp_plugins.updates.local import elliptical
-from chdp_plugins.updates.local.components import components_of
-from chdp_plugins.updates.local.elliptical import Elliptical
-from chdp_plugins.updates.local.hamiltonian import Force, Hamiltonian
-from chdp_plugins.updates.local.posterior import Fitter
+from chdp_plugins.updates.laplace import moves
+from chdp_plugins.updates.laplace.components import components_of
+from chdp_plugins.updates.laplace.moves import Elliptical, Gradient, Hamiltonian
+from chdp_plugins.updates.laplace.posterior import Fitter
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 from tests.conformance.stock import label
 from tests.generic.models import EACH, Ball, Ellipsoid, Shares, brief_fit, counts_table
@@ -77,9 +76,9 @@ def test_a_stated_gradient_reaches_the_free_coordinates(likelihood):
     state, components = State.from_prior(model, np.random.default_rng(0)), components_of(model)
     state["z"], which = np.arange(30) % 3, np.array([0, 2])
     points = components.to_free(state.params(model.likelihood))[which]
-    force, span = Force(components), np.full(points.shape, 1e-6)
-    expected = force._numerical(state, which, points, span)
-    assert force(state, which, points, span) == pytest.approx(expected, rel=1e-3, abs=1e-2)
+    gradient, span = Gradient(components), np.full(points.shape, 1e-6)
+    expected = gradient._numerical(state, which, points, span)
+    assert gradient(state, which, points, span) == pytest.approx(expected, rel=1e-3, abs=1e-2)
 
 
 @attrs.frozen
@@ -181,8 +180,8 @@ def test_the_moves_keep_the_posterior(update, likelihood):
 
 @pytest.mark.slow
 def test_the_check_sees_a_wrong_slice(monkeypatch):
-    """So the frames are in use there."""
-    monkeypatch.setattr(elliptical, "_log_student", lambda standard: 0.0)
+    """So the mass matrices are in use there."""
+    monkeypatch.setattr(moves, "_log_student", lambda standard: 0.0)
     with pytest.raises(AssertionError, match="joint distribution"):
         check(Elliptical(turns=2), Shares, only=["geweke"], effort=0.6)
 
