@@ -7,8 +7,7 @@ import attrs
 from chdp_core import Data, Derivation, Quantity, Variable, hookimpl
 from chdp_plugins.likelihoods.factor import Factor
 from chdp_plugins.likelihoods.normal.linear import LinearNormal
-from chdp_plugins.likelihoods.normal.shifts import NormalShifts
-from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
+from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate, NormalShifts
 
 __all__ = ["Gaussian"]
 

@@ -10,7 +10,7 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable, hook
 from chdp_core.moves import Conjugate
 from chdp_core.numerics import InverseGamma, LogDirichlet, Normal
 from chdp_plugins.levels import as_names
-from chdp_plugins.likelihoods.normal.located import Located
+from chdp_plugins.likelihoods.normal.priors import Located
 from chdp_plugins.options import positive
 
 __all__ = ["Mixed"]

@@ -10,7 +10,7 @@ import pandas as pd
 from chdp_core import Array, ChdpError, Data, hookimpl
 from chdp_core.numerics import as_numbers
 from chdp_plugins.levels import as_levels, as_names, level_codes
-from chdp_plugins.likelihoods.normal.centred import CentredNormal
+from chdp_plugins.likelihoods.normal.linear import CentredNormal
 
 __all__ = ["Regression"]
 

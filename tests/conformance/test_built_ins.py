@@ -4,7 +4,7 @@ import pytest
 
 from chdp_core.testing import check, run_checks
 from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
-from chdp_plugins.likelihoods.factor.updates import FactorGibbs
+from chdp_plugins.likelihoods.factor import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
 from chdp_plugins.updates.generic import Metropolis
 from chdp_plugins.updates.split_merge import SplitMerge

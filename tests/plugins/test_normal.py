@@ -7,8 +7,7 @@ from scipy import stats
 
 from chdp_core import ChdpError, ChdpWarning, Data
 from chdp_plugins.likelihoods.gaussian import Gaussian
-from chdp_plugins.likelihoods.normal.collapsed_loops import student_constant, student_kernel
-from chdp_plugins.likelihoods.normal.loops import posterior_roots
+from chdp_plugins.likelihoods.normal.loops import posterior_roots, student_constant, student_kernel
 from chdp_plugins.likelihoods.regression import Regression
 from chdp_plugins.likelihoods.var import Var
 from tests.support import small_data, small_model

@@ -5,8 +5,7 @@ from typing import Any
 
 from chdp_core import hookimpl
 from chdp_plugins.likelihoods.batches.effects import batch_effects, batch_section
-from chdp_plugins.likelihoods.batches.prior import batches_of
-from chdp_plugins.likelihoods.batches.shrinkage import BatchShrinkage
+from chdp_plugins.likelihoods.batches.prior import BatchShrinkage, batches_of
 
 __all__ = ["batch_effects"]
 

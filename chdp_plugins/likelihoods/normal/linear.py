@@ -11,18 +11,31 @@ from scipy.linalg import block_diag
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Update, Variable
 from chdp_core.numerics import InverseWishart, MatrixNormal, filled, rounding_step
 from chdp_core.traits import Traits, Turns
-from chdp_plugins.likelihoods.batches.base import Batched
-from chdp_plugins.likelihoods.batches.prior import EFFECT
-from chdp_plugins.likelihoods.normal import empirical
-from chdp_plugins.likelihoods.normal.collapsed_loops import split_in_turn
-from chdp_plugins.likelihoods.normal.conjugate import ExactPosterior, Whitened
-from chdp_plugins.likelihoods.normal.gap_loops import drawn_cells, marginal_log_density
-from chdp_plugins.likelihoods.normal.loops import normal_log_density, posterior_roots
-from chdp_plugins.likelihoods.normal.options import covariance
-from chdp_plugins.likelihoods.normal.priors import LogUniform
+from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
+from chdp_plugins.likelihoods.normal.loops import (
+    drawn_cells,
+    marginal_log_density,
+    normal_log_density,
+    posterior_roots,
+    split_in_turn,
+)
+from chdp_plugins.likelihoods.normal.priors import (
+    LogUniform,
+    known_values,
+    least_squares,
+    residual_covariance,
+    tie_width,
+    unrounded,
+    within_variances,
+)
 from chdp_plugins.likelihoods.normal.sharing import Sharing
-from chdp_plugins.likelihoods.normal.shifts import NormalShifts
-from chdp_plugins.likelihoods.normal.updates import NormalGibbs, NormalReallocate
+from chdp_plugins.likelihoods.normal.updates import (
+    ExactPosterior,
+    NormalGibbs,
+    NormalReallocate,
+    NormalShifts,
+    Whitened,
+)
 from chdp_plugins.options import numbers, sized
 
 # J₀, the paper's guess at the number of clusters among which Φ₀ shares the pooled covariance out.
@@ -34,6 +47,19 @@ _WITHIN_RANGE = (1e-6, 2.0)
 # On V₀ = 100. Means that spread less than the rows of one cluster do would make twins cost nothing.
 _COEF_FACTOR_RANGE = (0.01, 100.0)
 _MODEL = ("log_density", "variables")
+
+
+def covariance(name: str, value: Any, size: int) -> Array:
+    """A positive-definite matrix from itself, its diagonal, or a multiple of the identity."""
+    full = np.ndim(value) == 2
+    matrix = sized(name, value, (size, size)) if full else np.diag(sized(name, value, (size,)))
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ChdpError(f"likelihood.{name} must be positive definite.") from None
+    if not np.allclose(matrix, matrix.T, atol=0):
+        raise ChdpError(f"likelihood.{name} must be symmetric.")
+    return matrix
 
 
 def _warmup(responses: int) -> int | None:
@@ -102,7 +128,7 @@ class LinearNormal(Batched):
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add the design matrix. When fitting, spread rounded responses over their intervals."""
         if fitting:
-            data = empirical.unrounded(data, self.resolution, self.jitter_seed)
+            data = unrounded(data, self.resolution, self.jitter_seed)
         data, x = self.regressors(data)
         return attrs.evolve(data, extras={"design": np.column_stack([np.ones(len(data)), x])})
 
@@ -115,7 +141,7 @@ class LinearNormal(Batched):
         if self._saved_by_1_0 and np.any(self.resolution):
             found["jitter_seed"] = 0
         if self.coef_mean is None:
-            found["coef_mean"] = empirical.least_squares(design, rows.y)
+            found["coef_mean"] = least_squares(design, rows.y)
         if priors != "paper":
             variance = design.var(axis=0)
             found["coef_variance"] = 100.0 / np.where(variance > 0, variance, 1.0)
@@ -152,23 +178,23 @@ class LinearNormal(Batched):
             "coef_factor_range": _COEF_FACTOR_RANGE,
         }
         if self.cov_scale is None:
-            pooled = empirical.residual_covariance(rows.extras["design"], rows.y, data.responses)
+            pooled = residual_covariance(rows.extras["design"], rows.y, data.responses)
             found["cov_scale"] = pooled.diagonal()
-            found["resolution"] = list(map(empirical.tie_width, empirical.known_values(data.y)))
+            found["resolution"] = list(map(tie_width, known_values(data.y)))
         return found
 
     def _free_defaults(self, rows: Data, data: Data, priors: str) -> dict[str, Any]:
         if self.cov_scale is not None:
             return {}
         size = len(data.responses)
-        pooled = empirical.residual_covariance(rows.extras["design"], rows.y, data.responses)
+        pooled = residual_covariance(rows.extras["design"], rows.y, data.responses)
         if priors == "paper":
             share = 1 if self._paper_pools else _CLUSTER_GUESS ** (2 / size)
             return {"cov_scale": pooled / share}
         return {
             "cov_scale": pooled,
             "cov_factor_range": (_LEAST_FACTOR, size + 2.0),
-            "resolution": list(map(rounding_step, empirical.known_values(data.y))),
+            "resolution": list(map(rounding_step, known_values(data.y))),
         }
 
     def sharing(self, data: Data) -> Sharing:
@@ -228,7 +254,7 @@ class LinearNormal(Batched):
             return shifts
         whitened = self._whitened(data, shifts)
         size, predictors = len(params["cov"]), len(whitened.coef_root)
-        within = empirical.within_variances(whitened.table[:, predictors:], z)
+        within = within_variances(whitened.table[:, predictors:], z)
         above = self.sharing(data).start(within, predictors)
         given = whitened.given(above)
         _, *posterior = posterior_roots(given.table, z, size, given.prior)
@@ -242,10 +268,10 @@ class LinearNormal(Batched):
         return marginal_log_density(data.y, data.extras["design"], coef, precision, log_determinant)
 
     def impute(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
-        rows, y, gaps = self._unshifted(data, params), data.y.copy(), np.isnan(data.y)
-        precision, noise = np.linalg.inv(params["cov"]), rng.standard_normal(gaps.sum())
-        y[gaps] = drawn_cells(rows.y, rows.extras["design"], z, params["coef"], precision, noise)
-        y[gaps] += np.broadcast_to(self._row_shifts(data, params), y.shape)[gaps]
+        rows, y, missing = self._unshifted(data, params), data.y.copy(), np.isnan(data.y)
+        precision, noise = np.linalg.inv(params["cov"]), rng.standard_normal(missing.sum())
+        y[missing] = drawn_cells(rows.y, rows.extras["design"], z, params["coef"], precision, noise)
+        y[missing] += np.broadcast_to(self._row_shifts(data, params), y.shape)[missing]
         return y
 
     def mean(self, data: Data, params: Params) -> Array:
@@ -264,7 +290,7 @@ class LinearNormal(Batched):
         """The residuals of the pooled fit, and more faintly the predictors, in their own sds."""
         data = self._unshifted(self._filled(data), self._first_shifts(data))
         design = data.extras["design"]
-        residual = data.y - design @ empirical.least_squares(design, data.y)
+        residual = data.y - design @ least_squares(design, data.y)
         points = np.hstack([residual, design[:, 1:] - design[:, 1:].mean(axis=0)])
         sd = points.std(axis=0)
         sd[len(data.responses) :] *= 2
@@ -293,3 +319,26 @@ class LinearNormal(Batched):
 
 def _side_by_side(data: Data) -> Array:
     return np.ascontiguousarray(np.hstack([data.extras["design"], data.y]))
+
+
+@attrs.frozen(kw_only=True)
+class CentredNormal(LinearNormal):
+    """Centring makes the default prior, and so the result, the same for any offset of the data."""
+
+    predictor_centre: Any = attrs.field(default=None, converter=numbers)
+
+    def raw_regressors(self, data: Data) -> tuple[Data, Array]:
+        """As ``regressors``, before the centre is taken off."""
+        raise NotImplementedError
+
+    def regressors(self, data: Data) -> tuple[Data, Array]:
+        data, x = self.raw_regressors(data)
+        return data, x - sized("predictor_centre", self.predictor_centre or 0.0, x.shape[1:])
+
+    def resolve(self, data: Data, priors: str) -> Self:
+        """A prior on the coefficients that the user or the paper states is for a centre of 0."""
+        centre = self.predictor_centre
+        if centre is None:
+            stated = priors == "paper" or (self.coef_mean, self.coef_variance) != (None, None)
+            centre = 0.0 if stated else np.mean(self.raw_regressors(data)[1], axis=0)
+        return LinearNormal.resolve(attrs.evolve(self, predictor_centre=centre), data, priors)

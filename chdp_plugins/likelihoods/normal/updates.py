@@ -1,13 +1,27 @@
-"""The conjugate updates of the normal family."""
+"""The conjugate posterior of the normal family, and the updates that draw from it.
+
+With V₀ = R Rᵀ, the rows are whitened to (Rᵀx, y − L₀ᵀx). The Cholesky factor [[A, 0], [B, C]] of
+their scatter plus diag(I, Φ₀) then holds the whole posterior: Φ_n = C Cᵀ, and the whitened
+coefficients have row precision A Aᵀ and mean A⁻ᵀBᵀ.
+
+**Batches.**
+
+A shift δ of a batch's responses moves component j's mean by A_j δ, where A_j is the identity less
+any coefficients on earlier responses. Add t to δ_b, and A_j t / B to the intercept of each occupied
+component: the means move by A_j t in batch b and not at all elsewhere. The conditional of t is
+normal, and a draw of it is a Gibbs step.
+"""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, ClassVar
 
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import gammaln
 
-from chdp_core import Array, Model, Part, State, Step
+from chdp_core import Array, Model, Params, Part, State, Step
 from chdp_core.moves import (
     XI_READS,
     Occasional,
@@ -19,13 +33,97 @@ from chdp_core.moves import (
     parts_in,
     shape_keys,
 )
+from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of
 from chdp_plugins.likelihoods.normal import sharing
-from chdp_plugins.likelihoods.normal.collapsed_loops import reallocate
-from chdp_plugins.likelihoods.normal.conjugate import Whitened
-from chdp_plugins.likelihoods.normal.loops import posterior_roots
+from chdp_plugins.likelihoods.normal.loops import (
+    cholesky,
+    draw_from_roots,
+    normal_log_density,
+    posterior_roots,
+    reallocate,
+)
 from chdp_plugins.options import positive
 
 _LEAST_TURNS = 30
+
+
+@attrs.frozen(eq=False)
+class Whitened:
+    """Rows and prior in the coordinates above: ``table`` (n, P + G), L₀, R, ω₀ and diag(I, Φ₀)."""
+
+    table: Array
+    coef_mean: Array
+    coef_root: Array
+    dof: float
+    prior: Array
+    prior_root: Array
+
+    def given(self, params: Params) -> "Whitened":
+        """With the prior that the variables above the clusters make, if there are any."""
+        p = len(self.coef_root)
+        if "cov_shared" in params:
+            dof = len(self.prior) - p + 1 + float(params["cov_sharing"])
+            prior = np.zeros_like(self.prior)
+            prior[range(p), range(p)] = 1 / params["coef_factor"]
+            prior[p:, p:] = dof * params["cov_shared"]
+            return Whitened(self.table, self.coef_mean, self.coef_root, dof, prior, cholesky(prior))
+        if "cov_factor" not in params:
+            return self
+        root = self.prior_root.copy()
+        root[p:, p:] *= np.sqrt(params["cov_factor"])
+        return Whitened(self.table, self.coef_mean, self.coef_root, self.dof, root @ root.T, root)
+
+    def draw(self, rng: Generator, roots: Array, counts: Array) -> dict[str, Array]:
+        responses = self.coef_mean.shape[1]
+        chi_squares = 2 * rng.standard_gamma(
+            (self.dof + counts[:, None] - np.arange(responses)) / 2
+        )
+        noise = rng.standard_normal((*roots.shape[:2], responses))
+        coef, cov = draw_from_roots(roots, chi_squares, noise)
+        return {"coef": self.coef_mean + self.coef_root @ coef, "cov": cov}
+
+    def log_constant(self, root: Array, count: int) -> float:
+        """The log normalising constant of the posterior with this factor."""
+        p, g = self.coef_mean.shape
+        logs, dof = np.log(root.diagonal()), self.dof + count
+        return gammaln((dof - np.arange(g)) / 2).sum() - g * logs[:p].sum() - dof * logs[p:].sum()
+
+
+class ExactPosterior:
+    """One component's posterior given its rows; a ``ComponentPosterior``."""
+
+    def __init__(self, whitened: Whitened, rows: Array) -> None:
+        table = whitened.table.take(rows, axis=0)
+        self._whitened, self._count = whitened, len(rows)
+        self._root = cholesky(whitened.prior + table.T @ table)
+
+    @cached_property
+    def log_evidence(self) -> float:
+        whitened = self._whitened
+        return (
+            whitened.log_constant(self._root, self._count)
+            - whitened.log_constant(whitened.prior_root, 0)
+            - self._count * whitened.coef_mean.shape[1] / 2 * np.log(np.pi)
+        )
+
+    def draw(self, rng: Generator) -> Params:
+        drawn = self._whitened.draw(rng, self._root[None], np.array([self._count]))
+        return {name: value[0] for name, value in drawn.items()}
+
+    def log_weight(self, theta: Params) -> float:
+        return self.log_evidence
+
+    def log_fit(self, rows: Array) -> Array:
+        whitened = self._whitened
+        responses = whitened.coef_mean.shape[1]
+        dof = np.full((1, responses), whitened.dof + self._count)
+        coef, cov = draw_from_roots(
+            self._root[None], dof, np.zeros((1, len(self._root), responses))
+        )
+        return normal_log_density(whitened.table.take(rows, axis=0), coef, cov)[:, 0]
+
+
+# The updates of the components.
 
 
 @attrs.frozen
@@ -139,3 +237,57 @@ class NormalReallocate(Occasional):
                 writes=["z", "coef", "cov"],
                 integrates_out=["log_q"],
             )
+
+
+# The update of the batches' shifts.
+
+
+@attrs.frozen
+class NormalShifts:
+    """Gibbs for each batch's shift, with the other batches' means held."""
+
+    name: ClassVar[str] = "normal_shifts"
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        for part in parts_in(model, "normal") if batches_of(model) else ():
+            reads, writes = ["z", *part.keys], [EFFECT, "coef"]
+            yield Step(self.name, _draw_shifts, reads=reads, writes=writes, in_passing=["coef"])
+
+
+def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, Array]:
+    """By batch and occupied component: (B, K) the number of rows, and (B, K, G) Σ residuals."""
+    part: Any = state.model.likelihood
+    rows = part.plugin._unshifted(state.data, state.params(part))
+    shape = len(state[EFFECT]), len(occupied)
+    cell = batch * len(occupied) + np.searchsorted(occupied, state["z"])
+
+    def summed(values: Array) -> Array:
+        columns = [np.bincount(cell, column, np.prod(shape)) for column in values.T]
+        return np.stack(columns, axis=-1).reshape(*shape, -1)
+
+    design = summed(rows.extras["design"])
+    fitted = np.einsum("bkp,kpg->bkg", design, state["coef"][occupied])
+    return design[..., 0], summed(rows.y) - fitted
+
+
+@on_complete_rows
+def _draw_shifts(rng: Generator, state: State) -> None:
+    part: Any = state.model.likelihood
+    params, occupied, batches = state.params(part), np.unique(state["z"]), part.plugin._batches
+    effect, coef = params[EFFECT].copy(), params["coef"].copy()
+    (count, size), variance = effect.shape, batches.variance(params)
+    sizes, residuals = _residual_sums(state, occupied, state.data.cached(batches.codes))
+    prior = part.variables["coef"].given(params)
+    on_intercept = np.linalg.inv(prior.rows)[0]
+    carried = np.eye(size) - coef[occupied].mT @ part.plugin._lagged(state.data)
+    pull = carried.mT @ np.linalg.inv(params["cov"][occupied])
+    curvature = pull @ carried
+    for b in range(count):
+        errors = residuals[b] - on_intercept @ (coef[occupied] - prior.mean) / count
+        slope = np.einsum("kgh,kh->g", pull, errors) - effect[b] / variance
+        weights = sizes[b] + on_intercept[0] / count**2
+        root = np.linalg.cholesky(np.tensordot(weights, curvature, 1) + np.diag(1 / variance))
+        step = np.linalg.solve(root.T, np.linalg.solve(root, slope) + rng.standard_normal(size))
+        effect[b] += step
+        coef[occupied, 0] += carried @ step / count
+    state[EFFECT], state["coef"] = effect, coef

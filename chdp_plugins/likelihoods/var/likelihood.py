@@ -8,7 +8,7 @@ import numpy as np
 
 from chdp_core import Array, ChdpError, Data
 from chdp_core.serial import previous_rows, warn_of_disorder
-from chdp_plugins.likelihoods.normal.centred import CentredNormal
+from chdp_plugins.likelihoods.normal.linear import CentredNormal
 from chdp_plugins.likelihoods.var.gaps import warn_of_gaps
 
 

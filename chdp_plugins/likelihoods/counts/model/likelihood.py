@@ -10,8 +10,7 @@ from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable
 from chdp_core.numerics import InverseGamma, Normal
-from chdp_plugins.likelihoods.batches.base import Batched
-from chdp_plugins.likelihoods.batches.prior import shifts
+from chdp_plugins.likelihoods.batches.prior import Batched, shifts
 from chdp_plugins.likelihoods.components import draw_components
 from chdp_plugins.likelihoods.counts.analyses.marker_options import marker_options
 from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
