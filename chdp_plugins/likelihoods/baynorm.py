@@ -13,9 +13,8 @@ from chdp_core.numerics import Beta, log_sum_exp
 from chdp_plugins.likelihoods.counts import latent_counts
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model import density, empirical
-from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
+from chdp_plugins.likelihoods.counts.model.density import CapturePosterior, is_large, run_each
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood, rounded
-from chdp_plugins.likelihoods.counts.model.threads import is_large, run_each
 from chdp_plugins.likelihoods.counts.updates.allocation import CaptureAllocation, gene_weights
 from chdp_plugins.likelihoods.counts.updates.capture import CaptureGrid, CaptureScale, CaptureWalk
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial

@@ -10,14 +10,14 @@ from chdp_plugins.likelihoods.counts import markers
 from chdp_plugins.likelihoods.counts.analyses.fits import is_count_fit
 from chdp_plugins.likelihoods.counts.analyses.ranking import ranked_table
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
-from chdp_plugins.likelihoods.counts.updates.batches import BatchFactors
+from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
 from chdp_plugins.likelihoods.counts.updates.genes import (
+    BatchFactors,
     ExpressionLaplace,
     ExpressionWalk,
     TrendCollapsed,
     TrendGibbs,
 )
-from chdp_plugins.likelihoods.counts.updates.holdout import HoldoutSearch
 from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 
 __all__ = ["NegativeBinomial"]

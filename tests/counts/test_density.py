@@ -14,7 +14,7 @@ from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.counts.loops import cells as cell_loops
 from chdp_plugins.likelihoods.counts.loops import index, lanes
 from chdp_plugins.likelihoods.counts.model import density
-from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
+from chdp_plugins.likelihoods.counts.model.density import CapturePosterior
 from tests.counts.plain import count_data, exact_log_pmf, random_cells, scipy_log_pmf
 
 seeded = settings(max_examples=60, derandomize=True, deadline=None, database=None)

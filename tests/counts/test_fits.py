@@ -10,7 +10,7 @@ from chdp_core.inputs import prepare
 from chdp_core.runs.start import start_state
 from chdp_core.scheduler import Scheduler
 from chdp_plugins.likelihoods import counts
-from chdp_plugins.likelihoods.counts.model import threads
+from chdp_plugins.likelihoods.counts.model import density
 from tests.counts.plain import count_data, random_cells
 
 SHORT = {"chains": 1, "warmup": 12, "draws": 8, "thin": 1, "refit_draws": 8, "components": 4}
@@ -56,10 +56,10 @@ def test_the_number_of_threads_changes_no_draw(monkeypatch, sweep):
     data = counts.simulate_counts(120, 40, 3).data
     spec = {"likelihood": "baynorm", "weights": {"components": 12}, "sampler": {"sweep": sweep}}
     job = prepare(spec, attrs.evolve(data, columns={}))
-    monkeypatch.setattr(threads, "is_large", lambda _: True)
+    monkeypatch.setattr(density, "is_large", lambda _: True)
     results = []
     for count in (1, 3):
-        monkeypatch.setattr(threads, "allowed_threads", lambda count=count: count)
+        monkeypatch.setattr(density, "allowed_threads", lambda count=count: count)
         rng = np.random.default_rng(0)
         state, scheduler = start_state(job.model, rng, 2), job.scheduler()
         for _ in range(4):

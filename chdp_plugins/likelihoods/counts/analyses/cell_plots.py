@@ -13,7 +13,7 @@ from chdp_core.numerics import features, suggestion
 from chdp_core.report import axes_or_new, cluster_colour, plain
 from chdp_plugins.likelihoods.counts.analyses.fits import Genes, count_likelihood, gene_columns
 from chdp_plugins.likelihoods.counts.analyses.ranking import LEVELS, ranked_markers
-from chdp_plugins.likelihoods.counts.model.factors import totals_by
+from chdp_plugins.likelihoods.counts.model.density import totals_by
 
 _MOST_GENES, _GENES_EACH = 48, 5
 _DOT_AREA = 110

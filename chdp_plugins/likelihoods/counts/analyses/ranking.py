@@ -9,7 +9,7 @@ from chdp_core import Array
 from chdp_plugins.likelihoods.counts.analyses.fits import gene_columns, refit_draws
 from chdp_plugins.likelihoods.counts.analyses.marker_genes import called
 from chdp_plugins.likelihoods.counts.analyses.marker_options import marker_options
-from chdp_plugins.likelihoods.counts.model.factors import totals_by
+from chdp_plugins.likelihoods.counts.model.density import totals_by
 
 if TYPE_CHECKING:
     from chdp_core import Fit

@@ -15,21 +15,19 @@ from chdp_core import Array
 from chdp_plugins.likelihoods.counts.loops import lanes
 from chdp_plugins.likelihoods.counts.loops.index import CountIndex
 from chdp_plugins.likelihoods.counts.loops.lanes import (
+    SMALL_COUNT,
     WIDTH,
     Lanes,
+    chebyshev,
     helper,
     inline,
     load,
     loop,
-    repeat,
-    store,
-)
-from chdp_plugins.likelihoods.counts.loops.series import (
-    SMALL_COUNT,
-    chebyshev,
     node_count,
+    repeat,
     span,
     stirling,
+    store,
 )
 
 

@@ -1,23 +1,131 @@
-"""Negative binomial densities and draws for whole cells, without making the counts dense."""
+"""Negative binomial densities and draws for whole cells, without making the counts dense.
 
-from typing import Any
+A cell's mean for a gene is μ_jg β_c γ_bg: its component's, times its capture efficiency, times its
+batch's factor. On large data the compiled loops are spread over the threads that a run allows.
+"""
 
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import attrs
 import numpy as np
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 from scipy import sparse
 
 from chdp_core import Array, Data
-from chdp_plugins.likelihoods.counts.loops.cells import product_terms, tabled_terms, zero_terms
+from chdp_core.numerics import allowed_threads, log_sum_exp
+from chdp_plugins.likelihoods.counts.loops.cells import (
+    capture_log_target,
+    capture_peaks,
+    product_terms,
+    tabled_terms,
+    weighted_totals,
+    zero_terms,
+)
+from chdp_plugins.likelihoods.counts.loops.genes import Cells
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
-from chdp_plugins.likelihoods.counts.model.factors import Factors
-from chdp_plugins.likelihoods.counts.model.threads import run_each
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Added to a gene's observed and expected totals in a batch, so that a few counts move it little.
+_PSEUDOCOUNT = 3.0
 
 # Simulated counts are dense for this many entries at a time.
 _CHUNK = 1 << 19
 # The largest Poisson rate whose draws fit in int32.
 _LARGEST_RATE = 2.1e9
+
+# Where the search for a peak looks, in standard deviations, and the parabola fitted there.
+_STENCIL = np.linspace(-1.4, 1.4, WIDTH)
+_PARABOLA = np.linalg.pinv(np.vander(_STENCIL, 3))[:2].T
+_MOST_SEARCH_STEPS = 40
+# The trapezoid rule after t = 2 sinh u, which is fine at the peak and reaches 33 deviations.
+_STEPS, _SPACING = np.linspace(-3.5, 3.5, 4 * WIDTH, retstep=True)
+_NODES, _LOG_WEIGHTS = 2 * np.sinh(_STEPS), np.log(2 * np.cosh(_STEPS) * _SPACING)
+
+
+def is_large(data: Data) -> bool:
+    """Whether passes over the counts, not calls from Python, take most of the time."""
+    return data.y.nnz >= 200_000
+
+
+def run_each(data: Data, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
+    """``task`` on every item. Tasks draw no random numbers, so threads change no result."""
+    threads = allowed_threads() if is_large(data) else 1
+    if threads == 1:
+        return [task(item) for item in items]
+    count_index(data)  # Once, not in every thread.
+    with ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(task, items))
+
+
+class Factors(NamedTuple):
+    """(n,) each cell's batch, and (·, G) log γ. Without batches, None and a row of zeros."""
+
+    batch: Array | None
+    logs: Array
+
+    @classmethod
+    def none(cls, genes: int) -> "Factors":
+        return cls(None, np.zeros((1, genes)))
+
+    def of(self, rows: Any) -> Array:
+        """(rows, G) log γ; without batches, (1, G)."""
+        return self.logs if self.batch is None else self.logs[self.batch[rows]]
+
+    def at(self, genes: Array) -> "Factors":
+        """For some genes, in single precision."""
+        return Factors(self.batch, self.logs[:, genes].astype(np.float32))
+
+    def split(self, rows: Array) -> Iterator[tuple[Any, Array]]:
+        """For each batch among the rows: its places in ``rows``, and its (G,) log γ."""
+        if self.batch is None:
+            yield slice(None), self.logs[0]
+            return
+        own = self.batch[rows]
+        for batch in np.flatnonzero(np.bincount(own)):
+            yield np.flatnonzero(own == batch), self.logs[batch]
+
+    def cells(self, rows: Array, capture: Array) -> Cells:
+        """The rows as the tally takes them, given (n,) β."""
+        places, logs = zip(*self.split(rows), strict=True)
+        parts = [rows[each] for each in places]
+        ordered, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
+        return Cells(ordered, np.log(capture[ordered]), starts, np.exp(np.clip(logs, -80, 80)))
+
+    def log_gain(self, data: Data, rows: Array) -> Array:
+        """(rows,) Σ_g y log γ."""
+        gain = np.zeros(len(rows))
+        for places, logs in () if self.batch is None else self.split(rows):
+            gain[places] = weighted_totals(count_index(data), rows[places], logs)
+        return gain
+
+
+def totals_by(y: Any, labels: Array, count: int) -> Array:
+    """(count, G) the sums of the rows of ``y`` that have each label."""
+    member = sparse.csr_array(
+        (np.ones(len(labels)), (labels, np.arange(len(labels)))), (count, len(labels))
+    )
+    return (member @ y).toarray()
+
+
+def estimate_factors(data: Data, batch: Array, z: Array, capture: Array) -> Array:
+    """(B, G) log γ, of mean zero, from the Poisson model of the clusters ``z``, by rescaling."""
+    batches, clusters = batch.max() + 1, z.max() + 1
+    by_batch, by_cluster = totals_by(data.y, batch, batches), totals_by(data.y, z, clusters)
+    exposed = np.bincount(z * batches + batch, capture, clusters * batches).reshape(clusters, -1)
+    factors = np.ones(by_batch.shape)
+    for _ in range(20):
+        means = by_cluster / np.maximum(exposed @ factors, 1e-300)
+        factors = (by_batch + _PSEUDOCOUNT) / (exposed.T @ means + _PSEUDOCOUNT)
+    return np.log(factors) - np.log(factors).mean(axis=0)
+
+
+# The density and its draws.
 
 
 def floats(values: ArrayLike) -> Array:
@@ -88,3 +196,48 @@ def draw_counts(
         expected = mean[z[rows]] * capture[rows, None] * np.exp(factors.of(rows))
         blocks.append(sparse.csr_array(draw_dense(rng, expected, dispersion[z[rows]])))
     return blocks[0] if len(blocks) == 1 else sparse.vstack(blocks, format="csr")
+
+
+# The density as a function of β.
+
+
+@attrs.frozen(eq=False)
+class CapturePosterior:
+    """t = logit β for some cells, supposing them all to be in one component.
+
+    Attributes:
+        theta: (2, G) the component's log μ and log φ.
+        shapes: (2, rows) a and b of each cell's Beta prior.
+    """
+
+    data: Data
+    rows: Array
+    theta: Array = attrs.field(converter=floats)
+    shapes: Array = attrs.field(converter=floats)
+
+    def log_target(self, logit: Array) -> Array:
+        """The log density of t (rows, 8m), but for terms without β."""
+        index = count_index(self.data)
+        return capture_log_target(index, self.rows, self.theta, self.shapes, floats(logit))
+
+    def rough_peak(self) -> Array:
+        """(2, rows) a centre and a standard deviation for t. Neither depends on the cell's β."""
+        return capture_peaks(count_index(self.data).depth[self.rows], self.theta, self.shapes)
+
+    def log_integral(self) -> Array:
+        """(rows,) log ∫ exp(``log_target``) dt, by quadrature about each cell's own peak."""
+        centre, sd = self.rough_peak()
+        reach = np.ones(len(centre))
+        previous = np.zeros(len(centre))
+        for _ in range(_MOST_SEARCH_STEPS):
+            values = self.log_target(centre[:, None] + sd[:, None] * _STENCIL)
+            bend, slope = ((values - values[:, :1]) @ _PARABOLA).T
+            factor = np.clip(-2 * bend, 0.1, None) ** -0.5
+            step = sd * slope * factor**2
+            reach = np.where(step * previous < 0, reach / 2, reach)
+            previous = np.clip(step, -reach, reach)
+            centre, sd = centre + previous, np.minimum(sd * factor, 3.0)
+            if np.all((np.abs(step) < sd) & (factor > 0.5)):
+                break
+        values = self.log_target(centre[:, None] + sd[:, None] * _NODES)
+        return log_sum_exp(values + _LOG_WEIGHTS) + np.log(sd)

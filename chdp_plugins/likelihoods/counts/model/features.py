@@ -8,7 +8,7 @@ from scipy import sparse
 from chdp_core import Array, Data
 from chdp_plugins.likelihoods.batches.alignment import offsets, recentred
 from chdp_plugins.likelihoods.counts.loops.index import count_index
-from chdp_plugins.likelihoods.counts.model.factors import estimate_factors
+from chdp_plugins.likelihoods.counts.model.density import estimate_factors
 
 _COMPONENTS = 20
 _POWER_STEPS = 3

@@ -7,11 +7,15 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Data, Params
-from chdp_plugins.likelihoods.counts.loops.genes import GenePrior, find_modes, log_posterior
+from chdp_plugins.likelihoods.counts.loops.genes import (
+    GenePrior,
+    Tally,
+    find_modes,
+    log_posterior,
+    tally,
+)
 from chdp_plugins.likelihoods.counts.loops.index import count_index
-from chdp_plugins.likelihoods.counts.loops.tally import Tally, tally
-from chdp_plugins.likelihoods.counts.model.density import floats, log_density
-from chdp_plugins.likelihoods.counts.model.factors import Factors
+from chdp_plugins.likelihoods.counts.model.density import Factors, floats, log_density
 
 # The approximation is a bivariate Student t. Its tails outweigh the posterior's in every direction.
 _DEGREES = 12.0

@@ -15,8 +15,8 @@ from chdp_plugins.likelihoods.components import draw_components
 from chdp_plugins.likelihoods.counts.analyses.marker_options import marker_options
 from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model import density
+from chdp_plugins.likelihoods.counts.model.density import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
-from chdp_plugins.likelihoods.counts.model.factors import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.features import corrected_counts, reduced_counts
 from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
 from chdp_plugins.options import positive

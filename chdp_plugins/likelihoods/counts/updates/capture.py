@@ -11,9 +11,8 @@ from scipy.special import expit, logit
 from chdp_core import Array, State, Stats
 from chdp_core.numerics import accept, haario_learn, haario_step
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
-from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
+from chdp_plugins.likelihoods.counts.model.density import CapturePosterior, run_each
 from chdp_plugins.likelihoods.counts.model.laplace import trend_at
-from chdp_plugins.likelihoods.counts.model.threads import run_each
 from chdp_plugins.likelihoods.counts.updates.genes import (
     CountUpdate,
     count_part,

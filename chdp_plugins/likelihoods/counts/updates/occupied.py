@@ -18,7 +18,7 @@ from numpy.random import Generator
 from chdp_core import Array, Model, State, Step
 from chdp_core.moves import Stage
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
-from chdp_plugins.likelihoods.counts.model.threads import is_large
+from chdp_plugins.likelihoods.counts.model.density import is_large
 from chdp_plugins.likelihoods.counts.updates.genes import GENES, CountUpdate
 
 # One sweep in so many evaluates every component.
