@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from chdp_core import Array, ChdpError
 
@@ -28,14 +27,33 @@ def as_names(names: Any) -> tuple[str, ...] | None:
     )
 
 
+def distinct(column: Array) -> list[Any]:
+    """A column's values, in order. Text goes through a set, which is faster than sorting it."""
+    return sorted(set(column)) if column.dtype.kind == "O" else list(np.unique(column))
+
+
+def places_in(column: Array, levels: Sequence[str]) -> Array:
+    """Each value's place in ``levels``; ``len(levels)`` for one that is not among them."""
+    known = {level: place for place, level in enumerate(levels)}
+
+    def place_of(value: Any) -> int:
+        return len(levels) if value is None else known.get(_text(value), len(levels))
+
+    if column.dtype.kind == "O":
+        places = {value: place_of(value) for value in set(column)}
+        return np.fromiter(map(places.__getitem__, column), np.int64, len(column))
+    values = np.unique(column)
+    return np.fromiter(map(place_of, values), np.int64)[np.searchsorted(values, column)]
+
+
 def level_codes(column: Array, levels: Sequence[str], name: str) -> Array:
-    """Each value's place in ``levels``."""
-    codes, values = pd.factorize(column)
-    places = pd.Index(levels).get_indexer([_text(value) for value in values])
-    for value in values[places < 0]:
+    """``places_in``, for a column in which every value must be known."""
+    places = places_in(column, levels)
+    unknown = column[places == len(levels)]
+    if len(unknown):
         raise ChdpError(
-            f"The column {name!r} has the category {_text(value)!r}, which the model does not "
+            f"The column {name!r} has the category {_text(unknown[0])!r}, which the model does not "
             f"know; it has {', '.join(map(repr, levels[:12]))}{', …' * (len(levels) > 12)}. To "
             "allow for it, fit again with it listed in the recipe's levels."
         )
-    return places[codes].astype(np.int64)
+    return places

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
 from chdp_core import (
@@ -35,7 +34,7 @@ from chdp_core.moves import (
     sum_exposure,
 )
 from chdp_core.numerics import LogDirichlet, LogGamma, accept, log_sum_exp, warn
-from chdp_plugins.levels import as_levels, level_codes
+from chdp_plugins.levels import as_levels, distinct, level_codes
 from chdp_plugins.options import positive
 
 __all__ = ["CategoricalKernel"]
@@ -67,7 +66,7 @@ class CategoricalKernel:
 
     def resolve(self, data: Data, priors: str) -> Self:
         column = data.columns[self.covariate]
-        levels = self.levels or as_levels(sorted(pd.unique(column))) or ()
+        levels = self.levels or as_levels(distinct(column)) or ()
         if self.levels is None and len(levels) == 1:
             warn(f"The covariate {self.covariate!r} has one category, so it changes no weight.")
         if self.levels is None and len(levels) > max(100, len(column) / 2):
@@ -126,7 +125,9 @@ class CategoricalGamma:
     stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
 
     def steps(self, model: Model) -> Iterator[Step]:
-        for part in parts_in(model, "categorical kernel") if has_gamma_weights(model) else ():
+        if not has_gamma_weights(model):
+            return
+        for part in parts_in(model, "categorical kernel"):
             yield Step(
                 f"{self.name}:{part.plugin.covariate}",
                 partial(_draw, part),

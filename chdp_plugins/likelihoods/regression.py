@@ -5,11 +5,10 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, hookimpl
 from chdp_core.numerics import as_numbers
-from chdp_plugins.levels import as_levels, as_names, level_codes
+from chdp_plugins.levels import as_levels, as_names, distinct, level_codes
 from chdp_plugins.likelihoods.normal.linear import CentredNormal
 
 __all__ = ["Regression"]
@@ -64,15 +63,16 @@ class Regression(CentredNormal):
                 "covariate, which then serves as one."
             )
         found = {
-            name: sorted(pd.unique(data.columns[name]))
+            name: distinct(data.columns[name])
             for name in predictors
             if data.columns[name].dtype.kind == "O"
         }
-        for name in (name for name in found if len(found[name]) > max(20, len(data) / 2)):
-            raise ChdpError(
-                f"The predictor {name!r} is text with {len(found[name])} values in {len(data)} "
-                "rows, too many to give each a coefficient. Leave it out."
-            )
+        for name, levels in found.items():
+            if len(levels) > max(20, len(data) / 2):
+                raise ChdpError(
+                    f"The predictor {name!r} is text with {len(levels)} values in {len(data)} "
+                    "rows, too many to give each a coefficient. Leave it out."
+                )
         named = attrs.evolve(self, predictors=predictors, levels=found | (self.levels or {}))
         return CentredNormal.resolve(named, data, priors)
 
@@ -80,22 +80,20 @@ class Regression(CentredNormal):
         blocks = []
         for name in self.predictors:
             if levels := (self.levels or {}).get(name):
-                blocks.append(
-                    np.eye(len(levels))[level_codes(data.columns[name], levels, name), 1:]
-                )
+                codes = level_codes(data.columns[name], levels, name)
+                blocks.append(np.eye(len(levels))[codes, 1:])
             else:
                 blocks.append(as_numbers(data.columns[name], name)[:, None])
         return data, np.hstack(blocks)
 
     def regressor_names(self, data: Data) -> list[str]:
-        levels = self.levels or {}
-        return [
-            label
-            for name in self.predictors
-            for label in (
-                [f"{name}={each}" for each in levels[name][1:]] if name in levels else [name]
-            )
-        ]
+        names = []
+        for name in self.predictors:
+            if name in self.text_columns:
+                names += [f"{name}={level}" for level in self.levels[name][1:]]
+            else:
+                names.append(name)
+        return names
 
 
 @hookimpl

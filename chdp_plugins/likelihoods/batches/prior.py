@@ -15,12 +15,11 @@ from typing import Any, ClassVar, Self
 
 import attrs
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
 from chdp_core.numerics import Gamma, InverseGamma, Normal, filled, warn
-from chdp_plugins.levels import as_levels
+from chdp_plugins.levels import as_levels, distinct, places_in
 from chdp_plugins.likelihoods.batches.alignment import recentred, response_offsets
 from chdp_plugins.options import numbers, positive, sized
 
@@ -47,7 +46,7 @@ class BatchEffects:
     def resolve(self, data: Data) -> Self:
         if self.column is None or self.column not in data.columns:
             raise ChdpError(f"To use the column {self.column!r} as the batch, set data.batch.")
-        levels = sorted(pd.unique(data.columns[self.column]))
+        levels = distinct(data.columns[self.column])
         with suppress(ValueError):
             levels = sorted(levels, key=float)
         if len(levels) == 1:
@@ -58,8 +57,7 @@ class BatchEffects:
 
     def codes(self, data: Data) -> Array:
         """(n,) each row's place in ``levels``; B for a batch that is not among them."""
-        places = pd.Index(self.levels).get_indexer(data.columns[self.column or ""])
-        return np.where(places < 0, len(self.levels), places)
+        return places_in(data.columns[self.column or ""], self.levels)
 
     def variance(self, params: Params) -> Array:
         """(G,) of δ_bg."""
