@@ -32,7 +32,12 @@ def sized(name: str, value: Any, shape: tuple[int, ...]) -> Array:
         raise ChdpError(f"likelihood.{name} must be one number or have size {size}.") from None
 
 
+def with_defaults(given: Any, **defaults: Any) -> Any:
+    """An attrs instance in which each of these fields that was None has its default."""
+    missing = {name: value for name, value in defaults.items() if getattr(given, name) is None}
+    return attrs.evolve(given, **missing)
+
+
 def filled(given: Any, defaults: Any) -> Any:
-    """An attrs instance with each field that is None taken from ``defaults``."""
-    missing = [name for name, value in attrs.asdict(given).items() if value is None]
-    return attrs.evolve(given, **{name: getattr(defaults, name) for name in missing})
+    """``with_defaults``, from another instance of the same class."""
+    return with_defaults(given, **attrs.asdict(defaults))

@@ -15,7 +15,7 @@ from chdp_core.moves import KernelTarget, Stage, other_kernels, parts_in, sum_ow
 from chdp_core.numerics import accept, adapted_scale, compiled, haario_learn, haario_step
 from chdp_plugins.tuning import tune_variance
 
-SLICE_READS = ("kernel_ceiling", "log_xi", "log_weights", "log_kernel", "z")
+_SLICE_READS = ("kernel_ceiling", "log_xi", "log_weights", "log_kernel", "z")
 
 # From the variables and a step in free space: the variables that change, and the log of the
 # target's ratio times the Jacobian's.
@@ -50,18 +50,31 @@ class PaperSlice:
             yield Step(self.name, run, reads=reads, writes=["kernel_ceiling"])
 
 
-def ceiling(state: State, part: Part) -> Array:
+def _ceiling(state: State, part: Part) -> Array:
     """(n, J) the bound that u puts on this kernel's log K; none where it is not negative."""
     rest = other_kernels(state, part)
     return state["kernel_ceiling"] if rest is None else state["kernel_ceiling"] - rest
 
 
-def widest(state: State, part: Part, distance: Array) -> Array:
+def _widest(state: State, part: Part, distance: Array) -> Array:
     """(D, J) σ⁺: the largest σ² that u allows when log K = −distance / σ²."""
-    bound = ceiling(state, part)
+    bound = _ceiling(state, part)
     top = np.full((len(part.data.groups), part.components), np.inf)
     np.minimum.at(top, part.data.group, np.where(bound < 0, distance / -bound, np.inf))
     return top
+
+
+def _sliced_steps(
+    name: str, model: Model, family: str, variable: str, run: Callable[..., Stats | None]
+) -> Iterator[Step]:
+    """For each kernel of the family, a step that moves one variable within the bounds of u."""
+    for part in parts_in(model, family):
+        yield Step(
+            f"{name}:{part.plugin.covariate}",
+            partial(run, part),
+            reads=[*_SLICE_READS, *part.keys.values()],
+            writes=[part.key(variable)],
+        )
 
 
 # The Gaussian kernel.
@@ -122,7 +135,7 @@ def _draw_centres(part: Part, rng: Generator, state: State) -> None:
     pulled = params["centre_mean"] / params["centre_spread"]
     mean = ((pulled + totals.reshape(variance.shape) / variance) / precision).ravel()
     sd = precision.ravel() ** -0.5
-    owner, *ends = allowed_centres(part.x, *data.by_group, ceiling(state, part), variance)
+    owner, *ends = allowed_centres(part.x, *data.by_group, _ceiling(state, part), variance)
     standard = truncated_normal(rng, owner, *((np.array(ends) - mean[owner]) / sd[owner]))
     state[part.key("centre")] = (mean + sd * standard).reshape(variance.shape)
 
@@ -134,7 +147,7 @@ def _move_bandwidths(part: Part, rng: Generator, state: State) -> Stats:
     mean, sd = params["log_bandwidth_mean"], np.sqrt(params["log_bandwidth_spread"])
     distance = 0.5 * (part.x[:, None] - params["centre"][data.group]) ** 2
     own = sum_own(distance, state["z"], data.group, len(data.groups))
-    top = np.log(widest(state, part, distance))
+    top = np.log(_widest(state, part, distance))
 
     def log_room(value: Array) -> Array:
         """log(1 − σ²/σ⁺): the log Jacobian, and the gap between log σ² and its free form."""
@@ -156,18 +169,6 @@ def _move_bandwidths(part: Part, rng: Generator, state: State) -> Stats:
     return stats
 
 
-def _steps(
-    name: str, model: Model, variable: str, run: Callable[..., Stats | None]
-) -> Iterator[Step]:
-    for part in parts_in(model, "gaussian kernel"):
-        yield Step(
-            f"{name}:{part.plugin.covariate}",
-            partial(run, part),
-            reads=[*SLICE_READS, *part.keys.values()],
-            writes=[part.key(variable)],
-        )
-
-
 @attrs.frozen
 class PaperCentre:
     """Gibbs for each centre: a normal, truncated to the region that u allows.
@@ -179,7 +180,7 @@ class PaperCentre:
     stage: ClassVar[Stage] = Stage.TRUNCATED
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return _steps(self.name, model, "centre", _draw_centres)
+        return _sliced_steps(self.name, model, "gaussian kernel", "centre", _draw_centres)
 
 
 @attrs.frozen
@@ -193,7 +194,7 @@ class PaperBandwidth:
     stage: ClassVar[Stage] = Stage.TRUNCATED
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return _steps(self.name, model, "log_bandwidth", _move_bandwidths)
+        return _sliced_steps(self.name, model, "gaussian kernel", "log_bandwidth", _move_bandwidths)
 
 
 # The periodic kernel. The paper's μ is phase × period, and its λ is period / π.
@@ -257,7 +258,7 @@ def _draw_bandwidths(part: Part, rng: Generator, state: State) -> None:
     distance = -part.plugin.log_kernel(part.x, data.group, unit)
     prior: Any = part.variables["bandwidth"].given(params)
     scale = prior.scale + sum_own(distance, state["z"], data.group, len(data.groups))
-    mass = gammaincc(prior.shape, scale / widest(state, part, distance))
+    mass = gammaincc(prior.shape, scale / _widest(state, part, distance))
     drawn = scale / gammainccinv(prior.shape, mass * (1 - rng.random(mass.shape)))
     # Whether the allowed mass underflows does not depend on σ², so standing still there is exact.
     state[part.key("bandwidth")] = np.where(mass > 1e-280, drawn, params["bandwidth"])
@@ -309,13 +310,7 @@ class PaperPeriodicBandwidth:
     stage: ClassVar[Stage] = Stage.TRUNCATED
 
     def steps(self, model: Model) -> Iterator[Step]:
-        for part in parts_in(model, "periodic kernel"):
-            yield Step(
-                f"{self.name}:{part.plugin.covariate}",
-                partial(_draw_bandwidths, part),
-                reads=[*SLICE_READS, *part.keys.values()],
-                writes=[part.key("bandwidth")],
-            )
+        return _sliced_steps(self.name, model, "periodic kernel", "bandwidth", _draw_bandwidths)
 
 
 @attrs.frozen

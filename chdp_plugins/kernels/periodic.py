@@ -278,9 +278,8 @@ class PeriodicKernel(ContinuousKernel):
             keep = searchable(x, found[0][0])
             log_period = -np.log(found[0][0][keep])
             score = sum(power[keep] for _, power in found)
-            peaks[j] = log_period[
-                np.argmax(score - 0.5 * ((log_period - prior.mean) / prior.sd) ** 2)
-            ]
+            log_prior = -0.5 * ((log_period - prior.mean) / prior.sd) ** 2
+            peaks[j] = log_period[np.argmax(score + log_prior)]
         return peaks
 
     def known_period(self) -> float | None:

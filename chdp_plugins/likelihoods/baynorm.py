@@ -149,7 +149,9 @@ class BayNorm(CountLikelihood):
 
         def integrate(j: int) -> None:
             near = np.flatnonzero(contends[:, j])
-            for places, logs in factors.split(near) if len(near) else ():
+            if not len(near):
+                return
+            for places, logs in factors.split(near):
                 own, genes = near[places], (log_mean[j] + logs, log_dispersion[j])
                 posterior = CapturePosterior(data, own, genes, (a[own], b[own]))
                 known = posterior.log_target(np.repeat(logit[own, None], WIDTH, axis=1))

@@ -42,11 +42,11 @@ from chdp_core import (
 )
 from chdp_core.moves import parts_in
 from chdp_core.numerics import InverseGamma, Normal
-from chdp_plugins.likelihoods.batches.prior import BATCH_VARIABLES, EFFECT, Batched, batches_of
+from chdp_plugins.likelihoods.batches.prior import BATCH_VARIABLES, EFFECT, Batched, shift_steps
 from chdp_plugins.likelihoods.components import draw_components
 from chdp_plugins.likelihoods.coordinates import leading_coordinates
 from chdp_plugins.likelihoods.normal.priors import Located, LogUniform, within_variances
-from chdp_plugins.options import numbers, positive
+from chdp_plugins.options import numbers, positive, with_defaults
 
 __all__ = ["Factor"]
 
@@ -187,14 +187,12 @@ class Factor(Located, Batched):
 
     def resolve(self, data: Data, priors: str) -> Self:
         rows, size = data.y.shape
-        located = super().resolve(data, priors)
-        found = {
-            "factors": max(1, min(_MOST_FACTORS, size // 3, rows // 10)),
-            "strength_range": (0.01 / size, 1e3),
-            "separation_range": (1 / size, 1e3),
-        }
-        missing = {key: value for key, value in found.items() if getattr(self, key) is None}
-        return attrs.evolve(located._with_levels(data), **missing)
+        return with_defaults(
+            super().resolve(data, priors)._with_levels(data),
+            factors=max(1, min(_MOST_FACTORS, size // 3, rows // 10)),
+            strength_range=(0.01 / size, 1e3),
+            separation_range=(1 / size, 1e3),
+        )
 
     def variables(self, data: Data) -> list[Variable]:
         centre, variance = self.units(data)
@@ -226,15 +224,13 @@ class Factor(Located, Batched):
 
     def whiten(self, data: Data, params: Params) -> Whitened:
         """The last result is kept, since a search fits hundreds of clusters at the same values."""
-        memory = data.cached(self._memory)
         noise, loadings = params["noise"], params["loadings"]
-        at = noise, loadings, params.get(EFFECT, ())
-        if not (memory and all(map(np.array_equal, memory["at"], at))):
+
+        def compute() -> Whitened:
             centre, variance = data.cached(self.units)
-            y = self._unshifted(data, params)
-            memory["whitened"] = Whitened(y, centre, noise * variance, loadings)
-            memory["at"] = [np.array(each) for each in at]
-        return memory["whitened"]
+            return Whitened(self._unshifted(data, params), centre, noise * variance, loadings)
+
+        return self._remembered(data, compute, noise, loadings, params.get(EFFECT, ()))
 
     def _unshifted(self, data: Data, params: Params) -> Array:
         """The responses as the average batch would have them."""
@@ -293,7 +289,7 @@ class FactorGibbs:
     def steps(self, model: Model) -> Iterator[Step]:
         for part in parts_in(model, "factor"):
             writes = [key for key in part.keys if key not in BATCH_VARIABLES]
-            yield Step(self.name, _run, reads=["z", *part.keys], writes=writes)
+            yield Step(self.name, _draw_all, reads=["z", *part.keys], writes=writes)
 
 
 @attrs.frozen
@@ -306,12 +302,10 @@ class FactorShifts:
     name: ClassVar[str] = "factor_shifts"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        for part in parts_in(model, "factor") if batches_of(model) else ():
-            reads, writes = ["z", *part.keys], [EFFECT, "mean"]
-            yield Step(self.name, _shift, reads=reads, writes=writes, in_passing=["mean"])
+        return shift_steps(model, self.name, _draw_shifts, family="factor", location="mean")
 
 
-def _shift(rng: Generator, state: State) -> None:
+def _draw_shifts(rng: Generator, state: State) -> None:
     part: Part = state.model.likelihood
     params, z, batches = state.params(part), state["z"], part.plugin._batches
     effect, mean, occupied = params[EFFECT].copy(), params["mean"].copy(), np.unique(z)
@@ -336,7 +330,7 @@ def _shift(rng: Generator, state: State) -> None:
     state[EFFECT], state["mean"] = effect, mean
 
 
-def _run(rng: Generator, state: State) -> None:
+def _draw_all(rng: Generator, state: State) -> None:
     part: Part = state.model.likelihood
     params, z = state.params(part), state["z"]
     prior: Any = {name: variable.prior for name, variable in part.variables.items()}

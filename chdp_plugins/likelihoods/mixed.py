@@ -50,8 +50,8 @@ class Mixed(Located, Conjugate):
         return self.categories or ()
 
     def resolve(self, data: Data, priors: str) -> Self:
-        for name in set(self.text_columns) - set(data.blocks):
-            raise ChdpError(f"categories lists {name!r}, which is not among the responses.")
+        if unknown := [name for name in self.text_columns if name not in data.blocks]:
+            raise ChdpError(f"categories lists {unknown[0]!r}, which is not among the responses.")
         return super().resolve(data, priors)
 
     def variables(self, data: Data) -> list[Variable]:

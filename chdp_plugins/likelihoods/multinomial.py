@@ -41,14 +41,16 @@ class Multinomial(Conjugate):
         return (self.total,) if self.total else ()
 
     def _totals(self, data: Data) -> Array:
-        return (
-            as_numbers(data.columns[self.total], self.total) if self.total else data.y.sum(axis=1)
-        )
+        if self.total:
+            return as_numbers(data.columns[self.total], self.total)
+        return data.y.sum(axis=1)
 
     def resolve(self, data: Data, priors: str) -> Self:
         if len(data.responses) < 2:
             raise ChdpError("A multinomial needs two responses or more: one is always its total.")
-        for i in np.flatnonzero(self._totals(data) != data.y.sum(axis=1)):
+        differs = self._totals(data) != data.y.sum(axis=1)
+        if differs.any():
+            i = differs.argmax()
             raise ChdpError(
                 f"In row {data.row[i] + 1}, {self.total!r} is {self._totals(data)[i]:g} but the "
                 f"responses add up to {data.y[i].sum():g}. Add a response for the rest."

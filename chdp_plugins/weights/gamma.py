@@ -12,13 +12,13 @@ from chdp_core import Array, Data, Derivation, Model, Params, State, Stats, Step
 from chdp_core.moves import SMALLEST_SHAPE, XI_READS, Stage, log_exposure, parts_in
 from chdp_core.numerics import accept, adapted_scale, compiled, haario_learn, haario_step
 from chdp_plugins.options import positive
-from chdp_plugins.tuning import tune_variance
+from chdp_plugins.tuning import accept_one, tune_variance
 
 _PRIOR = ("variables", "gamma_shape", "log_weights")
 GAMMA = Derivation("gamma weights", updates=_PRIOR, reshare=_PRIOR)
 
 _compiled = compiled(error_model="numpy")
-_ROUNDS = 3
+_CONCENTRATION_ROUNDS = 3
 
 
 def gamma_prior(pair: Sequence[float]) -> tuple[float, float]:
@@ -234,7 +234,7 @@ def hierarchical_moves(
         terms[j] = component_term(log_shape[j], counts[j], rates[j])
     prior = hierarchy_term(log_shape, alpha_0, priors)
     new, new_terms = np.empty(size), np.empty(size)
-    for _ in range(_ROUNDS):
+    for _ in range(_CONCENTRATION_ROUNDS):
         for move in range(size + 3):
             step, new_alpha_0, ratio = rng.standard_normal(), alpha_0, 0.0
             if move > size:
@@ -254,11 +254,7 @@ def hierarchical_moves(
                 ratio += new_terms[j] - terms[j]
             new_prior = hierarchy_term(new, new_alpha_0, priors)
             ratio += new_prior - prior
-            tally[1] += 1
-            if not ratio < np.inf:
-                tally[2] += 1
-            elif ratio > math.log(rng.random()):
-                tally[0] += 1
+            if accept_one(rng, ratio, tally):
                 alpha_0, prior = new_alpha_0, new_prior
                 for j in range(size):
                     log_shape[j], terms[j] = new[j], new_terms[j]

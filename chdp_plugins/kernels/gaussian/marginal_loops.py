@@ -26,6 +26,7 @@ from numpy.random import Generator
 
 from chdp_core import Array
 from chdp_core.numerics import compiled, fast_exp, fast_log
+from chdp_plugins.tuning import accept_one
 
 _compiled = compiled(error_model="numpy")
 
@@ -283,19 +284,6 @@ def _draw_step(rng: Generator, scale: float) -> float:
 
 
 @_inner
-def _accept(rng: Generator, log_ratio: float, tally: Array) -> bool:
-    """``chdp_core.numerics.accept`` for one proposal in a compiled loop."""
-    accepted, proposed, non_finite = 0, 1, 2
-    tally[proposed] += 1
-    if not log_ratio < np.inf:
-        tally[non_finite] += 1
-        return False
-    taken = log_ratio > math.log(rng.random())
-    tally[accepted] += taken
-    return taken
-
-
-@_inner
 def _move_curve(
     rng: Generator,
     d: int,
@@ -318,7 +306,7 @@ def _move_curve(
     fresh = Curve(log_q, curve.centre, curve.log_bandwidth)
     new_fit = log_likelihood(fresh, rows, first, last)
     likelihood = new_fit - fit
-    if _accept(rng, likelihood, record.tally):
+    if accept_one(rng, likelihood, record.tally):
         curve = fresh
         fit = new_fit
 
@@ -331,7 +319,7 @@ def _move_curve(
             new_fit = log_likelihood(new, rows, first, last)
             likelihood = new_fit - fit
             prior = _curve_prior(new, j, values, priors) - _curve_prior(curve, j, values, priors)
-            if _accept(rng, likelihood + prior + jacobian, record.tally):
+            if accept_one(rng, likelihood + prior + jacobian, record.tally):
                 curve = new
                 fit = new_fit
                 record.acceptance[d, j, kind] += 1 / tuning.rounds
@@ -375,7 +363,7 @@ def _shift_component(
         likelihood += new_fits[d] - fits[d]
         weight_prior += _weight_prior(new, priors.shape[j]) - _weight_prior(curve, priors.shape[j])
     mean_prior = -step * (means[j] - top.mean + step / 2) / top.variance
-    if not _accept(rng, likelihood + weight_prior + mean_prior, record.tally):
+    if not accept_one(rng, likelihood + weight_prior + mean_prior, record.tally):
         return fits
     means[j] += step
     for d in range(len(fits)):

@@ -9,7 +9,7 @@ fit has not seen is taken to be that one.
 A likelihood takes ``data.batch`` by inheriting ``Batched`` and bringing its own update of δ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, ClassVar, Self
 
@@ -18,6 +18,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
+from chdp_core.moves import parts_in
 from chdp_core.numerics import Gamma, InverseGamma, Normal, filled, warn
 from chdp_plugins.levels import as_levels, distinct, places_in
 from chdp_plugins.likelihoods.batches.alignment import recentred, response_offsets
@@ -93,6 +94,19 @@ def batches_of(model: Model) -> BatchEffects | None:
     """The likelihood's table, if it is in force."""
     table = getattr(model.likelihood.plugin, "batch_effects", None)
     return table if isinstance(table, BatchEffects) and table.column else None
+
+
+def shift_steps(
+    model: Model, name: str, run: Callable[..., Any], *, family: str, location: str
+) -> Iterator[Step]:
+    """A family's step on δ, if the model is of that family and has batches.
+
+    Each such step adds t to one batch's δ and t / B to the ``location`` of the occupied components,
+    which leaves the other batches' means where they were. The conditional of t is the family's own.
+    """
+    if batches_of(model) and parts_in(model, family):
+        reads = ["z", *model.likelihood.keys]
+        yield Step(name, run, reads=reads, writes=[EFFECT, location], in_passing=[location])
 
 
 @attrs.frozen
@@ -173,9 +187,9 @@ class Batched:
 
     def _filled(self, data: Data) -> Data:
         """``filled``, with the batches aligned while cells are copied between them."""
-        return (
-            data.cached(self._filled_aligned) if self._batches and data.has_gaps else filled(data)
-        )
+        if self._batches and data.has_gaps:
+            return data.cached(self._filled_aligned)
+        return filled(data)
 
     def _filled_aligned(self, data: Data) -> Data:
         shift = data.cached(self._offsets)[self._codes(data)]
@@ -185,6 +199,14 @@ class Batched:
     def _memory(self, data: Data) -> dict[str, Any]:
         """For ``data.cached``: a place to keep what depends on the variables too."""
         return {}
+
+    def _remembered(self, data: Data, compute: Callable[[], Any], *at: Any) -> Any:
+        """``compute()``, or its last result on these rows if the values ``at`` are the same."""
+        memory = data.cached(self._memory)
+        if not (memory and all(map(np.array_equal, memory["at"], at))):
+            memory["result"] = compute()
+            memory["at"] = [np.array(each) for each in at]
+        return memory["result"]
 
     def _batch_variables(self) -> list[Variable]:
         return self._batches.variables() if self._batches else []

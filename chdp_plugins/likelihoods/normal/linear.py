@@ -36,7 +36,7 @@ from chdp_plugins.likelihoods.normal.updates import (
     NormalShifts,
     Whitened,
 )
-from chdp_plugins.options import numbers, sized
+from chdp_plugins.options import numbers, sized, with_defaults
 
 # J₀, the paper's guess at the number of clusters among which Φ₀ shares the pooled covariance out.
 _CLUSTER_GUESS = 5
@@ -113,13 +113,13 @@ class LinearNormal(Batched):
         """The rows as the average batch would have them. The last result is kept."""
         if self._batches is None:
             return data
-        memory = data.cached(self._memory)
-        if not np.array_equal(memory.get("at", ()), params[EFFECT]):
+
+        def compute() -> Data:
             shift = self._row_shifts(data, params)
             design = data.extras["design"] - shift @ self._lagged(data).T
-            memory["rows"] = attrs.evolve(data, y=data.y - shift, extras={"design": design})
-            memory["at"] = params[EFFECT].copy()
-        return memory["rows"]
+            return attrs.evolve(data, y=data.y - shift, extras={"design": design})
+
+        return self._remembered(data, compute, params[EFFECT])
 
     def _whitened(self, data: Data, params: Params) -> Whitened:
         """Exact steps draw any missing cells first. Starts and probes make do with rough ones."""
@@ -149,9 +149,7 @@ class LinearNormal(Batched):
             found |= self._shared_defaults(rows, data)
         else:
             found |= {"cov_dof": size + 2.0} | self._free_defaults(rows, data, priors)
-        resolved = attrs.evolve(
-            self._with_levels(rows), **{k: v for k, v in found.items() if getattr(self, k) is None}
-        )
+        resolved = with_defaults(self._with_levels(rows), **found)
         resolved.hyperparameters(rows)
         return resolved
 

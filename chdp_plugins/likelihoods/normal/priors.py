@@ -128,7 +128,9 @@ def residual_covariance(design: Array, y: Array, names: Sequence[str]) -> Array:
         return np.diag(sd**2)
     residual = y - design @ least_squares(design, y)
     triangle = np.linalg.qr(residual / sd, mode="r") / np.sqrt(rows)
-    for index in np.flatnonzero(np.abs(triangle.diagonal()) < _EXACT).tolist():
+    exact = np.abs(triangle.diagonal()) < _EXACT
+    if exact.any():
+        index = exact.argmax()
         share = np.linalg.lstsq(triangle[:index, :index], triangle[:index, index])[0]
         sources = ", ".join(repr(names[k]) for k in np.flatnonzero(np.abs(share) > 1e-3).tolist())
         raise ChdpError(

@@ -33,7 +33,7 @@ from chdp_core.moves import (
     parts_in,
     shape_keys,
 )
-from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of
+from chdp_plugins.likelihoods.batches.prior import EFFECT, shift_steps
 from chdp_plugins.likelihoods.normal import sharing
 from chdp_plugins.likelihoods.normal.loops import (
     cholesky,
@@ -249,9 +249,7 @@ class NormalShifts:
     name: ClassVar[str] = "normal_shifts"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        for part in parts_in(model, "normal") if batches_of(model) else ():
-            reads, writes = ["z", *part.keys], [EFFECT, "coef"]
-            yield Step(self.name, _draw_shifts, reads=reads, writes=writes, in_passing=["coef"])
+        return shift_steps(model, self.name, _draw_shifts, family="normal", location="coef")
 
 
 def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, Array]:

@@ -113,10 +113,10 @@ class Components:
         return each_or_nothing(evaluate, points, 1 + len(data))
 
     def write(self, state: State, which: Array, points: Array) -> None:
-        """Move these components to these points."""
+        """Move these components, one at least, to these points."""
         params = state.params(self.part)
         moved = self.from_free(points, params)
-        for name, axis in self.axes.items() if len(which) else ():
+        for name, axis in self.axes.items():
             value = params[name].copy()
             np.moveaxis(value, axis, 0)[which] = np.moveaxis(moved[name], axis, 0)
             state[self.part.key(name)] = value

@@ -47,14 +47,14 @@ _INTERVAL, _GROWTH = 10, 1.15
 # At this share of warm-up, all are.
 _LAST_LOOK = 0.9
 
-_DOF = 10.0
+_STUDENT_DOF = 10.0
 # So many points of an ellipse are evaluated at once. If none will do, the component stays.
 _TRIES = 6
 _COORDINATES_A_TURN, _MOST_TURNS = 15, 2
 
 # Of a difference, in posterior deviations.
-_SPAN = 1e-4
-_ACCEPTANCE = 0.7
+_GRADIENT_SPAN = 1e-4
+_HAMILTONIAN_ACCEPTANCE = 0.7
 
 
 class MassMatrices(NamedTuple):
@@ -134,7 +134,8 @@ def _with_mass_matrices(state: State, components: Components) -> tuple[Array, Ma
 
 
 def _log_student(standard: Array) -> Array:
-    return -(_DOF + standard.shape[-1]) / 2 * np.log1p(np.square(standard).sum(axis=-1) / _DOF)
+    power = -(_STUDENT_DOF + standard.shape[-1]) / 2
+    return power * np.log1p(np.square(standard).sum(axis=-1) / _STUDENT_DOF)
 
 
 def _angles(rng: Generator, count: int) -> Array:
@@ -154,8 +155,8 @@ def _slice_move(rng: Generator, state: State, components: Components, turns: int
     target, each = Clusters(components, state, which), np.arange(len(which))
     standard, taken = mass.whitened(points), np.empty((turns, len(which)), dtype=int)
     for turn in range(turns):
-        squares = _DOF + np.square(standard).sum(axis=1)
-        sd = np.sqrt(squares / rng.chisquare(_DOF + components.size, len(which)))
+        squares = _STUDENT_DOF + np.square(standard).sum(axis=1)
+        sd = np.sqrt(squares / rng.chisquare(_STUDENT_DOF + components.size, len(which)))
         other = sd[:, None] * rng.standard_normal(standard.shape)
         angles = _angles(rng, len(which))[..., None]
 
@@ -322,7 +323,7 @@ class Hamiltonian:
         step_size = step_size[:, None]
 
         def kick(points: Array) -> Array:
-            slope = gradient(state, which, points, _SPAN * mass.scale)
+            slope = gradient(state, which, points, _GRADIENT_SPAN * mass.scale)
             return step_size * mass.stretched(mass.scale * slope, 1)
 
         first = rng.standard_normal(start.shape)
@@ -335,5 +336,5 @@ class Hamiltonian:
         taken, stats = accept(rng, np.where(np.isnan(ratio), -np.inf, ratio))
         if taken.any():
             components.write(state, which[taken], points[taken])
-        tune_scale(state, self.name, np.average(taken, weights=sizes), _ACCEPTANCE)
+        tune_scale(state, self.name, np.average(taken, weights=sizes), _HAMILTONIAN_ACCEPTANCE)
         return stats

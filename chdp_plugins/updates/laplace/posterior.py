@@ -191,7 +191,7 @@ def _direction(gradient: Array, root: Array, history: list[tuple[Array, Array]])
 def find_mode(target: Target, starts: Array, iterations: int, *, sharp: bool = False) -> Mode:
     """Climb from the best of some (S, d) points.
 
-    A ``sharp`` precision costs one more set of differences. It is good enough to draw proposals from.
+    A ``sharp`` precision costs one more set of differences, and is good enough for proposals.
     """
     point, value = target.best(starts)
     span, history = _FIRST_SPAN * target.scale, list[tuple[Array, Array]]()
@@ -234,9 +234,8 @@ class Fitter:
         return Target(self.components, self.data, self.params, rows, self.scale)
 
     def theta(self, point: Array) -> Params:
-        return component(
-            self.components.part, self.components.from_free(point[None], self.params), 0
-        )
+        alone = self.components.from_free(point[None], self.params)
+        return component(self.components.part, alone, 0)
 
     def __call__(self, rows: Array) -> ComponentPosterior:
         """It depends on no component's present value, so exact moves can use it."""
@@ -307,9 +306,8 @@ class _Safe(Laplace):
 
     def draw_point(self, rng: Generator) -> Array:
         point, mode = super().draw_point(rng), self.mode
-        return (
-            point if self.target(point[None])[0] > mode.value - 2 * len(point) - 10 else mode.point
-        )
+        lowest = mode.value - 2 * len(point) - 10
+        return point if self.target(point[None])[0] > lowest else mode.point
 
 
 class WarmFitter(Fitter):

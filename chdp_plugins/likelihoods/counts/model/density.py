@@ -44,8 +44,8 @@ _STENCIL = np.linspace(-1.4, 1.4, WIDTH)
 _PARABOLA = np.linalg.pinv(np.vander(_STENCIL, 3))[:2].T
 _MOST_SEARCH_STEPS = 40
 # The trapezoid rule after t = 2 sinh u, which is fine at the peak and reaches 33 deviations.
-_STEPS, _SPACING = np.linspace(-3.5, 3.5, 4 * WIDTH, retstep=True)
-_NODES, _LOG_WEIGHTS = 2 * np.sinh(_STEPS), np.log(2 * np.cosh(_STEPS) * _SPACING)
+_GRID, _SPACING = np.linspace(-3.5, 3.5, 4 * WIDTH, retstep=True)
+_NODES, _LOG_WEIGHTS = 2 * np.sinh(_GRID), np.log(2 * np.cosh(_GRID) * _SPACING)
 
 
 def is_large(data: Data) -> bool:
@@ -100,8 +100,9 @@ class Factors(NamedTuple):
     def log_gain(self, data: Data, rows: Array) -> Array:
         """(rows,) Σ_g y log γ."""
         gain = np.zeros(len(rows))
-        for places, logs in () if self.batch is None else self.split(rows):
-            gain[places] = weighted_totals(count_index(data), rows[places], logs)
+        if self.batch is not None:
+            for places, logs in self.split(rows):
+                gain[places] = weighted_totals(count_index(data), rows[places], logs)
         return gain
 
 

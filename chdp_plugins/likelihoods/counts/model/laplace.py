@@ -135,6 +135,5 @@ class GenePosterior:
             log_mean = np.full((1, len(self.data.responses)), self.prior.centre)
             log_dispersion = trend_at(self.prior, log_mean)
         rows = np.array(rows, dtype=np.int64)
-        return log_density(self.data, log_mean, log_dispersion, self.capture, rows, self.factors)[
-            :, 0
-        ]
+        table = log_density(self.data, log_mean, log_dispersion, self.capture, rows, self.factors)
+        return table[:, 0]

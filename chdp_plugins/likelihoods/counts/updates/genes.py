@@ -22,7 +22,7 @@ from numpy.random import Generator
 from chdp_core import Array, Model, Part, State, Stats, Step
 from chdp_core.moves import parts_in
 from chdp_core.numerics import InverseGamma, accept, haario_learn, haario_step
-from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of
+from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of, shift_steps
 from chdp_plugins.likelihoods.counts.loops.genes import factor_terms, node_sums
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.model.density import Factors, floats, is_large, run_each
@@ -39,10 +39,10 @@ GENES = ("log_mean", "log_dispersion")
 TREND = ("trend", "trend_variance")
 
 # In sweeps. A step is nearly an independent draw, and costs a quarter of a sweep.
-_LARGE_DATA_INTERVAL = 2
+_BATCH_INTERVAL = 2
 _NEWTON_STEPS = 3
 _LONGEST_STEP = 2.0
-_DEGREES = 8.0
+_SHIFT_DEGREES = 8.0
 # Added to a gene's total in the first guess, so that one with no counts has a log.
 _HALF_COUNT = 0.5
 
@@ -201,7 +201,7 @@ class TrendCollapsed(CountUpdate):
 # The batch factors.
 
 
-class _Line:
+class _ShiftConditional:
     """The conditional of t (G,) for one batch."""
 
     def __init__(self, state: State, batch: int, occupied: Array) -> None:
@@ -251,25 +251,27 @@ class _Line:
 
 
 @attrs.frozen
-class BatchFactors(CountUpdate):
+class BatchFactors:
     """Each batch's factor for each gene, with the other batches' means held. Nothing is tuned."""
 
     name: ClassVar[str] = "batch_factors"
-    writes: ClassVar[tuple[str, ...]] = (EFFECT, "log_mean")
-    in_passing: ClassVar[tuple[str, ...]] = ("log_mean",)
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return super().steps(model) if batches_of(model) else iter(())
+        return shift_steps(model, self.name, self.run, family="counts", location="log_mean")
 
     def run(self, rng: Generator, state: State) -> Stats | None:
-        if state.sweep % _LARGE_DATA_INTERVAL and is_large(state.data):
+        if state.sweep % _BATCH_INTERVAL and is_large(state.data):
             return None
         occupied, tallies = np.unique(state["z"]), []
         for batch, totals in enumerate(state.data.cached(count_part(state).plugin._batch_totals)):
-            line = _Line(state, batch, occupied)
+            line = _ShiftConditional(state, batch, occupied)
             mode, sd = line.peak(totals)
-            ends = np.array([mode + sd * rng.standard_t(_DEGREES, len(sd)), np.zeros(len(sd))])
-            weights = (_DEGREES + 1) / 2 * np.log1p(((ends - mode) / sd) ** 2 / _DEGREES)
+            ends = np.array(
+                [mode + sd * rng.standard_t(_SHIFT_DEGREES, len(sd)), np.zeros(len(sd))]
+            )
+            weights = (
+                (_SHIFT_DEGREES + 1) / 2 * np.log1p(((ends - mode) / sd) ** 2 / _SHIFT_DEGREES)
+            )
             weights += [line.terms(t)[0] for t in ends]
             taken, stats = accept(rng, weights[0] - weights[1])
             effect, log_mean = state[EFFECT].copy(), state["log_mean"].copy()
