@@ -1,12 +1,20 @@
 """Every built-in goes through the checks that third parties get."""
 
+import attrs
+import numpy as np
 import pytest
 
+from chdp_core import State
+from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check, run_checks
+from chdp_core.testing.cases import Case, joint_draw
+from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
 from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 from chdp_plugins.likelihoods.factor import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
 from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.laplace.posterior import FittedStart
+from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import SplitMerge
 from chdp_plugins.updates.weights import Weights
 from tests.conformance import stock
@@ -18,6 +26,7 @@ PLUGINS = built_in("kernel", "likelihood", "weights")
 EXACT = ["declarations", "shapes", "independence", "bounded", "domains"]
 OF_CHAINS = ["sweep", "seeding", "saving", "audit"]
 STATISTICAL = ["prior", "density", "component_posterior", "geweke", "geweke_refit"]
+WARM_UP = [ClusterSearch, FittedStart, HoldoutSearch]
 
 
 def test_every_kind_is_found():
@@ -40,14 +49,40 @@ def test_plugin_with_its_default_priors(plugin):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "update",
-    [each for each in built_in("update") if each not in (*COUNT_UPDATES, OccupiedOnly)],
+    [each for each in built_in("update") if each not in (*COUNT_UPDATES, *WARM_UP, OccupiedOnly)],
     ids=label,
 )
 def test_update_alone_keeps_the_posterior(update):
     """Fails too for an update that serves no model, so none escapes the test."""
     (result,) = run_checks(update, only=["geweke"])
     assert result.passed, result.detail
-    assert "statistics" in result.detail or result.detail == "it runs only in warm-up"
+    assert "statistics" in result.detail
+
+
+@pytest.mark.parametrize("update", WARM_UP, ids=label)
+def test_update_of_warm_up_runs_then_and_only_then(update):
+    """It need keep no distribution, but it must move, as declared, to a state that is possible."""
+    check(update, only=["audit"])
+    rng, model = np.random.default_rng(0), Case.around(update, []).model
+    moved = set()
+    for _ in range(10):
+        draw = joint_draw(rng, model)
+        start = {key: draw[key] for key in model.variables} | {"z": rng.permutation(draw["z"])}
+        # The fitted start serves a chain whose partition is still held.
+        held = attrs.evolve(model, fixed={"z": start["z"]}) if update is FittedStart else model
+        scheduler = Scheduler(held, add=[update])
+        step = scheduler.steps[0]
+        assert step.name == update.name
+        scheduler.steps = [step]
+        for warmup in (10, 0):
+            state = State(held, start, warmup)
+            state.data = draw.data
+            scheduler.run(rng, state)
+            changed = {key for key in start if not np.array_equal(state[key], start[key])}
+            assert changed <= set(step.writes if warmup else ())
+            assert np.isfinite(state["log_mixture"]).all()
+            moved |= changed
+    assert moved
 
 
 @pytest.mark.parametrize(
