@@ -56,6 +56,13 @@ def test_only_anchored_places_are_evaluated(monkeypatch):
     np.testing.assert_array_equal(state["log_likelihood"], whole)
 
 
+def test_the_step_declares_the_table_that_it_replaces():
+    model = Case.around(LIKELIHOOD, []).model
+    (step,) = model.steps_of(occupied.OccupiedOnly())
+    assert step.writes == ("log_likelihood",)
+    check(LIKELIHOOD, sweep="default", only=["audit"])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("update", UPDATES, ids=lambda update: update.name)
 def test_update_is_invariant(update):

@@ -16,10 +16,10 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Model, State, Step
-from chdp_core.moves import Stage
+from chdp_core.moves import Stage, parts_in
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model.density import is_large
-from chdp_plugins.likelihoods.counts.updates.genes import GENES, CountUpdate
+from chdp_plugins.likelihoods.counts.updates.genes import GENES
 
 # One sweep in so many evaluates every component.
 _INTERVAL = 20
@@ -43,15 +43,20 @@ def _allowed(z: Array, order: Array, occupied: Array) -> Array:
 
 
 @attrs.frozen
-class OccupiedOnly(CountUpdate):
-    """Hand the allocation, and the moves that sum it out, a log-likelihood given the anchors."""
+class OccupiedOnly:
+    """Hand the allocation, and the moves that sum it out, a log-likelihood given the anchors.
+
+    It writes ``log_likelihood``: until z or a variable of the likelihood is next written, that
+    table is −∞ wherever the anchors forbid a cell to be.
+    """
 
     name: ClassVar[str] = "occupied_only"
-    writes: ClassVar[tuple[str, ...]] = ()
     stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return iter(()) if "z" in model.fixed else super().steps(model)
+        if parts_in(model, "counts") and "z" not in model.fixed:
+            reads = ["z", *model.likelihood.keys]
+            yield Step(self.name, self.run, reads=reads, writes=["log_likelihood"])
 
     def run(self, rng: Generator, state: State) -> None:
         z, part = state["z"], state.model.likelihood
