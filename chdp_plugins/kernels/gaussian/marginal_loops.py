@@ -14,8 +14,8 @@ Each is undone by −ε. In the order (v, c, l) each Jacobian matrix is triangul
 only entry of its diagonal that can differ from 1.
 
 For one component, row i's likelihood is (A_i + w_i f_i) / (B_i + w_i), where w is the component's
-curve times its other kernels, and A and B sum w f and w over the other components. Rows
-are sorted by group.
+curve times its other kernels, and A and B sum w f and w over the other components. Rows are sorted
+by group.
 """
 
 import math

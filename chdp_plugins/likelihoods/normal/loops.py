@@ -3,11 +3,10 @@
 **With θ integrated out,** a predictive density lacks the constant −(G/2) log π, and ``dof`` is ω₀
 plus the rows counted.
 
-**Missing cells.**
-
-Let Q = Σ⁻¹, r be a row's residuals with 0 in its missing cells M, and b = (Q r)_M. Those cells are
-Normal(−Q_MM⁻¹ b, Q_MM⁻¹) given the rest, and the rest has the squared distance rᵀQ r − bᵀQ_MM⁻¹ b
-and the determinant |Σ| |Q_MM|. So only a matrix of the size of M is factorised for each row.
+**Missing cells.** Let Q = Σ⁻¹, r be a row's residuals with 0 in its missing cells M, and b = (Q
+r)_M. Those cells are Normal(−Q_MM⁻¹ b, Q_MM⁻¹) given the rest, and the rest has the squared
+distance rᵀQ r − bᵀQ_MM⁻¹ b and the determinant |Σ| |Q_MM|. So only a matrix of the size of M is
+factorised for each row.
 """
 
 import math

@@ -4,12 +4,10 @@ With V₀ = R Rᵀ, the rows are whitened to (Rᵀx, y − L₀ᵀx). The Choles
 their scatter plus diag(I, Φ₀) then holds the whole posterior: Φ_n = C Cᵀ, and the whitened
 coefficients have row precision A Aᵀ and mean A⁻ᵀBᵀ.
 
-**Batches.**
-
-A shift δ of a batch's responses moves component j's mean by A_j δ, where A_j is the identity less
-any coefficients on earlier responses. Add t to δ_b, and A_j t / B to the intercept of each occupied
-component: the means move by A_j t in batch b and not at all elsewhere. The conditional of t is
-normal, and a draw of it is a Gibbs step.
+**Batches.** A shift δ of a batch's responses moves component j's mean by A_j δ, where A_j is the
+identity less any coefficients on earlier responses. Add t to δ_b, and A_j t / B to the intercept of
+each occupied component: the means move by A_j t in batch b and not at all elsewhere. The
+conditional of t is normal, and a draw of it is a Gibbs step.
 """
 
 from collections.abc import Iterator

@@ -1,1 +1,1 @@
-"""What a likelihood gets from its density alone: fitted starts, shaped proposals and splits."""
+"""Laplace's approximation, from a likelihood's density alone: starts, moves and splits."""

@@ -8,9 +8,7 @@ depth t_c = β_c T_{z_c}. From (z, log β) to (z, log t) is a shift, with Jacobi
 where π, the prior density of log β, is zero unless β < 1.
 
 **The hold-out search** lets the boundaries between clusters move in warm-up. It is not in the
-paper.
-
-It has no acceptance ratio and leaves no distribution invariant. In each sweep:
+paper, has no acceptance ratio and leaves no distribution invariant. In each sweep:
 
 1. Hold out each cell with probability 1/5.
 2. For each cluster j, find the posterior mode θ̂_j from its cells that are not held out.

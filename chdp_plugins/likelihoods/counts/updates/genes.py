@@ -1,11 +1,9 @@
 """Updates of the genes' means and dispersions, of the trend that links them, and of batch factors.
 
-**Batch factors.**
-
-Adding t to δ_bg raises log γ_bg by t (1 − 1/B) and lowers every other batch's by t / B. So with
-t / B added to the occupied components' log μ_jg too, the mean is multiplied by eᵗ in batch b and
-is unchanged elsewhere. A step along this line needs the cells of one batch only, and a gene that
-is high in one batch and absent from another does not tie μ and γ together.
+**Batch factors.** Adding t to δ_bg raises log γ_bg by t (1 − 1/B) and lowers every other batch's by
+t / B. So with t / B added to the occupied components' log μ_jg too, the mean is multiplied by eᵗ in
+batch b and is unchanged elsewhere. A step along this line needs the cells of one batch only, and a
+gene that is high in one batch and absent from another does not tie μ and γ together.
 
 t is proposed from a Student t at the mode of its conditional. The search for that mode starts from
 δ_bg's place as the counts alone suggest it, so the proposal is the same from anywhere on the line.
