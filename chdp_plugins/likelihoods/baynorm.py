@@ -12,9 +12,8 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Update, Variab
 from chdp_core.numerics import Beta, log_sum_exp
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model import density, empirical
-from chdp_plugins.likelihoods.counts.model.capture import CapturePosterior
+from chdp_plugins.likelihoods.counts.model.density import CapturePosterior, is_large, run_each
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood, rounded
-from chdp_plugins.likelihoods.counts.model.threads import is_large, run_each
 from chdp_plugins.likelihoods.counts.updates.allocation import CaptureAllocation, gene_weights
 from chdp_plugins.likelihoods.counts.updates.capture import CaptureGrid, CaptureScale, CaptureWalk
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
@@ -149,7 +148,9 @@ class BayNorm(CountLikelihood):
 
         def integrate(j: int) -> None:
             near = np.flatnonzero(contends[:, j])
-            for places, logs in factors.split(near) if len(near) else ():
+            if not len(near):
+                return
+            for places, logs in factors.split(near):
                 own, genes = near[places], (log_mean[j] + logs, log_dispersion[j])
                 posterior = CapturePosterior(data, own, genes, (a[own], b[own]))
                 known = posterior.log_target(np.repeat(logit[own, None], WIDTH, axis=1))

@@ -10,7 +10,7 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable, hook
 from chdp_core.moves import Conjugate
 from chdp_core.numerics import InverseGamma, LogDirichlet, Normal
 from chdp_plugins.levels import as_names
-from chdp_plugins.likelihoods.normal.located import Located
+from chdp_plugins.likelihoods.normal.priors import Located
 from chdp_plugins.options import positive
 
 __all__ = ["Mixed"]
@@ -50,8 +50,8 @@ class Mixed(Located, Conjugate):
         return self.categories or ()
 
     def resolve(self, data: Data, priors: str) -> Self:
-        for name in set(self.text_columns) - set(data.blocks):
-            raise ChdpError(f"categories lists {name!r}, which is not among the responses.")
+        if unknown := [name for name in self.text_columns if name not in data.blocks]:
+            raise ChdpError(f"categories lists {unknown[0]!r}, which is not among the responses.")
         return super().resolve(data, priors)
 
     def variables(self, data: Data) -> list[Variable]:

@@ -7,14 +7,14 @@ import attrs
 
 from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
-from chdp_plugins.likelihoods.counts.updates.batches import BatchFactors
+from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
 from chdp_plugins.likelihoods.counts.updates.genes import (
+    BatchFactors,
     ExpressionLaplace,
     ExpressionWalk,
     TrendCollapsed,
     TrendGibbs,
 )
-from chdp_plugins.likelihoods.counts.updates.holdout import HoldoutSearch
 from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 
 __all__ = ["NegativeBinomial"]

@@ -2,7 +2,7 @@
 
 from chdp_core import hookimpl
 from chdp_core.registry import forwarding
-from chdp_plugins.likelihoods.batches.shrinkage import BatchShrinkage
+from chdp_plugins.likelihoods.batches.prior import BatchShrinkage
 
 __getattr__ = forwarding(__name__)
 

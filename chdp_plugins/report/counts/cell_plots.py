@@ -12,7 +12,7 @@ from chdp_core import Array, ChdpError, Fit
 from chdp_core.numerics import features, suggestion
 from chdp_plugins.analyses.counts.fits import Genes, count_likelihood, gene_columns
 from chdp_plugins.analyses.counts.ranking import LEVELS, ranked_markers
-from chdp_plugins.likelihoods.counts.model.factors import totals_by
+from chdp_plugins.likelihoods.counts.model.density import totals_by
 from chdp_plugins.report.style import axes_or_new, cluster_colour, plain
 
 _MOST_GENES, _GENES_EACH = 48, 5

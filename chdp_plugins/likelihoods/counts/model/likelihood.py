@@ -10,13 +10,12 @@ from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable
 from chdp_core.numerics import InverseGamma, Normal
-from chdp_plugins.likelihoods.batches.base import Batched
-from chdp_plugins.likelihoods.batches.prior import shifts
+from chdp_plugins.likelihoods.batches.prior import Batched, shifts
 from chdp_plugins.likelihoods.components import draw_components
 from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model import density
+from chdp_plugins.likelihoods.counts.model.density import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
-from chdp_plugins.likelihoods.counts.model.factors import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.features import corrected_counts, reduced_counts
 from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
 from chdp_plugins.likelihoods.counts.model.marker_options import marker_options

@@ -1,0 +1,1 @@
+"""Laplace's approximation, from a likelihood's density alone: starts, moves and splits."""
