@@ -193,6 +193,9 @@ class Step:
         integrates_out: the variables that its target sums over.
         in_passing: those of ``writes`` that it moves only in part, so another step must serve them.
         warmup_only: it need not leave the posterior invariant, and stops when warm-up ends.
+        takes_masked: it draws z or sums it out, and stays exact if ``log_likelihood`` is −∞ in
+            some of the places where z is not. A step that writes such a table is left out of the
+            sweep unless all that could read it say so.
     """
 
     name: str
@@ -202,6 +205,7 @@ class Step:
     integrates_out: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_names)
     in_passing: tuple[str, ...] = attrs.field(default=(), kw_only=True, converter=_names)
     warmup_only: bool = attrs.field(default=False, kw_only=True)
+    takes_masked: bool = attrs.field(default=False, kw_only=True)
 
 
 class Update(Protocol):

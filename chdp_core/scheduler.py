@@ -52,6 +52,11 @@ class Scheduler:
             if not steps and update in listed and "z" not in model.fixed:
                 raise ChdpError(f"The update {update.name!r} does not apply to this model.")
             self.steps += filter(model.allows, steps)
+        self.steps = [
+            step
+            for index, step in enumerate(self.steps)
+            if "log_likelihood" not in step.writes or _may_mask(model, self.steps[index + 1 :])
+        ]
         _report_unknown_names(model, self.steps)
         _check(model, self.steps)
         _check(model, [step for step in self.steps if not step.warmup_only])
@@ -113,6 +118,17 @@ def _report_unknown_names(model: Model, steps: Sequence[Step]) -> None:
 
 def _expand(model: Model, names: Iterable[str]) -> set[str]:
     return set().union(*(model.sources(name) for name in names)) - set(model.derived)
+
+
+def _may_mask(model: Model, later: Sequence[Step]) -> bool:
+    """Whether every step that could read a masked ``log_likelihood`` allows for it."""
+    inputs = _expand(model, ["log_likelihood"])
+    for step in later:
+        if inputs & _expand(model, step.reads) and not step.takes_masked:
+            return False
+        if "z" in step.writes:
+            return True
+    return False
 
 
 def _check(model: Model, steps: Sequence[Step]) -> None:

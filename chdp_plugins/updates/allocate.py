@@ -27,12 +27,11 @@ class Allocate:
 
     def steps(self, model: Model) -> Iterator[Step]:
         reads = ["log_weights", "log_kernel", "log_likelihood"]
-        if model.allocation:
-            yield Step(
-                self.name, _draw_jointly, reads=[*reads, *model.allocation.direct], writes=["z"]
-            )
-        else:
-            yield Step(self.name, _draw_rows, reads=reads, writes=["z"])
+        reads += model.allocation.direct if model.allocation else ()
+        run = _draw_jointly if model.allocation else _draw_rows
+        # Another package's law need not allow for a table that holds −∞.
+        takes_masked = model.allocation is None or model.sticky is not None
+        yield Step(self.name, run, reads=reads, writes=["z"], takes_masked=takes_masked)
 
 
 def _offer_density(state: State, log_mixture: Array) -> None:

@@ -1,9 +1,12 @@
 """Each count update, by itself, keeps the joint distribution of the variables and the counts."""
 
+import attrs
 import numpy as np
 import pytest
 
-from chdp_core import State
+from chdp_core import State, Step
+from chdp_core.moves import Stage, in_stages, named_sweep
+from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check
 from chdp_core.testing.cases import Case
 from chdp_plugins.likelihoods.baynorm import BayNorm
@@ -61,6 +64,31 @@ def test_the_step_declares_the_table_that_it_replaces():
     (step,) = model.steps_of(occupied.OccupiedOnly())
     assert step.writes == ("log_likelihood",)
     check(LIKELIHOOD, sweep="default", only=["audit"])
+
+
+@attrs.frozen
+class Onlooker:
+    name = "onlooker"
+    stage = Stage.MARGINAL
+    takes_masked: bool
+    seen: list = attrs.Factory(list)
+
+    def steps(self, model):
+        def run(rng, state):
+            self.seen.append(np.isinf(state["log_likelihood"]).any())
+
+        reads = ["log_likelihood"]
+        yield Step(self.name, run, reads=reads, writes=[], takes_masked=self.takes_masked)
+
+
+@pytest.mark.parametrize("takes_masked", [False, True])
+def test_only_a_step_that_allows_for_it_sees_a_masked_table(monkeypatch, takes_masked):
+    monkeypatch.setattr(occupied, "is_large", lambda data: True)
+    model, rng = Case.around(LIKELIHOOD, []).model, np.random.default_rng(0)
+    onlooker = Onlooker(takes_masked)
+    scheduler = Scheduler(model, in_stages([*named_sweep("default", model), onlooker]))
+    scheduler.run(rng, State.from_prior(model, rng))
+    assert onlooker.seen == [takes_masked]
 
 
 @pytest.mark.slow

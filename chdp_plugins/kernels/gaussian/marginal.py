@@ -153,4 +153,5 @@ class GaussianMarginal:
             reads=[*reads, "log_likelihood" if held is None else "z"],
             writes=["log_q", *map(part.key, _KERNEL_VARIABLES)],
             integrates_out=["z"] if held is None else [],
+            takes_masked=True,
         )
