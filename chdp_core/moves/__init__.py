@@ -12,9 +12,7 @@ from chdp_core.moves.augmentation import (
     shape_keys,
 )
 from chdp_core.moves.conjugate import Conjugate, ConjugateGibbs
-from chdp_core.moves.gaps import on_complete_rows
 from chdp_core.moves.loops import sum_exposure, sum_own, take_side, weigh_rows
-from chdp_core.moves.occasional import Occasional
 from chdp_core.moves.plates import (
     PLATES,
     choose,
@@ -25,7 +23,7 @@ from chdp_core.moves.plates import (
     separable,
     with_components,
 )
-from chdp_core.moves.sweeps import in_stages, own_updates, unserved
+from chdp_core.moves.sweeps import Occasional, in_stages, on_complete_rows, own_updates, unserved
 from chdp_core.scheduler import named_sweep
 from chdp_core.traits import Stage
 

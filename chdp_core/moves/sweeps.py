@@ -1,12 +1,66 @@
-"""Assembling a sweep from updates that know their stages, and amending one."""
+"""An update's place in a sweep: how often it runs and on which rows; and assembling sweeps."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import wraps
+from typing import Any, ClassVar, TypeVar, cast
+
+import attrs
+from numpy.random import Generator
 
 from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.model import Model
 from chdp_core.protocols import Update
 from chdp_core.scheduler import Scheduler, as_update, named_sweep
-from chdp_core.traits import BringsUpdates, Generic, Stage, Traits
+from chdp_core.state import State
+from chdp_core.traits import BringsUpdates, Generic, Imputes, Stage, Traits
+
+
+@attrs.frozen
+class Occasional:
+    """A base for bold moves, which pay less the more rows there are to pin the posterior down.
+
+    The default probability is ``rows_per_run`` / n, kept within ``bounds``.
+    """
+
+    name: ClassVar[str]
+    supplementary: ClassVar[bool] = True
+    rows_per_run: ClassVar[int] = 100
+    bounds: ClassVar[tuple[float, float]] = (0.05, 1.0)
+    probability: float | None = attrs.field(
+        default=None,
+        validator=attrs.validators.optional([attrs.validators.ge(0), attrs.validators.le(1)]),
+    )
+
+    def due(self, rng: Generator, model: Model) -> bool:
+        rows = model.stands_for or len(model.data)
+        default = min(max(self.bounds[0], self.rows_per_run / rows), self.bounds[1])
+        return rng.random() < (default if self.probability is None else self.probability)
+
+
+Move = TypeVar("Move", bound=Callable[..., Any])
+
+
+def on_complete_rows(move: Move) -> Move:
+    """Let ``move(rng, state, ...)`` see no missing cell, if the likelihood can ``impute`` them.
+
+    The cells are drawn from their conditional and forgotten afterwards. So a move that is valid
+    for complete rows stays valid. Its step must read z and all of the likelihood's variables.
+    """
+
+    @wraps(move)
+    def wrapped(rng: Generator, state: State, *arguments: Any) -> Any:
+        part, data = state.model.likelihood, state.data
+        plugin = part.traits.get(Imputes)
+        if plugin is None or not data.has_gaps:
+            return move(rng, state, *arguments)
+        state.replace_responses(plugin.impute(rng, data, state["z"], state.params(part)))
+        try:
+            return move(rng, state, *arguments)
+        finally:
+            state.replace_responses(data.y)
+            state.data = data  # With what it has cached.
+
+    return cast(Move, wrapped)
 
 
 def own_updates(model: Model, sweep: str) -> list[Update]:

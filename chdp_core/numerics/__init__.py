@@ -2,13 +2,22 @@
 
 from chdp_core.errors import suggestion, warn
 from chdp_core.model import log_sum_exp
-from chdp_core.numerics.adaptation import accept, adapted_scale, tune_scale
 from chdp_core.numerics.compiling import compiled
 from chdp_core.numerics.covariances import COVARIANCE, InverseWishart, MatrixNormal, Wishart
-from chdp_core.numerics.covariates import ContinuousKernel, JointKernel, as_numbers
+from chdp_core.numerics.covariates import (
+    ContinuousKernel,
+    JointKernel,
+    as_numbers,
+    periodogram,
+    searchable,
+)
 from chdp_core.numerics.differentiating import differentiated
 from chdp_core.numerics.distributions import (
+    LOG_SIMPLEX,
+    POSITIVE,
+    REAL,
     Beta,
+    Domain,
     Gamma,
     InverseGamma,
     LogDirichlet,
@@ -16,16 +25,21 @@ from chdp_core.numerics.distributions import (
     LogNormal,
     Normal,
     Uniform,
+    interval,
 )
-from chdp_core.numerics.domains import LOG_SIMPLEX, POSITIVE, REAL, Domain, interval
 from chdp_core.numerics.fastmath import fast_exp, fast_log
-from chdp_core.numerics.gaps import filled
-from chdp_core.numerics.haario import haario_learn, haario_step
-from chdp_core.numerics.rough_partitions import features, kmeans
-from chdp_core.numerics.spectra import periodogram, searchable
+from chdp_core.numerics.metropolis_steps import (
+    accept,
+    adapted_scale,
+    gibbs,
+    haario_learn,
+    haario_step,
+    metropolis,
+    tune_scale,
+)
+from chdp_core.numerics.rough import features, filled, kmeans
 from chdp_core.numerics.threads import allowed_threads
 from chdp_core.numerics.ties import rounding_step
-from chdp_core.numerics.updates import gibbs, metropolis
 
 __all__ = [
     "COVARIANCE",

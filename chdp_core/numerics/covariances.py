@@ -8,7 +8,7 @@ from numpy.random import Generator
 from scipy.special import multigammaln
 
 from chdp_core.data import Array
-from chdp_core.numerics.domains import REAL, Domain
+from chdp_core.numerics.distributions import REAL, Domain
 
 
 def log_root_determinant(root: Array) -> Array:

@@ -11,7 +11,8 @@ from numpy.random import Generator
 
 from chdp_core.errors import ChdpError, explain, suggestion
 from chdp_core.registry import KINDS, installed
-from chdp_core.testing import audit, chains, declarations, densities, derivatives, geweke
+from chdp_core.testing import audit, chains, declarations, densities, geweke
+from chdp_core.testing import densities as derivatives
 from chdp_core.testing.cases import Case
 from chdp_core.testing.verdicts import Failure
 from chdp_core.traits import Traits, kind_of

@@ -10,7 +10,7 @@ from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.data import dense
 from chdp_core.recipe.job import Job
 from chdp_core.traits import AddsToAnnData, HasLayers
-from chdp_plugins.analyses.partitions.assigned import Assigned
+from chdp_plugins.analyses.partitions.clustering import Assigned
 
 
 def places_of(adata: Any, data: Data | Assigned) -> Array:

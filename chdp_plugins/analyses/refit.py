@@ -17,7 +17,7 @@ from chdp_core.runs.progress import tell
 from chdp_core.runs.results import Run, open_fit
 from chdp_core.trace import append_arrays, append_draws, set_attributes
 from chdp_plugins.analyses.metaclusters.fusing import tree_of
-from chdp_plugins.analyses.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS
+from chdp_plugins.analyses.metaclusters.separations import ALLOCATION_DRAWS, MEAN_DRAWS
 from chdp_plugins.analyses.prediction.predictions import allocation_probabilities
 
 # Allocation probabilities average about this many refit draws; each costs as much as a sweep.

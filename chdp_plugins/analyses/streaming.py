@@ -26,7 +26,7 @@ from chdp_core.runs.tasks import Workers
 from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import append_arrays
 from chdp_plugins.analyses.export import write_parts
-from chdp_plugins.analyses.partitions.assigned import GROUP, Assigned
+from chdp_plugins.analyses.partitions.clustering import GROUP, Assigned
 from chdp_plugins.readers.chunks import Stretch, read_stretches
 
 T = TypeVar("T")

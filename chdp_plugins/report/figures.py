@@ -14,7 +14,8 @@ from chdp_core.fits import Level
 from chdp_plugins.report import partition_plots, predictive_plots, row_plots, weight_plots
 from chdp_plugins.report.page import Plot
 from chdp_plugins.report.partition_plots import plot_tree
-from chdp_plugins.report.selection import (
+from chdp_plugins.report.style import (
+    cluster_legend,
     cluster_numbers,
     commonest,
     covariates,
@@ -22,9 +23,10 @@ from chdp_plugins.report.selection import (
     leading_responses,
     maps,
     nouns,
+    panels,
     rows_stand_alone,
+    title_by_group,
 )
-from chdp_plugins.report.style import cluster_legend, panels, title_by_group
 from chdp_plugins.report.trace_plots import MOST_CHAINS, plot_trace
 
 MOST_PANELS, _MOST_SCATTERS, _MOST_BANDS = 12, 6, 4

@@ -10,26 +10,23 @@ from matplotlib.figure import Figure
 
 from chdp_core import Array, ChdpError, Fit
 from chdp_core.fits import Level
-from chdp_plugins.analyses.prediction.grid import between_ends, typical
-from chdp_plugins.analyses.prediction.weights import mean_weights, on_grid
+from chdp_plugins.analyses.prediction.weights import between_ends, mean_weights, on_grid, typical
 from chdp_plugins.report.page import Plot
-from chdp_plugins.report.selection import (
-    cluster_numbers,
-    covariates,
-    group_index,
-    largest_groups,
-    maps,
-    nouns,
-    sample_rows,
-)
 from chdp_plugins.report.style import (
     axes_or_new,
     cluster_colour,
     cluster_colours,
     cluster_legend,
+    cluster_numbers,
+    covariates,
     fit_ticks,
+    group_index,
+    largest_groups,
+    maps,
+    nouns,
     panels,
     plain,
+    sample_rows,
     title_by_group,
 )
 

@@ -8,12 +8,12 @@ from chdp_core import Fit
 from chdp_core.draws import spread
 from chdp_core.fits import Level
 from chdp_plugins.analyses.metaclusters.tree import GAP
-from chdp_plugins.report.selection import largest_groups
 from chdp_plugins.report.style import (
     axes_or_new,
     cluster_colour,
     cluster_colours,
     ink_on,
+    largest_groups,
     name_ticks,
     plain,
 )

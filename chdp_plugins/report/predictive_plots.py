@@ -14,17 +14,20 @@ from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.data import dense, is_missing, typical_rows
 from chdp_core.errors import suggestion
 from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
-from chdp_plugins.analyses.prediction.grid import covariate_grid, typical
 from chdp_plugins.analyses.prediction.mixture import Predictor
-from chdp_plugins.analyses.prediction.weights import rows_at
-from chdp_plugins.report.selection import (
+from chdp_plugins.analyses.prediction.weights import covariate_grid, rows_at, typical
+from chdp_plugins.report.style import (
+    axes_or_new,
     covariate_or_first,
+    fit_ticks,
     group_index,
+    name_ticks,
+    plain,
     response_index,
     rows_stand_alone,
     sample_rows,
+    title_by_group,
 )
-from chdp_plugins.report.style import axes_or_new, fit_ticks, name_ticks, plain, title_by_group
 
 _DRAWS, _BAND_DRAWS, _REPLICATES, _ROWS = 60, 400, 100, 2000
 # The most responses that are simulated for one draw.

@@ -13,19 +13,17 @@ from chdp_core.errors import suggestion
 from chdp_core.fits import Level
 from chdp_core.numerics import features, filled
 from chdp_core.traits import HasFeatures
-from chdp_plugins.report.selection import (
-    commonest,
-    covariate_or_first,
-    leading_responses,
-    sample_rows,
-)
 from chdp_plugins.report.style import (
     axes_or_new,
     cluster_colours,
     cluster_legend,
+    commonest,
+    covariate_or_first,
     fit_ticks,
+    leading_responses,
     name_ticks,
     plain,
+    sample_rows,
     title_by_group,
 )
 from chdp_plugins.report.weight_plots import MOST_LEVELS

@@ -12,13 +12,14 @@ from chdp_core import Fit, hookimpl
 from chdp_core.fits import Level
 from chdp_core.registry import installed
 from chdp_plugins.analyses.wording import counted, listed
-from chdp_plugins.report import figures, findings, tables
+from chdp_plugins.report import figures, findings
+from chdp_plugins.report import findings as tables
 from chdp_plugins.report import trace_plots as cluster_plots
-from chdp_plugins.report.consensus import consensus_section
 from chdp_plugins.report.map_plots import map_figures
 from chdp_plugins.report.page import Section, failure, write_page
-from chdp_plugins.report.selection import covariates, largest_groups, maps, nouns
 from chdp_plugins.report.states import states_section
+from chdp_plugins.report.style import covariates, largest_groups, maps, nouns
+from chdp_plugins.report.trace_plots import consensus_section
 from chdp_plugins.report.weight_plots import weight_table
 
 _MOST_COVARIATES = 4

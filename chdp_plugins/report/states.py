@@ -12,8 +12,15 @@ from chdp_core.fits import Level
 from chdp_plugins.allocations.sticky import links_of
 from chdp_plugins.analyses.states import ALL_GROUPS
 from chdp_plugins.report.page import Plot, Section
-from chdp_plugins.report.selection import largest_groups, nouns
-from chdp_plugins.report.style import axes_or_new, cluster_colours, cluster_legend, fit_ticks, plain
+from chdp_plugins.report.style import (
+    axes_or_new,
+    cluster_colours,
+    cluster_legend,
+    fit_ticks,
+    largest_groups,
+    nouns,
+    plain,
+)
 
 _MOST_RIBBONS = 24
 # A longer series is drawn from evenly spaced moments.

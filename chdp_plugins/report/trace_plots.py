@@ -1,4 +1,4 @@
-"""The chains, draw by draw."""
+"""Figures of how the chains moved: traces, the clusters' parameters, and a consensus's curves."""
 
 from typing import Any
 
@@ -14,9 +14,18 @@ from chdp_core.draws import spread
 from chdp_core.errors import suggestion
 from chdp_core.fits import Level
 from chdp_plugins.report import row_plots
-from chdp_plugins.report.page import Plot
-from chdp_plugins.report.selection import cluster_numbers, covariate_or_first, nouns, sample_rows
-from chdp_plugins.report.style import axes_or_new, cluster_colour, fit_ticks, panels, plain
+from chdp_plugins.report.page import Plot, Section
+from chdp_plugins.report.style import (
+    axes_or_new,
+    cluster_colour,
+    cluster_numbers,
+    covariate_or_first,
+    fit_ticks,
+    nouns,
+    panels,
+    plain,
+    sample_rows,
+)
 
 MOST_CHAINS, _MOST_DRAWS = 8, 500
 
@@ -147,3 +156,51 @@ def trace_figures(fit: Fit) -> list[Plot]:
         "rest is a chain that draws this cluster's bounds elsewhere."
     )
     return [Plot(caption, draw)] if names else []
+
+
+_NAMES = {"depth": "depth D", "chains": "chains W"}
+_CURVES = 5
+
+
+def plot_consensus(fit: Fit, along: str = "depth", *, ax: Axes | None = None) -> Axes:
+    """The change in the similarity matrix with each step in "depth" or "chains".
+
+    There is a curve for each of several values of the other. Choose a value where they are flat.
+    """
+    if along not in _NAMES:
+        raise ChdpError(f"Cannot plot along {along!r}. {suggestion(along, _NAMES)}")
+    other, change = "chains" if along == "depth" else "depth", f"change_with_{along}"
+    curves = list(fit.consensus_curves().groupby(other))
+    ax, shown = axes_or_new(ax), spread(len(curves), _CURVES)
+    for rank, place in enumerate(shown, 1):
+        value, curve = curves[place]
+        colour = colormaps["viridis"](0.9 * (1 - rank / len(shown)))
+        ax.plot(curve[along], curve[change], ".-", color=colour, label=str(value))
+    ax.set(xlabel=_NAMES[along], ylabel="mean absolute difference", ylim=(0, None))
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(title=_NAMES[other], frameon=False)
+    return ax
+
+
+def consensus_section(fit: Fit) -> Section:
+    last = fit.consensus_curves().iloc[-1]
+
+    def draw(figure: Any) -> None:
+        for along, ax in zip(_NAMES, figure.subplots(1, 2), strict=True):
+            plot_consensus(fit, along, ax=ax)
+
+    return Section(
+        "Were there enough chains, and were they long enough?",
+        f"The clustering pools the last states of W = {last['chains']:,.0f} chains of "
+        f"D = {last['depth']:,.0f} sweeps. If the curves on the left still fall at their end, run "
+        "deeper chains; if those on the right do, run more. They level off above zero wherever "
+        "the clustering is uncertain.",
+        [
+            Plot(
+                "How much the probability that two rows share a cluster changes, on average, with "
+                "each step in depth (left) and in the number of chains (right). The figures are in "
+                "consensus.csv.",
+                draw,
+            )
+        ],
+    )

@@ -10,20 +10,17 @@ from scipy.ndimage import uniform_filter1d
 
 from chdp_core import Fit
 from chdp_core.fits import Level
-from chdp_plugins.analyses.prediction.grid import covariate_grid
-from chdp_plugins.analyses.prediction.weights import on_grid
-from chdp_plugins.report.selection import (
-    cluster_numbers,
-    commonest,
-    covariate_or_first,
-    group_index,
-)
+from chdp_plugins.analyses.prediction.weights import covariate_grid, on_grid
 from chdp_plugins.report.style import (
     axes_or_new,
     cluster_colour,
     cluster_colours,
     cluster_legend,
+    cluster_numbers,
+    commonest,
+    covariate_or_first,
     fit_ticks,
+    group_index,
     ink_on,
     name_ticks,
     plain,

@@ -1,6 +1,5 @@
 """Studies: variants of a model, each fitted to the same data sets and seeds, and compared."""
 
-from chdp_plugins.studies.running import compare
-from chdp_plugins.studies.study import Study
+from chdp_plugins.studies.running import Study, compare
 
 __all__ = ["Study", "compare"]

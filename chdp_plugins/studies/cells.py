@@ -20,11 +20,18 @@ from chdp_core.recipe.spec import Spec, override
 from chdp_core.registry import BUILT_IN, is_built_in
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.folder import fingerprint, input_files
-from chdp_plugins.studies.design import DataSet, Design, as_toml_types, layered
-from chdp_plugins.studies.holdout import HOLDOUTS, held_out, obstacle
+from chdp_plugins.studies.design import (
+    DataSet,
+    Design,
+    Replicate,
+    Truth,
+    as_toml_types,
+    layered,
+    read_truth,
+    replicates,
+)
 from chdp_plugins.studies.measures import measure_origins
-from chdp_plugins.studies.replicates import Replicate, Truth, read_truth, replicates
-from chdp_plugins.studies.trials import WHOLE, Trial
+from chdp_plugins.studies.trials import HOLDOUTS, WHOLE, Trial, held_out, obstacle
 
 OTHER_RESPONSES = (
     "It models other responses than the baseline, so its densities cannot be compared."

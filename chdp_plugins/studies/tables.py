@@ -9,9 +9,8 @@ import pandas as pd
 
 from chdp_core import Array
 from chdp_plugins.studies.cells import OTHER_RESPONSES, Cell
-from chdp_plugins.studies.holdout import HOLDOUTS
 from chdp_plugins.studies.measures import KEYS, REMARKS
-from chdp_plugins.studies.trials import WHOLE, Outcome
+from chdp_plugins.studies.trials import HOLDOUTS, WHOLE, Outcome
 
 _HELDOUT = {kind: f"heldout_{kind}" for kind in HOLDOUTS}
 _DENSITIES = {*_HELDOUT.values(), "density_error", "log_density_error"}

@@ -6,12 +6,11 @@ from chdp_plugins.updates.allocate import Allocate
 from chdp_plugins.updates.generic import AllocationWalk, Metropolis
 from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
 from chdp_plugins.updates.laplace.posterior import FittedStart
-from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 from chdp_plugins.updates.starts import chdp_starts as chdp_starts
 from chdp_plugins.updates.sweeps import chdp_sweep as chdp_sweep
-from chdp_plugins.updates.weights import Rescale, Weights, Xi
+from chdp_plugins.updates.weights import KernelRefresh, Rescale, Weights, Xi
 
 __all__: list[str] = []
 

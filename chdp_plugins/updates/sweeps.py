@@ -8,10 +8,9 @@ from chdp_plugins.updates.generic import AllocationWalk, Metropolis
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
 from chdp_plugins.updates.laplace.posterior import FittedStart
-from chdp_plugins.updates.refresh import KernelRefresh
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
-from chdp_plugins.updates.weights import Rescale, Weights, Xi
+from chdp_plugins.updates.weights import KernelRefresh, Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
 # Beside the shaped moves, the walk is left with clusters that were born after warm-up.

@@ -1,4 +1,4 @@
-"""Gibbs steps on ξ and on Gamma weights; ``chdp_core.moves`` has the identity behind them."""
+"""Updates of the weights: ξ, q, and bolder moves that rescale q or draw a kernel anew."""
 
 from collections.abc import Iterator
 from typing import ClassVar
@@ -7,17 +7,22 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Model, State, Step
+from chdp_core import Model, State, Stats, Step
 from chdp_core.moves import (
     XI_READS,
+    KernelTarget,
+    Occasional,
     Stage,
+    choose,
     gamma_shape,
     has_gamma_weights,
     log_exposure,
     log_normaliser,
+    over,
+    separable,
     shape_keys,
 )
-from chdp_core.numerics import LogGamma, log_sum_exp
+from chdp_core.numerics import LogGamma, accept, log_sum_exp
 
 
 @attrs.frozen
@@ -75,3 +80,50 @@ class Rescale:
 
         if has_gamma_weights(model):
             yield Step(self.name, run, reads=list(model.weights.keys), writes=["log_q"])
+
+
+@attrs.frozen
+class KernelRefresh(Occasional):
+    """Independence Metropolis from the prior, for whole components or for single groups of them.
+
+    An empty component nearly always accepts, and so keeps offering rows a new place.
+
+    Attributes:
+        probability: of running in any one sweep. Default: 100 / n, and at least 0.3.
+    """
+
+    name: ClassVar[str] = "kernel_refresh"
+    bounds: ClassVar[tuple[float, float]] = (0.3, 1.0)
+    stage: ClassVar[Stage] = Stage.KERNELS
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        for part in model.kernels:
+            if separable(part, "component"):
+                yield self._step(KernelTarget(model, part, has_gamma_weights(model)))
+
+    def _step(self, target: KernelTarget) -> Step:
+        part = target.part
+        whole = over(part, "component")
+        per_group = over(part, "group")
+        by_group = set(per_group) <= set(whole) and separable(part, "group")
+
+        def run(rng: Generator, state: State) -> Stats | None:
+            if not self.due(rng, target.model):
+                return None
+            single = by_group and rng.random() < 0.5
+            names = per_group if single else whole
+            params = state.params(part)
+            drawn = part.draw(rng, {n: value for n, value in params.items() if n not in names})
+            ratio = target(state, drawn) - target(state)
+            taken, stats = accept(rng, ratio if single else ratio.sum(axis=0))
+            dims = ("group", "component") if single else ("component",)
+            state.write(part, choose(part, dims, taken, {n: drawn[n] for n in names}, params))
+            return stats
+
+        return Step(
+            f"{self.name}:{part.plugin.covariate}",
+            run,
+            reads=target.reads,
+            writes=[part.key(name) for name in whole],
+            integrates_out=target.integrates_out,
+        )

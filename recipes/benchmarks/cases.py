@@ -13,7 +13,7 @@ import pandas as pd
 
 import chdp_core as chdp
 from chdp_plugins.likelihoods.counts import paper_simulation, simulate_counts
-from chdp_plugins.studies.replicates import simulate
+from chdp_plugins.studies.design import simulate
 
 DATA = Path(os.environ.get("CHDP_DATA", Path(__file__).parents[3] / "shared" / "data"))
 

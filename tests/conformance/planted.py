@@ -20,7 +20,7 @@ from chdp_core.numerics import (
 )
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.updates.generic import Metropolis
-from chdp_plugins.updates.refresh import KernelRefresh
+from chdp_plugins.updates.weights import KernelRefresh
 
 CELL = ("group", "component")
 SHAPE, RATE = 3.0, 2.0

@@ -11,7 +11,7 @@ from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 from chdp_plugins.likelihoods.gaussian import Gaussian
-from chdp_plugins.studies.replicates import simulate
+from chdp_plugins.studies.design import simulate
 from tests.support import shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

@@ -10,7 +10,7 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.cli import main
-from chdp_plugins.report.tables import cluster_table
+from chdp_plugins.report.findings import cluster_table
 from tests.posterior.toys import Bare
 
 SHORT = {"chains": 1, "warmup": 150, "draws": 60, "seed": 1, "jobs": 1, "progress": False}

@@ -9,7 +9,7 @@ import pytest
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.posterior import hpd, write_csv
 from chdp_core.registry import installed
-from chdp_plugins.analyses.prediction import grid
+from chdp_plugins.analyses.prediction import weights as grid
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit, table
 

@@ -7,7 +7,7 @@ from sklearn.mixture import GaussianMixture
 from chdp_core import ChdpError
 from chdp_core.posterior import adjusted_rand_index
 from chdp_plugins.analyses.metaclusters.fusing import grow
-from chdp_plugins.analyses.metaclusters.sample import Sample
+from chdp_plugins.analyses.metaclusters.separations import Sample
 from chdp_plugins.analyses.metaclusters.tree import GAP, verdict
 
 ROWS = 5000

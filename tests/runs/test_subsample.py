@@ -16,7 +16,7 @@ from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import spec_from_arguments
 from chdp_plugins.readers import chunks as stretches
 from chdp_plugins.readers import sources as sources
-from chdp_plugins.report.tables import cluster_table
+from chdp_plugins.report.findings import cluster_table
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.errors.ChdpWarning")

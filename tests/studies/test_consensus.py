@@ -9,11 +9,10 @@ from matplotlib.figure import Figure
 
 import chdp_core as chdp
 from chdp_core.recipe.job import prepare
-from chdp_core.runs.chains import Leg, Plan, advance, begin
-from chdp_core.runs.recording import HISTORY, candidates
+from chdp_core.runs.chains import HISTORY, Leg, Plan, advance, begin, candidates
 from chdp_plugins.analyses.partitions.clustering import consensus_curves
-from chdp_plugins.report.consensus import plot_consensus
-from chdp_plugins.studies.replicates import simulate
+from chdp_plugins.report.trace_plots import plot_consensus
+from chdp_plugins.studies.design import simulate
 
 
 @pytest.fixture(scope="module")

@@ -8,9 +8,8 @@ from scipy.special import logsumexp
 import chdp_core as chdp
 from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import override
-from chdp_plugins.studies.holdout import held_out, split
-from chdp_plugins.studies.replicates import Truth, simulate
-from chdp_plugins.studies.trials import Trial, attempt
+from chdp_plugins.studies.design import Truth, simulate
+from chdp_plugins.studies.trials import Trial, attempt, held_out, split
 from tests.studies.small import recipe, rows
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

@@ -7,8 +7,7 @@ import pytest
 import chdp_core as chdp
 from chdp_plugins.likelihoods.counts import simulate_counts
 from chdp_plugins.studies.cells import plan_cells
-from chdp_plugins.studies.design import Design
-from chdp_plugins.studies.replicates import simulate
+from chdp_plugins.studies.design import Design, simulate
 from tests.support import ROOT, shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

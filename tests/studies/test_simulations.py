@@ -6,7 +6,7 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.recipe.job import prepare
-from chdp_plugins.studies.replicates import simulate
+from chdp_plugins.studies.design import simulate
 from tests.support import shared
 
 NAMES = ["simulation", "var", "counts", "counts1", "counts2", "counts3"]

@@ -6,8 +6,7 @@ import pandas as pd
 
 from chdp_core import Analysis, Fit, hookimpl
 from chdp_plugins.analyses.counts.checks import predictive_checks
-from chdp_plugins.analyses.counts.expression import expression_curves, latent_counts
-from chdp_plugins.analyses.counts.fits import is_count_fit
+from chdp_plugins.analyses.counts.expression import expression_curves, is_count_fit, latent_counts
 from chdp_plugins.analyses.counts.marker_genes import markers, tail_probabilities
 from chdp_plugins.analyses.counts.ranking import ranked_markers, ranked_table
 from chdp_plugins.analyses.counts.scanpy_results import add_markers

@@ -5,7 +5,7 @@ import xarray as xr
 from scipy import sparse
 
 from chdp_core import Array, Fit
-from chdp_plugins.analyses.counts.fits import Genes, count_likelihood, gene_columns
+from chdp_plugins.analyses.counts.expression import Genes, count_likelihood, gene_columns
 from chdp_plugins.likelihoods.counts.model.density import draw_dense, from_logs
 from chdp_plugins.likelihoods.counts.model.laplace import trend_at
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, Fit
-from chdp_plugins.analyses.counts.fits import gene_columns, refit_draws
+from chdp_plugins.analyses.counts.expression import gene_columns, refit_draws
 from chdp_plugins.analyses.counts.marker_genes import called
 from chdp_plugins.likelihoods.counts.model.density import totals_by
 from chdp_plugins.likelihoods.counts.model.marker_options import marker_options

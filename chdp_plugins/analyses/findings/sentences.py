@@ -13,8 +13,7 @@ from chdp_core.fits import Level
 from chdp_core.traits import HasFinding, Recurs
 from chdp_plugins.analyses.findings.effects import RATE, Effect, Effects
 from chdp_plugins.analyses.findings.scores import Scores
-from chdp_plugins.analyses.prediction.grid import typical
-from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, take
+from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, take, typical
 from chdp_plugins.analyses.wording import listed, percent
 
 _DRAWS = 100

@@ -16,14 +16,15 @@ import numpy as np
 from chdp_core import Array, Fit, Model, State
 from chdp_plugins.analyses.metaclusters import valleys as gaps
 from chdp_plugins.analyses.metaclusters.handovers import Handovers
-from chdp_plugins.analyses.metaclusters.sample import (
+from chdp_plugins.analyses.metaclusters.separations import (
     ALLOCATION_DRAWS,
+    ENOUGH_ROWS,
     MEAN_DRAWS,
     Sample,
+    Separations,
     Union,
     sample_of,
 )
-from chdp_plugins.analyses.metaclusters.separations import ENOUGH_ROWS, Separations
 from chdp_plugins.analyses.metaclusters.tree import STRAY, Tree
 
 Halves = tuple[Union, Union]

@@ -16,7 +16,7 @@ import numpy as np
 from chdp_core import Array, Model
 from chdp_core.numerics import features
 from chdp_plugins.allocations.sticky import links_of
-from chdp_plugins.analyses.metaclusters.sample import Union
+from chdp_plugins.analyses.metaclusters.separations import Union
 from chdp_plugins.analyses.metaclusters.tree import GAP
 from chdp_plugins.analyses.partitions.matching import cross_table
 from chdp_plugins.analyses.states import count_spells

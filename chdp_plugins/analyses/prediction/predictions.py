@@ -17,14 +17,15 @@ from chdp_core.recipe.job import Job
 from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.criteria import loo, waic
-from chdp_plugins.analyses.prediction.grid import covariate_grid, typical
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
 from chdp_plugins.analyses.prediction.weights import (
     cluster_weights,
+    covariate_grid,
     curve_table,
     on_grid,
     rows_at,
     take,
+    typical,
     unseen_names,
 )
 from chdp_plugins.readers.chunks import read_rows

@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError, warn
 from chdp_core.recipe.options import DataOptions
-from chdp_plugins.readers.tables import calendars, dates, durations, lookalikes, numbers
+from chdp_plugins.readers.tables import calendars, dates, lookalikes, numbers
+from chdp_plugins.readers.tables import dates as durations
 
 _SAMPLE = 2000  # Rows that suffice to learn a column's or a file's habits.
 _BLANKS = " \t\r\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"

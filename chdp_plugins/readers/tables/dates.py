@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from chdp_core.data import Array
-from chdp_plugins.readers.tables.numbers import plain
+from chdp_plugins.readers.tables.numbers import matches, plain
 
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 MONTH_NAME = (
@@ -126,3 +126,19 @@ def readings(text: Any, order: str | None) -> dict[str, Array]:
     if np.any(equals("mark", "-") & (first <= 99) & (third <= 99) & (named_second == 0)):
         orders.append("ymd")
     return {each: read(each) for each in orders}
+
+
+_DURATION = r"^-?(\d+ days?,? \+?)?\d+:[0-5]\d(:[0-5]\d(\.\d+)?)?$"
+TWO_PARTS = r"^(-?\d+:\d\d)$"  # Hours and minutes, or minutes and seconds.
+
+
+def readable(text: Any) -> Array:
+    return matches(text, _DURATION)
+
+
+def in_days(text: Any) -> Array:
+    """float64, with NaN for what is no duration."""
+    full = pc.replace_substring_regex(text, TWO_PARTS, r"\1:00")
+    full = pc.replace_substring_regex(full, r", (\d)", r" +\1")  # Only the days bear the sign.
+    values = np.where(readable(text), full.to_numpy(zero_copy_only=False), None)
+    return np.array(pd.to_timedelta(values, errors="coerce") / pd.Timedelta(days=1))

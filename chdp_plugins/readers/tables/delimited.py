@@ -20,8 +20,14 @@ from chdp_core.errors import ChdpError, warn
 from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.matrix import Matrix, stack_columns, stack_lines
 from chdp_plugins.readers.tables.column import Column, Origin, trimmed
-from chdp_plugins.readers.tables.grid import HEAD, ends_in_totals, sheet_from_text
-from chdp_plugins.readers.tables.headers import DECLARED, Top, usual_width
+from chdp_plugins.readers.tables.headers import (
+    DECLARED,
+    HEAD,
+    Top,
+    ends_in_totals,
+    sheet_from_text,
+    usual_width,
+)
 from chdp_plugins.readers.tables.numbers import MISSING, is_number
 from chdp_plugins.readers.tables.sheets import Sheet
 from chdp_plugins.readers.tables.text import CHUNK, open_text

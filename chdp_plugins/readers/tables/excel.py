@@ -19,7 +19,7 @@ from chdp_core.data import Array
 from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.tables.column import UNSAVED_REMEDY, Origin, cell_text
-from chdp_plugins.readers.tables.grid import (
+from chdp_plugins.readers.tables.headers import (
     HEAD,
     find_header,
     names_found,

@@ -6,9 +6,10 @@ from chdp_core import Fit, hookimpl
 from chdp_plugins.analyses.autoregression.dynamics import (
     coefficients,
     fitted_means,
+    forecast,
+    future_weights,
     replicate_checks,
 )
-from chdp_plugins.analyses.autoregression.forecasts import forecast, future_weights
 from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.report.autoregression.plots import (
     plot_coefficients,

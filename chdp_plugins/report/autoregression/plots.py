@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from chdp_core import Array, ChdpError, Fit
-from chdp_plugins.analyses.autoregression.dynamics import coefficients, replicate_checks
-from chdp_plugins.analyses.autoregression.forecasts import forecast
+from chdp_plugins.analyses.autoregression.dynamics import coefficients, forecast, replicate_checks
 from chdp_plugins.analyses.autoregression.series import (
     clock,
     future_of,
@@ -19,8 +18,14 @@ from chdp_plugins.analyses.autoregression.series import (
     var_of,
 )
 from chdp_plugins.analyses.intervals import hpd
-from chdp_plugins.report.selection import largest_groups
-from chdp_plugins.report.style import axes_or_new, cluster_colour, cluster_legend, fit_ticks, plain
+from chdp_plugins.report.style import (
+    axes_or_new,
+    cluster_colour,
+    cluster_legend,
+    fit_ticks,
+    largest_groups,
+    plain,
+)
 
 MOST_ROWS, REPLICATED_ROWS, MOST_NAMES = 4000, 150, 30
 _DRAWS = 200

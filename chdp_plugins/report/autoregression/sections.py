@@ -9,13 +9,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from chdp_core import ChdpError, Fit
-from chdp_plugins.analyses.autoregression.dynamics import replicate_checks
-from chdp_plugins.analyses.autoregression.forecasts import forecast
+from chdp_plugins.analyses.autoregression.dynamics import forecast, replicate_checks
 from chdp_plugins.analyses.autoregression.series import DEFAULT_STEPS, future_of, series_rows
 from chdp_plugins.report.autoregression import plots
 from chdp_plugins.report.page import Plot, Section
-from chdp_plugins.report.selection import largest_groups
-from chdp_plugins.report.style import cluster_legend, panels
+from chdp_plugins.report.style import cluster_legend, largest_groups, panels
 
 _GROUPS, _FORECAST_GROUPS, _RESPONSES, _CLUSTERS = 6, 3, 2, 6
 _CHECKED_ROWS, _CHECKED_RESPONSES, _FORECAST_DRAWS = 1500, 24, 400

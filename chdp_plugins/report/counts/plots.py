@@ -12,12 +12,17 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 
 from chdp_core import Array, ChdpError, Fit
-from chdp_plugins.analyses.counts.expression import expression_curves, latent_counts
-from chdp_plugins.analyses.counts.fits import Genes, count_likelihood, gene_columns, refit_draws
+from chdp_plugins.analyses.counts.expression import (
+    Genes,
+    count_likelihood,
+    expression_curves,
+    gene_columns,
+    latent_counts,
+    refit_draws,
+)
 from chdp_plugins.analyses.counts.marker_genes import leading_genes, markers
 from chdp_plugins.report.counts.cell_plots import embedding, plot_dots, plot_embedding
-from chdp_plugins.report.selection import largest_groups
-from chdp_plugins.report.style import axes_or_new, cluster_colour, fit_ticks, plain
+from chdp_plugins.report.style import axes_or_new, cluster_colour, fit_ticks, largest_groups, plain
 
 __all__ = [
     "embedding",
