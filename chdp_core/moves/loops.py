@@ -8,7 +8,7 @@ from chdp_core.data import Array
 from chdp_core.numerics import compiled, fast_exp
 
 _compiled = compiled(error_model="numpy")
-# Rows are worked in blocks, so that exp runs over one long, cached stretch of memory.
+# Rows are worked in blocks, so that exp runs over one long, cached chunk of memory.
 _BLOCK = 256
 
 

@@ -152,10 +152,13 @@ class Recipe:
             ) from None
 
 
+TABLES = [*attrs.fields_dict(Recipe), STICKY]  # The keys at the top of a recipe.
+
+
 def check_tables(spec: Mapping[str, Any]) -> None:
     if "study" in spec:
         raise ChdpError("This recipe is a study: run it with chdp compare.")
-    check_keys(spec, [*attrs.fields_dict(Recipe), STICKY], "")
+    check_keys(spec, TABLES, "")
 
 
 def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:

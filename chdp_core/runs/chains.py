@@ -99,7 +99,7 @@ _REFIT_CHAINS = 2
 _REFIT_WARMUP = (30, 200)
 
 # Consecutive draws of one chain: the "posterior" and "sample_stats" arrays, each (draw, ...).
-Segment = dict[str, dict[str, Array]]
+Recorded = dict[str, dict[str, Array]]
 
 
 @attrs.frozen(eq=False, slots=False, kw_only=True)
@@ -265,7 +265,7 @@ class Checkpoint:
 
 
 @attrs.frozen(eq=False)
-class Leg:
+class Segment:
     """The task of running a chain for about ``seconds`` from a checkpoint, or from its start."""
 
     chain: int
@@ -277,7 +277,7 @@ class Leg:
         return self.checkpoint.sweeps if self.checkpoint else 0
 
 
-def begin(plan: Plan, leg: Leg) -> tuple[Generator, State]:
+def begin(plan: Plan, leg: Segment) -> tuple[Generator, State]:
     rng = np.random.default_rng(
         np.random.SeedSequence(plan.seed, spawn_key=(plan.stage, leg.chain))
     )
@@ -287,7 +287,7 @@ def begin(plan: Plan, leg: Leg) -> tuple[Generator, State]:
     return rng, State.from_arrays(plan.model, leg.checkpoint.arrays)
 
 
-def advance(plan: Plan, leg: Leg) -> tuple[Checkpoint, Segment]:
+def advance(plan: Plan, leg: Segment) -> tuple[Checkpoint, Recorded]:
     """Run one leg, of at least one sweep. Where a leg ends has no effect on the draws."""
     deadline = monotonic() + leg.seconds
     rng, state = begin(plan, leg)
@@ -336,7 +336,7 @@ class _Recorder:
                     stats[HISTORY][self.count] = state.tuning[HISTORY]
         self.count += 1
 
-    def segment(self) -> Segment:
+    def segment(self) -> Recorded:
         segment = {
             group: {key: array[: self.count] for key, array in arrays.items()}
             for group, arrays in self._arrays.items()

@@ -14,14 +14,14 @@ import xarray as xr
 from chdp_core.errors import ChdpError, noting
 from chdp_core.files import atomically, read_arrays, reading, write_arrays, write_text
 from chdp_core.recipe.job import Job
-from chdp_core.runs.chains import Checkpoint, Leg, Plan, Segment, advance
+from chdp_core.runs.chains import Checkpoint, Plan, Recorded, Segment, advance
 from chdp_core.runs.folder import Manifest, RunFolder, versions
 from chdp_core.runs.progress import progress_bar
 from chdp_core.runs.tasks import Workers
 from chdp_core.trace import Block, Layout, append_draws, create_trace, open_trace
 
 # Legs lengthen as a run goes on: a kill costs little, and a long run leaves few files.
-_SHORTEST_LEG, _LONGEST_LEG, _SHARE_OF_ELAPSED = 0.5, 20.0, 0.1
+_SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SHARE_OF_ELAPSED = 0.5, 20.0, 0.1
 # A few chains take turns, and so end together. Many run to the end in order, to spare memory.
 _MOST_TAKING_TURNS = 16
 
@@ -41,7 +41,7 @@ class Store:
     def sample(self, workers: Workers, label: str, *, progress: bool) -> None:
         """Run every chain to its end, from wherever it stands."""
         plan, started = self.plan, monotonic()
-        legs = (self._next_leg(chain) for chain in range(plan.chains))
+        legs = (self._next_segment(chain) for chain in range(plan.chains))
         queue = deque(leg for leg in legs if leg.sweeps < plan.sweeps)
         enqueue = queue.append if plan.chains <= _MOST_TAKING_TURNS else queue.appendleft
         total = plan.chains * plan.sweeps
@@ -53,7 +53,11 @@ class Store:
                 if checkpoint.sweeps < plan.sweeps:
                     seconds = _SHARE_OF_ELAPSED * (monotonic() - started)
                     enqueue(
-                        Leg(leg.chain, checkpoint, min(max(seconds, _SHORTEST_LEG), _LONGEST_LEG))
+                        Segment(
+                            leg.chain,
+                            checkpoint,
+                            min(max(seconds, _SHORTEST_SEGMENT), _LONGEST_SEGMENT),
+                        )
                     )
 
     def blocks(self, group: str) -> Iterator[Block]:
@@ -74,7 +78,7 @@ class Store:
     def _checkpoint(self, chain: int) -> Path:
         return self.folder / f"chain-{chain}" / "checkpoint.npz"
 
-    def _save(self, leg: Leg, checkpoint: Checkpoint, segment: Segment) -> None:
+    def _save(self, leg: Segment, checkpoint: Checkpoint, segment: Recorded) -> None:
         path = self._checkpoint(leg.chain)
         first, end = self.plan.kept(leg.sweeps), self.plan.kept(checkpoint.sweeps)
         if end > first:
@@ -82,13 +86,13 @@ class Store:
         generator = np.array(json.dumps(checkpoint.generator))
         write_arrays(path, {"state": checkpoint.arrays, "random": {"generator": generator}})
 
-    def _next_leg(self, chain: int) -> Leg:
+    def _next_segment(self, chain: int) -> Segment:
         """Read a chain's checkpoint, and drop the segments that a killed run left astray."""
         path, checkpoint = self._checkpoint(chain), None
         if path.exists():
             saved = read_arrays(path)
             checkpoint = Checkpoint(saved["state"], json.loads(str(saved["random"]["generator"])))
-        leg = Leg(chain, checkpoint, _SHORTEST_LEG)
+        leg = Segment(chain, checkpoint, _SHORTEST_SEGMENT)
         reached, kept = self.archived, self.plan.kept(leg.sweeps)
         for first, end, segment in self._segments(chain):
             if first < self.archived or end > kept:

@@ -21,11 +21,11 @@ from chdp_core.recipe.job import Job, prepare
 from chdp_core.recipe.probe import probe
 from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import Spec
-from chdp_core.registry import installed
+from chdp_core.registry import installed, provided
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.checkpoints import archived_draws, sample
 from chdp_core.runs.folder import Manifest, RunFolder, fingerprint, input_files
-from chdp_core.runs.progress import overview, tell
+from chdp_core.runs.progress import tell
 from chdp_core.runs.results import Run, open_fit, write_summaries
 from chdp_core.runs.tasks import Workers
 from chdp_core.runs.workers import open_workers, taking_turn
@@ -66,7 +66,7 @@ class Runner:
                     if analysis.check:
                         analysis.check(job)
                 plan = Plan.of(job)
-            if self.progress:
+            if self.progress and (overview := provided("chdp_commands.overview", required=False)):
                 tell(overview(job))
             manifest = Manifest(
                 recipe=job.recipe.to_toml(),

@@ -37,7 +37,7 @@ def laid_out(likelihood: Any, y: Array) -> Any:
     return csr_array(y.astype(np.int32)) if Traits.of(likelihood).sparse else y
 
 
-def with_gaps_of(data: Data, y: Any) -> Any:
+def missing_as_in(data: Data, y: Any) -> Any:
     """New responses, missing where those of ``data`` are."""
     return np.where(np.isnan(data.y), np.nan, y) if data.has_gaps else y
 
@@ -158,7 +158,7 @@ def along(variable: Variable, dim: str, index: int | slice) -> tuple[Any, ...]:
 def redraw_responses(rng: Generator, state: State) -> None:
     part = state.model.likelihood
     y = part.plugin.simulate(rng, state.data, state["z"], state.params(part))
-    state.replace_responses(with_gaps_of(state.data, y))
+    state.replace_responses(missing_as_in(state.data, y))
 
 
 def _draw_finite(model: Model) -> Any:
@@ -168,7 +168,7 @@ def _draw_finite(model: Model) -> Any:
         z = rng.integers(model.components, size=len(data))
         y = part.plugin.simulate(rng, data, z, part.draw(rng))
         if type(y) is type(data.y) and y.shape == data.y.shape and np.isfinite(y.sum()):
-            return with_gaps_of(data, y)
+            return missing_as_in(data, y)
     raise ChdpError("The likelihood simulates no finite responses.")
 
 

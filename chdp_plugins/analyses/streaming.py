@@ -1,4 +1,4 @@
-"""Predicting an input a stretch at a time, on any workers."""
+"""Predicting an input a chunk at a time, on any workers."""
 
 import os
 import shutil
@@ -27,19 +27,19 @@ from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import append_arrays
 from chdp_plugins.analyses.export import write_parts
 from chdp_plugins.analyses.partitions.clustering import GROUP, Assigned
-from chdp_plugins.readers.chunks import Stretch, read_stretches
+from chdp_plugins.readers.chunks import Chunk, read_chunks
 
 T = TypeVar("T")
 
 # The draws to average are this over the input's rows × responses, within the bounds below.
 _WORK, _DRAWS = 2_000_000_000, (8, 200)
-# Stretches handed out beyond the one that is awaited. Their results wait in memory.
+# Chunks handed out beyond the one that is awaited. Their results wait in memory.
 _AHEAD = 32
 _RESTORE = "Restore it, or start a new run."
 
 
-def _affordable_draws(fit: Fit, stretches: Sequence[Stretch]) -> int:
-    values = sum(each.size for each in stretches) * max(len(fit.data.responses), 20)
+def _affordable_draws(fit: Fit, chunks: Sequence[Chunk]) -> int:
+    values = sum(each.size for each in chunks) * max(len(fit.data.responses), 20)
     return int(np.clip(_WORK // values, *_DRAWS))
 
 
@@ -52,33 +52,33 @@ def _portable(fit: Fit, limit: int) -> Fit:
     return fit.with_trace(xr.DataTree.from_dict(groups))
 
 
-def _on_stretch(shared: tuple[Callable[[Fit, Data, int], T], Fit], stretch: Stretch) -> T:
+def _on_chunk(shared: tuple[Callable[[Fit, Data, int], T], Fit], chunk: Chunk) -> T:
     function, fit = shared
-    return function(fit, stretch.read(fit.recipe, fit.data), stretch.first)
+    return function(fit, chunk.read(fit.recipe, fit.data), chunk.first)
 
 
 def _in_order(
     function: Callable[[Fit, Data, int], T],
     fit: Fit,
-    stretches: Sequence[Stretch],
+    chunks: Sequence[Chunk],
     workers: Workers,
     *,
     progress: bool,
-) -> Iterator[tuple[Stretch, T]]:
+) -> Iterator[tuple[Chunk, T]]:
     """Workers read files themselves. Rows from an object in memory are sent to them."""
 
-    def sendable(stretch: Stretch) -> Stretch:
-        if stretch.opener and not is_path(stretch.opener.source):
-            return Stretch(stretch.first, stretch.size, stretch.read(fit.recipe, fit.data))
-        return stretch
+    def sendable(chunk: Chunk) -> Chunk:
+        if chunk.opener and not is_path(chunk.opener.source):
+            return Chunk(chunk.first, chunk.size, chunk.read(fit.recipe, fit.data))
+        return chunk
 
-    from_files = all(each.opener and is_path(each.opener.source) for each in stretches)
-    waiting = map(sendable, stretches)
+    from_files = all(each.opener and is_path(each.opener.source) for each in chunks)
+    waiting = map(sendable, chunks)
     queue, done, awaited = deque(islice(waiting, _AHEAD if from_files else 4)), {}, 0
-    total = sum(each.size for each in stretches)
+    total = sum(each.size for each in chunks)
     with progress_bar("Assigning", total, unit="rows", show=progress) as count:
-        for stretch, result in workers.stream(_on_stretch, (function, fit), queue):
-            done[stretch.first] = stretch, result
+        for chunk, result in workers.stream(_on_chunk, (function, fit), queue):
+            done[chunk.first] = chunk, result
             while awaited in done:
                 yield (ready := done.pop(awaited))
                 count(ready[0].size)
@@ -99,20 +99,20 @@ def _assign(fit: Fit, data: Data, first: int) -> Assigned:
     return Assigned.of(data, np.where(data.complete()[:, None], probabilities, np.nan))
 
 
-def _input_stretches(job: Job, source: Any) -> list[Stretch] | None:
+def _input_chunks(job: Job, source: Any) -> list[Chunk] | None:
     """All the rows that a subsample was taken from; None if they were in memory and are gone."""
     source = job.recipe.data.path if source is None else source
     if source is None or (isinstance(source, Data) and source.subsample):
         return None
     with diverted():  # The input's warnings came with the subsample.
-        stretches = read_stretches(job, source)
+        chunks = read_chunks(job, source)
     assert job.data.subsample
-    now, then = sum(each.size for each in stretches), job.data.subsample.total
+    now, then = sum(each.size for each in chunks), job.data.subsample.total
     if now != then:
         raise ChdpError(
             f"The input now has {now:,} rows, and had {then:,} when the run began. {_RESTORE}"
         )
-    return stretches
+    return chunks
 
 
 def add_assignments(run: Run) -> None:
@@ -124,16 +124,16 @@ def add_assignments(run: Run) -> None:
     with fit.trace, reading(folder.trace):
         if fit.clustering.assigned:
             return
-        if (stretches := _input_stretches(job, run.source)) is None:
+        if (chunks := _input_chunks(job, run.source)) is None:
             warn(
                 "The input is not at hand, so clusters.csv has only the subsample. Pass the rows "
                 "to chdp.summarise(DIR, data=...), or to fit.predict."
             )
             return
         own = Assigned.of(fit.model.data, fit.clustering.probabilities, fit.point_partition())
-        light = _portable(fit, _affordable_draws(fit, stretches))
+        light = _portable(fit, _affordable_draws(fit, chunks))
     with diverted():
-        found = _in_order(_assign, light, stretches, run.workers, progress=run.progress)
+        found = _in_order(_assign, light, chunks, run.workers, progress=run.progress)
         parts = [part for _, part in found]
     whole = Assigned.joined(parts, own, taken.rows[job.model.data.row])
     with atomically(folder.trace) as path:
@@ -142,7 +142,7 @@ def add_assignments(run: Run) -> None:
 
 
 def _predict(fit: Fit, data: Data, first: int, *, means: bool) -> pd.DataFrame:
-    """With the input's row numbers, and the columns that any other stretch may have."""
+    """With the input's row numbers, and the columns that any other chunk may have."""
     table = fit.predictor.table(data, None, means=means)
     if means and "log_density" not in table:
         table.insert(1, "log_density", np.nan)
@@ -167,15 +167,15 @@ def write_predictions(
     require_unclaimed(path, RunFolder(folder), fit, [source])
     if path.exists() and not overwrite:
         raise ChdpError(f"{path} already exists. Choose another name, or add --overwrite.")
-    stretches = read_stretches(fit.job, source)
-    total = sum(each.size for each in stretches)
-    if len(stretches) == 1:
-        write_parts([fit.predictor.table(stretches[0].held, limit, means=means)], path)
+    chunks = read_chunks(fit.job, source)
+    total = sum(each.size for each in chunks)
+    if len(chunks) == 1:
+        write_parts([fit.predictor.table(chunks[0].held, limit, means=means)], path)
         return total
-    light = _portable(fit, limit or _affordable_draws(fit, stretches))
+    light = _portable(fit, limit or _affordable_draws(fit, chunks))
     tell(f"Averaging {len(light.draws())} draws; --draws changes that")
-    with taking_turn(jobs), open_workers(len(stretches), jobs, scheduler) as workers:
-        tables = _in_order(partial(_predict, means=means), light, stretches, workers, progress=True)
+    with taking_turn(jobs), open_workers(len(chunks), jobs, scheduler) as workers:
+        tables = _in_order(partial(_predict, means=means), light, chunks, workers, progress=True)
         write_parts((table for _, table in tables), path)
     return total
 

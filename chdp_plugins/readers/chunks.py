@@ -122,14 +122,14 @@ def read_like(
     return data
 
 
-# A stretch has about so many rows × columns, and its rows are within these bounds.
+# A chunk has about so many rows × columns, and its rows are within these bounds.
 VALUES = 40_000_000
 ROWS = (1_000, 100_000)
 ROW_NUMBER = re.compile(r"(?<=\b[Rr]ow )\d+")
 
 
 @attrs.frozen(eq=False)
-class Stretch:
+class Chunk:
     """``size`` input rows from the row ``first``, which are ``held`` or else in a file.
 
     Attributes:
@@ -172,13 +172,13 @@ def _bounds(rows: int, columns: int) -> Iterator[tuple[int, int]]:
     return pairwise(np.linspace(0, rows, -(-rows // most) + 1).astype(int).tolist())
 
 
-def on_disk(opener: Opener) -> list[Stretch] | None:
+def on_disk(opener: Opener) -> list[Chunk] | None:
     """None if the source can only be read whole."""
     if (shapes := opener.shapes()) is None:
         return None
     firsts = np.cumsum([0, *(rows for rows, _ in shapes)]).tolist()
     return [
-        Stretch(firsts[file] + start, end - start, None, opener, file, start)
+        Chunk(firsts[file] + start, end - start, None, opener, file, start)
         for file, shape in enumerate(shapes)
         for start, end in _bounds(*shape)
     ]
@@ -188,11 +188,11 @@ def renumbered(data: Data) -> Data:
     return attrs.evolve(data, row=np.arange(len(data)))
 
 
-def in_memory(data: Data) -> list[Stretch]:
+def in_memory(data: Data) -> list[Chunk]:
     bounds = list(_bounds(*data.y.shape))
     if len(bounds) == 1:
-        return [Stretch(0, len(data), renumbered(data))]
-    return [Stretch(a, b - a, renumbered(data.take(np.arange(a, b)))) for a, b in bounds]
+        return [Chunk(0, len(data), renumbered(data))]
+    return [Chunk(a, b - a, renumbered(data.take(np.arange(a, b)))) for a, b in bounds]
 
 
 T = TypeVar("T")
@@ -237,13 +237,13 @@ def read_rows(job: Job, source: Any) -> Data:
     return _trying_layouts(job, source, lambda opener: read_like(opener, job.recipe, job.data))
 
 
-def read_stretches(job: Job, source: Any) -> list[Stretch]:
-    """The same rows in stretches, left on disk where the format allows. Series stay whole."""
+def read_chunks(job: Job, source: Any) -> list[Chunk]:
+    """The same rows in chunks, left on disk where the format allows. Series stay whole."""
     if job.rows_are_linked:
         data = read_rows(job, source)
-        return [Stretch(0, len(data), renumbered(data))]
+        return [Chunk(0, len(data), renumbered(data))]
 
-    def tried(opener: Opener) -> list[Stretch] | None:
+    def tried(opener: Opener) -> list[Chunk] | None:
         found = on_disk(opener)
         if found and len(found) > 1:
             found[0].read(job.recipe, job.data)

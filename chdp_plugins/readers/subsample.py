@@ -23,7 +23,7 @@ from chdp_core.recipe.job import Read, Wanted
 from chdp_core.recipe.schema import Recipe
 from chdp_core.runs.start import first_of_each
 from chdp_core.traits import Traits, columns_of
-from chdp_plugins.readers import chunks as stretches
+from chdp_plugins.readers import chunks
 from chdp_plugins.readers.rare import ENOUGH, Sketch
 from chdp_plugins.readers.sources import Opener, Pick
 
@@ -102,24 +102,24 @@ def _choose(
 
 def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) -> Read:
     """``read(picks)`` gives the rows picked, or all of them."""
-    parts = stretches.on_disk(opener) if opener else None
+    parts = chunks.on_disk(opener) if opener else None
     whole = None
     if parts is None or sum(part.size for part in parts) <= count:
         whole = read(None)
         if len(whole[1]) <= count:
             return whole
-        parts = stretches.in_memory(whole[1])
+        parts = chunks.in_memory(whole[1])
 
     def take(rows: Array) -> Read:
         if whole:
             recipe, data, place = whole
-            return recipe, stretches.renumbered(data.take(rows)), lambda i, c: place(rows[i], c)
+            return recipe, chunks.renumbered(data.take(rows)), lambda i, c: place(rows[i], c)
         picks = [part.pick(rows) for part in parts]
         try:
             return read([pick for pick in picks if len(pick.rows)])
         except ChdpError as error:
-            # Its row is one of the sample. Whole stretches will show which of the file it is.
-            for part in parts if stretches.ROW_NUMBER.search(str(error)) else ():
+            # Its row is one of the sample. Whole chunks will show which of the file it is.
+            for part in parts if chunks.ROW_NUMBER.search(str(error)) else ():
                 with part.picked() as pick:
                     read([pick])
             raise

@@ -12,9 +12,9 @@ from chdp_core.fits import Level
 from chdp_plugins.analyses.diagnostics.results import USABLE
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.metaclusters.tree import verdict_of
-from chdp_plugins.analyses.wording import counted, listed, percent
 from chdp_plugins.report.page import Section
 from chdp_plugins.report.style import covariates, largest_groups, nouns
+from chdp_plugins.wording import counted, listed, percent
 
 _SURE = 0.9
 _VERDICTS = (

@@ -11,7 +11,6 @@ import pandas as pd
 from chdp_core import Fit, hookimpl
 from chdp_core.fits import Level
 from chdp_core.registry import installed
-from chdp_plugins.analyses.wording import counted, listed
 from chdp_plugins.report import figures, findings
 from chdp_plugins.report import findings as tables
 from chdp_plugins.report import trace_plots as cluster_plots
@@ -21,6 +20,7 @@ from chdp_plugins.report.states import states_section
 from chdp_plugins.report.style import covariates, largest_groups, maps, nouns
 from chdp_plugins.report.trace_plots import consensus_section
 from chdp_plugins.report.weight_plots import weight_table
+from chdp_plugins.wording import counted, listed
 
 _MOST_COVARIATES = 4
 _CONVERGENCE = (

@@ -14,7 +14,7 @@ import tomli_w
 from chdp_core import Array, ChdpError
 from chdp_core.errors import suggestion
 from chdp_core.recipe.rows import in_natural_order
-from chdp_core.recipe.schema import Recipe, check_tables
+from chdp_core.recipe.schema import TABLES, check_tables
 from chdp_core.recipe.spec import Spec, kernel_tables, override, read_spec, with_absolute_paths
 from chdp_core.recipe.structure import (
     as_table,
@@ -150,7 +150,7 @@ def _settings(table: Any, place: str, others: tuple[str, ...] = ()) -> Spec:
     """A table of recipe keys and ``others``, by dotted key."""
     settings = flattened(as_table(table, place))
     heads = {key.split(".")[0].split("[")[0]: None for key in settings}
-    check_keys(heads, [*attrs.fields_dict(Recipe), *others], place)
+    check_keys(heads, [*TABLES, *others], place)
     if "sampler.seed" in settings:
         raise ChdpError(f"{place} sets sampler.seed. List the seeds in study.seeds.")
     if not others and "data.path" in settings:

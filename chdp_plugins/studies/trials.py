@@ -18,7 +18,7 @@ from chdp_core.model import log_sum_exp
 from chdp_core.recipe.job import Job, prepare
 from chdp_core.recipe.probe import probe
 from chdp_core.recipe.spec import Spec
-from chdp_core.runs.chains import Leg, Plan, Segment, advance
+from chdp_core.runs.chains import Plan, Recorded, Segment, advance
 from chdp_core.traits import Prepares
 from chdp_plugins.analyses.prediction.mixture import Predictor
 from chdp_plugins.analyses.prediction.rounding import continuous, interval_widths, points_within
@@ -167,11 +167,11 @@ def attempt(sources: Mapping[str, tuple[Data, Truth]], trial: Trial) -> Outcome:
         return Outcome(error=f"{kind}{error}")
 
 
-def _chain(plan: Plan, chain: int) -> list[Segment]:
-    leg, segments = Leg(chain), []
+def _chain(plan: Plan, chain: int) -> list[Recorded]:
+    leg, segments = Segment(chain), []
     while leg.sweeps < plan.sweeps:
         checkpoint, segment = advance(plan, leg)
-        leg = Leg(chain, checkpoint)
+        leg = Segment(chain, checkpoint)
         segments.append(segment)
     return segments
 

@@ -5,7 +5,7 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core import ChdpError
-from chdp_core.runs.chains import Leg, Plan, begin
+from chdp_core.runs.chains import Plan, Segment, begin
 from tests.contract.small import fit, heard, job, steps, table
 
 KERNEL_WALKS = {"metropolis:x_centre", "metropolis:x_log_bandwidth"}
@@ -85,7 +85,7 @@ def test_a_saved_recipe_repeats_a_replacement(tmp_path):
 
 def start(rows=None, **options):
     ready, _ = heard(lambda: Plan.of(job(rows, seed=1, **options)))
-    return begin(ready, Leg(0))[1].to_arrays()
+    return begin(ready, Segment(0))[1].to_arrays()
 
 
 @pytest.mark.parametrize("options", [{"sweep": "paper"}, {"drop": "gaussian_marginal"}])

@@ -15,10 +15,12 @@ COLUMNS = {"response": ["a", "b"], "group": "g", "covariates": ["x"]}
 SHORT = {"components": 4, "chains": 2, "warmup": 15, "draws": 20, "refit_draws": 10, "seed": 3}
 CHDP = [sys.executable, "-m", "chdp_core.cli"]
 # The same command, with a checkpoint after every few sweeps.
-SHORT_LEGS = (
-    "from chdp_core.runs.storage import store; store._SHORTEST_LEG = store._LONGEST_LEG = 0.05"
-)
-CHDP_IN_SHORT_LEGS = [sys.executable, "-c", f"{SHORT_LEGS}; import chdp_core.cli as c; c.main()"]
+SHORT_SEGMENTS = "from chdp_core.runs.storage import store; store._SHORTEST_SEGMENT = store._LONGEST_SEGMENT = 0.05"
+CHDP_IN_SHORT_SEGMENTS = [
+    sys.executable,
+    "-c",
+    f"{SHORT_SEGMENTS}; import chdp_core.cli as c; c.main()",
+]
 
 
 def table(rows=60):

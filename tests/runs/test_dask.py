@@ -13,10 +13,10 @@ import pytest
 import chdp_core as chdp
 from chdp_core.runs.workers import open_workers
 from chdp_plugins.analyses import streaming
-from chdp_plugins.readers import chunks as stretches
+from chdp_plugins.readers import chunks
 from tests.runs.helpers import (
     CHDP,
-    CHDP_IN_SHORT_LEGS,
+    CHDP_IN_SHORT_SEGMENTS,
     assert_same_draws,
     finish,
     fit_arguments,
@@ -121,7 +121,7 @@ def test_a_killed_worker_changes_no_draw(request, tmp_path):
     )
     address = client.scheduler.address
     run = launch(
-        [*CHDP_IN_SHORT_LEGS, "fit", path, *flags.split(), "--out", out, "--scheduler", address]
+        [*CHDP_IN_SHORT_SEGMENTS, "fit", path, *flags.split(), "--out", out, "--scheduler", address]
     )
 
     def busy_workers():
@@ -137,14 +137,14 @@ def test_a_killed_worker_changes_no_draw(request, tmp_path):
 
 def test_a_worker_killed_while_rows_are_assigned_changes_no_cluster(cluster, tmp_path, monkeypatch):
     client, processes = cluster
-    monkeypatch.setattr(stretches, "ROWS", (500, 500))
+    monkeypatch.setattr(chunks, "ROWS", (500, 500))
     table(10_000).to_parquet(tmp_path / "rows.parquet")
     for name in ("local", "cluster"):
         short_fit(tmp_path / "rows.parquet", subsample=300, out=tmp_path / name)
     local, placed = chdp.summarise(tmp_path / "local", jobs=1, progress=False), []
 
     @contextmanager
-    def killing_after_two_stretches(*arguments, **options):
+    def killing_after_two_chunks(*arguments, **options):
         def count(rows):
             placed.append(rows)
             if len(placed) == 2:
@@ -152,7 +152,7 @@ def test_a_worker_killed_while_rows_are_assigned_changes_no_cluster(cluster, tmp
 
         yield count
 
-    monkeypatch.setattr(streaming, "progress_bar", killing_after_two_stretches)
+    monkeypatch.setattr(streaming, "progress_bar", killing_after_two_chunks)
     remote = chdp.summarise(tmp_path / "cluster", scheduler=client, progress=False)
     assert len(placed) == 20
     assert len(client.nthreads()) == 1

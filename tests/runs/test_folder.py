@@ -52,8 +52,8 @@ def stop_after(monkeypatch, writes, failure=KeyboardInterrupt):
             raise failure
         write(path, groups)
 
-    monkeypatch.setattr(store, "_SHORTEST_LEG", 0)
-    monkeypatch.setattr(store, "_LONGEST_LEG", 0)
+    monkeypatch.setattr(store, "_SHORTEST_SEGMENT", 0)
+    monkeypatch.setattr(store, "_LONGEST_SEGMENT", 0)
     monkeypatch.setattr(store, "write_arrays", failing)
 
 
@@ -146,7 +146,7 @@ def test_an_interrupted_extension_resumes(tmp_path, monkeypatch):
 @pytest.mark.parametrize("flushes", [2, 6, 10, 14, 16])
 def test_a_full_disk_leaves_a_resumable_run(tmp_path, monkeypatch, undisturbed, flushes):
     left = iter(range(flushes, 0, -1))
-    monkeypatch.setattr(store, "_SHORTEST_LEG", float("inf"))
+    monkeypatch.setattr(store, "_SHORTEST_SEGMENT", float("inf"))
 
     def fsync(_):
         if not next(left, 0):

@@ -1,4 +1,4 @@
-"""Fitting a subsample, and assigning the other rows a stretch at a time."""
+"""Fitting a subsample, and assigning the other rows a chunk at a time."""
 
 import json
 
@@ -14,7 +14,7 @@ from chdp_core.cli.commands import app
 from chdp_core.data import Reason
 from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import spec_from_arguments
-from chdp_plugins.readers import chunks as stretches
+from chdp_plugins.readers import chunks
 from chdp_plugins.readers import sources as sources
 from chdp_plugins.report.findings import cluster_table
 from tests.runs.helpers import assert_same_draws, short_fit, table
@@ -24,8 +24,8 @@ OPTIONS = {"subsample": 300, "trace_only": False, "warmup": 40}
 
 
 @pytest.fixture(autouse=True)
-def short_stretches(monkeypatch):
-    monkeypatch.setattr(stretches, "ROWS", (700, 700))
+def short_chunks(monkeypatch):
+    monkeypatch.setattr(chunks, "ROWS", (700, 700))
 
 
 @pytest.fixture
@@ -89,7 +89,7 @@ def test_tails_are_no_rare_kinds(draw):
 
 
 @pytest.mark.parametrize("form", ["h5ad", "dense", "zarr", "backed", "parquet"])
-def test_cells_are_read_in_stretches_and_give_the_same_sample(tmp_path, form, largest_read):
+def test_cells_are_read_in_chunks_and_give_the_same_sample(tmp_path, form, largest_read):
     adata, source = cells(), tmp_path / f"cells.{form}"
     if form == "zarr":
         pytest.importorskip("zarr")
@@ -184,7 +184,7 @@ def test_an_even_index_names_the_rows(tmp_path):
     assert data.ids.tolist() == [str(100 + 2 * row) for row in data.subsample.rows]
 
 
-def test_metadata_may_lack_a_whole_stretch(tmp_path):
+def test_metadata_may_lack_a_whole_chunk(tmp_path):
     adata = cells(2100)
     adata.write_h5ad(tmp_path / "cells.h5ad")
     metadata = pd.DataFrame({"cell": adata.obs_names[800:], "site": "north"})

@@ -12,8 +12,8 @@ import pytest
 import chdp_core as chdp
 from tests.runs.helpers import (
     CHDP,
-    CHDP_IN_SHORT_LEGS,
-    SHORT_LEGS,
+    CHDP_IN_SHORT_SEGMENTS,
+    SHORT_SEGMENTS,
     assert_same_draws,
     finish,
     fit_arguments,
@@ -33,7 +33,7 @@ LONG = {"warmup": 60, "draws": 300}
 
 # The command, but it stops for good halfway through the first file whose name matches a pattern.
 STALLING = f"""
-{SHORT_LEGS}
+{SHORT_SEGMENTS}
 import os, pathlib, sys, time
 from chdp_core.cli import main
 from chdp_core import files
@@ -123,7 +123,7 @@ def test_no_room_for_the_trace(rows, undisturbed, tmp_path):
 
     limit = sum(array.values.nbytes for array in undisturbed.trace["posterior"].data_vars.values())
     process = launch(
-        [*CHDP_IN_SHORT_LEGS, *fit_arguments(rows, tmp_path, jobs=1, **LONG)],
+        [*CHDP_IN_SHORT_SEGMENTS, *fit_arguments(rows, tmp_path, jobs=1, **LONG)],
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
     )
     errors = finish(process, 2)

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 import chdp_core as chdp
 from chdp_core.recipe.job import prepare
-from chdp_core.runs.chains import HISTORY, Leg, Plan, advance, begin, candidates
+from chdp_core.runs.chains import HISTORY, Plan, Segment, advance, begin, candidates
 from chdp_plugins.analyses.partitions.clustering import consensus_curves
 from chdp_plugins.report.trace_plots import plot_consensus
 from chdp_plugins.studies.design import simulate
@@ -68,12 +68,12 @@ def test_the_plot_ends_with_the_widest_curve(run):
 def test_a_chain_records_its_own_states_however_it_is_interrupted(problem):
     plan = Plan.of(prepare(problem[1], problem[0]))
     assert (plan.warmup, plan.sweeps) == (20, 40)
-    rng, state = begin(plan, Leg(5))
+    rng, state = begin(plan, Segment(5))
     states = {}
     for depth in range(1, 41):
         plan.scheduler.run(rng, state)
         states[depth] = state["z"].copy()
-    leg = Leg(5, seconds=0)
+    leg = Segment(5, seconds=0)
     while leg.sweeps < plan.sweeps:
         checkpoint, segment = advance(plan, leg)
         leg = attrs.evolve(leg, checkpoint=checkpoint)

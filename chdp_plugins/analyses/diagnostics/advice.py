@@ -18,8 +18,8 @@ from chdp_plugins.analyses.diagnostics.results import (
     results,
 )
 from chdp_plugins.analyses.diagnostics.traces import FEWEST_DRAWS, is_settling, rhat_in_words
-from chdp_plugins.analyses.wording import counted, listed
 from chdp_plugins.readers.duplicates import duplicates_warning
+from chdp_plugins.wording import counted, listed
 
 _NON_FINITE = 0.01
 # Chains are held apart if their means of the log density differ by this many of their deviations.

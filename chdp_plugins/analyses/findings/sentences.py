@@ -14,7 +14,7 @@ from chdp_core.traits import HasFinding, Recurs
 from chdp_plugins.analyses.findings.effects import RATE, Effect, Effects
 from chdp_plugins.analyses.findings.scores import Scores
 from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, take, typical
-from chdp_plugins.analyses.wording import listed, percent
+from chdp_plugins.wording import listed, percent
 
 _DRAWS = 100
 # The weights are described in so many of the largest groups, at so many rows of each.

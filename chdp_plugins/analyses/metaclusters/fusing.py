@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from chdp_core import Array, Fit, Model, State
-from chdp_plugins.analyses.metaclusters import valleys as gaps
+from chdp_plugins.analyses.metaclusters import valleys
 from chdp_plugins.analyses.metaclusters.handovers import Handovers
 from chdp_plugins.analyses.metaclusters.separations import (
     ALLOCATION_DRAWS,
@@ -132,7 +132,7 @@ def _closest_first(union: Union, separation: Separating) -> Iterator[Halves]:
 
 def _greedy(union: Union, separation: Separations) -> tuple[Halves, float]:
     """The last two to fuse, and the deepest gap on the way."""
-    halves, deepest = (union, union), gaps.NO_GAP
+    halves, deepest = (union, union), valleys.NO_GAP
     for halves in _closest_first(union, separation):
         deepest = max(deepest, separation(*halves)[0])
     return halves, deepest
@@ -173,7 +173,7 @@ def _host(sample: Sample, stray: int, hosts: Array) -> int:
     inside = sample.points[hosts[sample.z]]
     # One wild value must not outweigh the rest.
     offsets = centres - centres[stray].clip(inside.min(axis=0), inside.max(axis=0))
-    precision = gaps.pooled_precision(residuals, np.ones(len(residuals)))
+    precision = valleys.pooled_precision(residuals, np.ones(len(residuals)))
     distance = (offsets @ precision * offsets).sum(axis=1)
     return int(np.where(hosts, np.log(sample.sizes) - distance / 2, -np.inf).argmax())
 

@@ -12,7 +12,7 @@ from chdp_core.draws import spread
 from chdp_core.moves import over
 from chdp_core.numerics import features, filled
 from chdp_core.traits import HasMean
-from chdp_plugins.analyses.metaclusters import valleys as gaps
+from chdp_plugins.analyses.metaclusters import valleys
 from chdp_plugins.analyses.metaclusters.tree import GAP
 from chdp_plugins.analyses.partitions.matching import cross_table
 
@@ -48,10 +48,10 @@ class Sample:
     units: Array | float = 1.0
     least_contrast: float = 0.0
 
-    def pair(self, first: Union, second: Union) -> tuple[Array, gaps.Pair]:
+    def pair(self, first: Union, second: Union) -> tuple[Array, valleys.Pair]:
         rows = np.flatnonzero(np.isin(self.z, first + second))
         z = self.z[rows]
-        return rows, gaps.Pair(np.isin(z, second), z, (self.sizes / np.bincount(self.z))[z])
+        return rows, valleys.Pair(np.isin(z, second), z, (self.sizes / np.bincount(self.z))[z])
 
 
 def sample_of(model: Model, z: Array, allocations: Array, refit: Iterable[State]) -> Sample:
@@ -141,8 +141,8 @@ class Separations:
 
     def _find_along_discriminant(self, first: Union, second: Union) -> tuple[float, float]:
         rows, pair = self._sample.pair(first, second)
-        scores = gaps.discriminant_scores(self._sample.points[rows], pair)
-        return gaps.gap(scores, pair), scores[pair.side].mean() - scores[~pair.side].mean()
+        scores = valleys.discriminant_scores(self._sample.points[rows], pair)
+        return valleys.gap(scores, pair), scores[pair.side].mean() - scores[~pair.side].mean()
 
     def _find_deepest(self, first: Union, second: Union) -> float:
         """Thousands of genes show a valley between any two states of one type of cell."""
@@ -150,20 +150,20 @@ class Separations:
         if not sample.least_contrast:
             return 1.0
         rows, pair = sample.pair(first, second)
-        contrast = gaps.contrast(sample.points[rows] * sample.units, pair)
+        contrast = valleys.contrast(sample.points[rows] * sample.units, pair)
         return GAP * (contrast / sample.least_contrast) ** _CONTRAST_POWER
 
     def _find_in_residuals(self, first: int, second: int) -> float:
         if self._sample.conditional is None:
-            return gaps.NO_GAP
+            return valleys.NO_GAP
         y, means = self._sample.conditional
         rows, pair = self._sample.pair((first,), (second,))
-        shared = gaps.side_by_side((means[rows, first], means[rows, second]), pair.side)
-        rows, pair = rows[shared], gaps.Pair(*(each[shared] for each in pair))
+        shared = valleys.side_by_side((means[rows, first], means[rows, second]), pair.side)
+        rows, pair = rows[shared], valleys.Pair(*(each[shared] for each in pair))
         if pair.side.all() or not pair.side.any():
-            return gaps.NO_GAP
+            return valleys.NO_GAP
         lines = means[rows, first], means[rows, second]
-        return gaps.gap(gaps.conditional_scores(y[rows], lines, pair), pair)
+        return valleys.gap(valleys.conditional_scores(y[rows], lines, pair), pair)
 
     def _absorbs(self, union: Union, small: Union) -> bool:
         together, sizes = self._sample.together, self.sizes[list(small)]

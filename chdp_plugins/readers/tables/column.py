@@ -117,7 +117,7 @@ class Origin:
         marks = {numbers.evident_mark(masks) for _, masks in self._number_columns} - {None}
         return marks.pop() if len(marks) == 1 else None
 
-    def marks_gaps_with(self, word: str) -> bool:
+    def marks_missing_with(self, word: str) -> bool:
         """Whether ``word`` stands for a missing value in a column of numbers."""
         return any(word in sample.unique().to_pylist() for sample, _ in self._number_columns)
 

@@ -36,17 +36,6 @@ _TAR_MARK_AT = 257  # After the first member's name and attributes.
 
 
 @contextmanager
-def _naming_damage(path: Path) -> Iterator[None]:
-    """Name the file, whatever a part that is absent or misshapen raises."""
-    try:
-        yield
-    except (ChdpError, Warning, MemoryError):
-        raise
-    except Exception as error:
-        raise ChdpError(f"Cannot read {path}; it may be damaged: {error!r}.") from None
-
-
-@contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """The file, or a temporary copy if it is compressed, for libraries that seek in it."""
     if path.is_dir() or first_bytes(path).startswith((b"\x89HDF", b"CDF", b"PAR1")):
@@ -108,15 +97,14 @@ def _read_netcdf(path: Path) -> Any:
 
 def parquet_shape(path: Path) -> tuple[int, int] | None:
     """Its rows and columns; None if it is packed, and so cannot be read in parts."""
-    with _naming_damage(path):
-        return parquet.shape(path) if path.is_dir() or first_bytes(path)[:4] == b"PAR1" else None
+    return parquet.shape(path) if path.is_dir() or first_bytes(path)[:4] == b"PAR1" else None
 
 
 def load(path: Path, kind: str, rows: Array | None = None) -> Any:
     """The DataFrame of Parquet, or of its ``rows``; the Dataset of netCDF or Zarr."""
     import xarray as xr
 
-    with _naming_damage(path), unpacked(path) as plain:
+    with unpacked(path) as plain:
         if kind == "parquet":
             return parquet.read(plain) if rows is None else parquet.read_rows(plain, rows)
         if kind == "zarr":

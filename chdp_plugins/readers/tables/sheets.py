@@ -149,7 +149,7 @@ class Sheets(Table):
         names = distinct(labels)
         gaps: dict[str, str | None] = {}
         for word in (each for each in names if not settled and each.lower() in MISSING_WORDS):
-            if not is_group and self.marks_gaps_with(name, word):
+            if not is_group and self.marks_missing_with(name, word):
                 gaps[word] = None
                 warn(
                     f"{word!r} in the column {name!r} is taken as missing, as it is among the "
@@ -178,9 +178,9 @@ class Sheets(Table):
     def holds_labels(self, name: str) -> bool:
         return any(sheet.column(name).holds_categories() for sheet in self._sheets)
 
-    def marks_gaps_with(self, name: str, word: str) -> bool:
+    def marks_missing_with(self, name: str, word: str) -> bool:
         """Whether the file that holds this column writes ``word`` for a missing number."""
-        return any(sheet.column(name).origin.marks_gaps_with(word) for sheet in self._sheets)
+        return any(sheet.column(name).origin.marks_missing_with(word) for sheet in self._sheets)
 
     def ids(self, name: str | None = None) -> Array | None:
         """Each row's name: the column ``name``, or else the row names, or else a column ``id``."""
