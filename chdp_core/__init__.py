@@ -10,8 +10,8 @@ from chdp_core.machine import allow_hdf5_without_locks, ensure_compiler_cache
 
 if TYPE_CHECKING:
     from chdp_core.data import Array, Data
-    from chdp_core.errors import ChdpError, ChdpWarning
-    from chdp_core.fits import Fit
+    from chdp_core.errors import ChdpError, ChdpWarning, suggestion, warn
+    from chdp_core.fits import Fit, Level
     from chdp_core.hookspecs import Analysis, Evidence, Measure, hookimpl
     from chdp_core.model import Model, Part
     from chdp_core.protocols import (
@@ -47,6 +47,7 @@ __all__ = [
     "Evidence",
     "Fit",
     "Kernel",
+    "Level",
     "Measure",
     "Model",
     "Params",
@@ -66,7 +67,9 @@ __all__ = [
     "register",
     "resume",
     "run",
+    "suggestion",
     "summarise",
+    "warn",
 ]
 
 ensure_compiler_cache()
@@ -74,10 +77,10 @@ allow_hdf5_without_locks()  # HDF5 reads its setting once, when it is loaded.
 
 _HOMES = {
     "data": ("Array", "Data"),
-    "errors": ("ChdpError", "ChdpWarning"),
+    "errors": ("ChdpError", "ChdpWarning", "suggestion", "warn"),
     "hookspecs": ("Analysis", "Evidence", "Measure", "hookimpl"),
     "model": ("Model", "Part"),
-    "fits": ("Fit",),
+    "fits": ("Fit", "Level"),
     "registry": ("register",),
     "runs.api": ("fit", "load", "resume", "run", "summarise"),
     "state": ("State",),

@@ -19,8 +19,6 @@ from chdp_plugins import simulations
 from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index
 from chdp_plugins.readers.sources import read_table
 
-__all__: list[str] = []
-
 Demo: TypeAlias = tuple[pd.DataFrame, dict[str, Any], str]
 
 

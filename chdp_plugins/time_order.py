@@ -4,8 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from chdp_core import Array, ChdpError, Data
-from chdp_core.errors import warn
+from chdp_core import Array, ChdpError, Data, warn
 from chdp_core.numerics import as_numbers, filled
 
 # A step in time this many times the usual one is a gap.

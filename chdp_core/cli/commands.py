@@ -133,6 +133,7 @@ def demo(
 
 @_command
 def fit(
+    context: typer.Context,
     data: Annotated[
         list[Path], _argument("DATA", "A table or a count matrix, or one for each group.")
     ],
@@ -171,32 +172,17 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model to a file of data."""
-    result = chdp.fit(
-        None,
-        path=[str(path) for path in data] if len(data) > 1 else str(data[0]),
-        response=",".join(response) if response else None,
-        group=group,
-        batch=batch,
-        subsample=subsample,
-        covariates=covariate or None,
-        likelihood=likelihood,
-        weights=weights,
-        sticky=sticky or None,
-        components=components,
-        sweep=sweep,
-        chains=chains,
-        warmup=warmup,
-        draws=draws,
-        thin=thin,
-        seed=seed,
-        consensus=_consensus(consensus),
-        settings=_parsed(settings),
-        out=out,
-        jobs=jobs,
-        scheduler=scheduler,
-        trace_only=trace_only,
-        overwrite=overwrite,
-    )
+    options = context.params | {
+        "data": None,
+        "path": [str(path) for path in data] if len(data) > 1 else str(data[0]),
+        "response": ",".join(response) if response else None,
+        "covariates": covariate or None,
+        "sticky": sticky or None,
+        "consensus": _consensus(consensus),
+        "settings": _parsed(settings),
+    }
+    del options["covariate"]
+    result = chdp.fit(**options)  # The other flags are its arguments of the same names.
     _conclude(result, out)
 
 
@@ -306,8 +292,8 @@ def plugins(
     name: Annotated[str | None, _argument("NAME", "Describe this plugin in full.")] = None,
 ) -> None:
     """List what is installed, from where, with its options."""
-    from chdp_core.cli.listing import describe, overview
     from chdp_core.registry import installed
+    from chdp_plugins.listing import describe, overview
 
     _say(overview(installed()) if name is None else describe(installed(), name))
 

@@ -16,7 +16,7 @@ from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, diverted, suggestion, warn
 from chdp_core.model import Model, as_taken_by, resolved
 from chdp_core.moves.sweeps import amended
-from chdp_core.recipe import limits
+from chdp_core.recipe import limits, structure
 from chdp_core.recipe.checks import Place, by_row, check_categories, check_finite, report_incomplete
 from chdp_core.recipe.limits import for_size
 from chdp_core.recipe.options import DataOptions, SamplerOptions
@@ -24,14 +24,6 @@ from chdp_core.recipe.probe import probe_declarations
 from chdp_core.recipe.rows import Source, Table, assemble, group_column, refuse_several_columns
 from chdp_core.recipe.schema import Recipe, allocation_in, check_tables, providers_in
 from chdp_core.recipe.spec import Spec, is_path, kernel_tables, with_absolute_paths, with_defaults
-from chdp_core.recipe.structure import (
-    as_table,
-    build,
-    build_plugin,
-    plugin_class,
-    plugin_table,
-    shallow,
-)
 from chdp_core.registry import installed, is_built_in
 from chdp_core.scheduler import Scheduler
 from chdp_core.traits import ChecksAnalysis, ChecksModel, IsOrdered, Traits, columns_of
@@ -136,25 +128,31 @@ def _with_default_plugins(
             kernels[index] = {"name": name, **kernel}
     name = default("likelihood", responses)
     spec = with_defaults({**spec, "kernels": kernels}, {"likelihood.name": name})
-    likelihood = plugin_class("likelihood", spec["likelihood"], "likelihood", providers_in(spec))
+    likelihood = structure.plugin_class(
+        "likelihood", spec["likelihood"], "likelihood", providers_in(spec)
+    )
     weights = default("weights", "covariates" if kernels else "no covariates")
     defaults: dict[str, Any] = {"weights.name": weights}
     for key, value in Traits.of(likelihood).defaults.items():
         defaults[key] = value(width) if callable(value) else value
-    sampler = build(SamplerOptions, with_defaults(spec, defaults).get("sampler", {}), "sampler")
+    sampler = structure.build(
+        SamplerOptions, with_defaults(spec, defaults).get("sampler", {}), "sampler"
+    )
     defaults["sampler.refit_draws"] = min(sampler.refit_draws, sampler.draws)
     return with_defaults(spec, defaults)
 
 
 def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
-    kernels = [as_table(plugin_table(each), "kernels") for each in kernel_tables(spec)]
+    kernels = [
+        structure.as_table(structure.plugin_table(each), "kernels") for each in kernel_tables(spec)
+    ]
     names = [options.group, options.id, options.batch]
     if allocation := allocation_in(spec):
         names += Traits.of(allocation).columns
     for index, kernel in enumerate(kernels):
         if "name" in kernel and "," in str(kernel.get("covariate")):
             place = f"kernels.{index}"
-            names += columns_of(build_plugin("kernel", kernel, place, providers_in(spec)))
+            names += columns_of(structure.build_plugin("kernel", kernel, place, providers_in(spec)))
         else:
             names.append(kernel.get("covariate"))
     return [name for name in names if isinstance(name, str)]
@@ -180,7 +178,7 @@ def _draft_likelihood(spec: Spec, responses: str) -> Any:
 
     def built(responses: str) -> Any:
         table = _with_default_plugins({**spec, "kernels": []}, bool, responses)["likelihood"]
-        return build_plugin("likelihood", table, "likelihood", providers_in(spec))
+        return structure.build_plugin("likelihood", table, "likelihood", providers_in(spec))
 
     try:
         return built(responses)
@@ -192,11 +190,15 @@ def _draft_likelihood(spec: Spec, responses: str) -> Any:
 
 def _read(spec: Spec, source: Any) -> Read:
     table = spec.get("data", {})
-    given = shallow(table) if isinstance(table, DataOptions) else dict(as_table(table, "data"))
+    given = (
+        structure.shallow(table)
+        if isinstance(table, DataOptions)
+        else dict(structure.as_table(table, "data"))
+    )
     if source is not None:  # The recipe names no file that was not the one read.
         given["path"] = source if is_path(source) else None
     metadata = None if is_path(given.get("metadata", "")) else given.pop("metadata")
-    options = build(DataOptions, with_absolute_paths(given, Path.cwd()), "data")
+    options = structure.build(DataOptions, with_absolute_paths(given, Path.cwd()), "data")
     spec = {**spec, "data": options}
     if source is None and options.path is None:
         raise ChdpError("The recipe needs data.path, the file that holds the rows.")
@@ -218,7 +220,7 @@ def _read(spec: Spec, source: Any) -> Read:
     if not options.subsample:
         return _answer(wanted)
     # The seed of the chains also chooses the subsample, so it is drawn here if need be.
-    seed = build(SamplerOptions, spec.get("sampler", {}), "sampler").seed
+    seed = structure.build(SamplerOptions, spec.get("sampler", {}), "sampler").seed
     seed = secrets.randbits(32) if seed is None else seed
     recipe, data, place = _answer(attrs.evolve(wanted, seed=seed))
     return attrs.evolve(recipe, sampler=attrs.evolve(recipe.sampler, seed=seed)), data, place

@@ -9,19 +9,9 @@ import tomli_w
 from chdp_core.errors import ChdpError
 from chdp_core.model import STICKY
 from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, WeightPrior
+from chdp_core.recipe import structure
 from chdp_core.recipe.options import ConsensusOptions, DataOptions, SamplerOptions
 from chdp_core.recipe.spec import kernel_tables, parse_toml
-from chdp_core.recipe.structure import (
-    Providers,
-    as_table,
-    build,
-    build_plugin,
-    check_keys,
-    migrated,
-    plugin_class,
-    plugin_table,
-    unstructure,
-)
 from chdp_core.registry import BUILT_IN, KINDS, announce, installed
 from chdp_core.traits import FollowsLikelihood, TakesBatch, Traits
 
@@ -47,7 +37,7 @@ class Recipe:
     sampler: SamplerOptions = attrs.field(factory=SamplerOptions)
     consensus: ConsensusOptions | None = None
     analysis: Mapping[str, Any] = attrs.field(factory=dict)
-    providers: Providers = attrs.field(default=None, eq=False)
+    providers: structure.Providers = attrs.field(default=None, eq=False)
 
     @classmethod
     def from_mapping(cls, spec: Mapping[str, Any]) -> Self:
@@ -57,8 +47,10 @@ class Recipe:
         if priors not in ("default", "paper"):
             raise ChdpError(f"priors must be 'default' or 'paper', but is {priors!r}.")
         providers = providers_in(spec)
-        data = build(DataOptions, spec.get("data", {}), "data")
-        likelihood = build_plugin("likelihood", spec.get("likelihood", {}), "likelihood", providers)
+        data = structure.build(DataOptions, spec.get("data", {}), "data")
+        likelihood = structure.build_plugin(
+            "likelihood", spec.get("likelihood", {}), "likelihood", providers
+        )
         allocation = allocation_in(spec)
         if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
             allocation = follows.following(likelihood)
@@ -67,21 +59,25 @@ class Recipe:
             priors=priors,
             data=data,
             likelihood=_with_batch(likelihood, data.batch) if data.batch else likelihood,
-            weights=build_plugin("weights", spec.get("weights", {}), "weights", providers),
+            weights=structure.build_plugin(
+                "weights", spec.get("weights", {}), "weights", providers
+            ),
             kernels=tuple(
-                build_plugin("kernel", kernel, f"kernels.{index}", providers)
+                structure.build_plugin("kernel", kernel, f"kernels.{index}", providers)
                 for index, kernel in enumerate(kernel_tables(spec))
             ),
             sampler=_sampler(spec.get("sampler", {}), providers),
             allocation=allocation,
             consensus=optional_table(ConsensusOptions, spec, "consensus"),
-            analysis=unstructure(as_table(spec.get("analysis", {}), "analysis")),
+            analysis=structure.unstructure(
+                structure.as_table(spec.get("analysis", {}), "analysis")
+            ),
         )
 
     @classmethod
     def from_toml(cls, text: str) -> Self:
         """The recipe that a run saved, in this release or an earlier one."""
-        return cls.from_mapping(migrated(parse_toml(text, "The recipe")))
+        return cls.from_mapping(structure.migrated(parse_toml(text, "The recipe")))
 
     @property
     def sticky(self) -> Any:
@@ -126,13 +122,13 @@ class Recipe:
         )
         # The batches are named once, under [data].
         likelihood = _with_batch(self.likelihood, None) if self.data.batch else self.likelihood
-        spec = unstructure(
+        spec = structure.unstructure(
             attrs.evolve(
                 self,
-                likelihood=plugin_table(likelihood),
-                weights=plugin_table(self.weights),
-                kernels=tuple(plugin_table(kernel) for kernel in self.kernels),
-                allocation=self.allocation and plugin_table(self.allocation),
+                likelihood=structure.plugin_table(likelihood),
+                weights=structure.plugin_table(self.weights),
+                kernels=tuple(structure.plugin_table(kernel) for kernel in self.kernels),
+                allocation=self.allocation and structure.plugin_table(self.allocation),
                 sampler=sampler,
             )
         )
@@ -158,7 +154,7 @@ TABLES = [*attrs.fields_dict(Recipe), STICKY]  # The keys at the top of a recipe
 def check_tables(spec: Mapping[str, Any]) -> None:
     if "study" in spec:
         raise ChdpError("This recipe is a study: run it with chdp compare.")
-    check_keys(spec, TABLES, "")
+    structure.check_keys(spec, TABLES, "")
 
 
 def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
@@ -166,7 +162,7 @@ def optional_table(cls: type, spec: Mapping[str, Any], key: str) -> Any:
     table = spec.get(key)
     if table is None or table is False:
         return None
-    return build(cls, {} if table is True else table, key)
+    return structure.build(cls, {} if table is True else table, key)
 
 
 def allocation_in(spec: Mapping[str, Any]) -> Any:
@@ -176,17 +172,17 @@ def allocation_in(spec: Mapping[str, Any]) -> Any:
         if sticky is None or sticky is False:
             return None
         return optional_table(
-            plugin_class("allocation", STICKY, STICKY, providers_in(spec)), spec, STICKY
+            structure.plugin_class("allocation", STICKY, STICKY, providers_in(spec)), spec, STICKY
         )
     if sticky is not None and sticky is not False:
         raise ChdpError("The recipe has both [sticky] and [allocation]. A model takes one of them.")
-    return build_plugin("allocation", named, "allocation", providers_in(spec))
+    return structure.build_plugin("allocation", named, "allocation", providers_in(spec))
 
 
-def providers_in(spec: Mapping[str, Any]) -> Providers:
-    tables = as_table(spec.get("providers", {}), "providers")
-    check_keys(tables, list(KINDS), "providers")
-    return {kind: as_table(table, f"providers.{kind}") for kind, table in tables.items()}
+def providers_in(spec: Mapping[str, Any]) -> structure.Providers:
+    tables = structure.as_table(spec.get("providers", {}), "providers")
+    structure.check_keys(tables, list(KINDS), "providers")
+    return {kind: structure.as_table(table, f"providers.{kind}") for kind, table in tables.items()}
 
 
 def _with_batch(likelihood: Any, column: str | None) -> Any:
@@ -199,23 +195,23 @@ def _with_batch(likelihood: Any, column: str | None) -> Any:
 
 
 def _update_table(update: Any) -> Any:
-    table = plugin_table(update)
+    table = structure.plugin_table(update)
     return table if len(table) > 1 else table["name"]
 
 
-def _sampler(table: Any, providers: Providers) -> SamplerOptions:
+def _sampler(table: Any, providers: structure.Providers) -> SamplerOptions:
     def update(value: Any, place: str) -> Any:
         """A name stays a name, unless more than one plugin has it."""
         if isinstance(value, str) and len(installed().named("update", value)) < 2:
             return value
-        return build_plugin("update", value, place, providers)
+        return structure.build_plugin("update", value, place, providers)
 
     def updates(listed: Any, place: str) -> tuple[Any, ...]:
         if not isinstance(listed, list | tuple):
             raise ChdpError(f"{place} must be a name or a list of updates, but is {listed!r}.")
         return tuple(update(each, f"{place}.{index}") for index, each in enumerate(listed))
 
-    sampler = build(SamplerOptions, table, "sampler")
+    sampler = structure.build(SamplerOptions, table, "sampler")
     sweep = sampler.sweep
     replace = {
         name: updates(new if isinstance(new, list | tuple) else [new], f"sampler.replace.{name}")
@@ -226,5 +222,5 @@ def _sampler(table: Any, providers: Providers) -> SamplerOptions:
         sweep=sweep if isinstance(sweep, str) else updates(sweep, "sampler.sweep"),
         add=updates(sampler.add, "sampler.add"),
         replace=replace or None,
-        fixed=unstructure(sampler.fixed),
+        fixed=structure.unstructure(sampler.fixed),
     )

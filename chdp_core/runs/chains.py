@@ -107,7 +107,7 @@ class Plan:
     """The chains to run on one model. Their draws depend on nothing else.
 
     Attributes:
-        recorded: the model that the draws are of, if ``model`` has a group for enriched rows too.
+        traced: the model that the draws are of, if ``model`` has a group for enriched rows too.
         stage: tells apart the random streams of plans that share a seed.
         watch: in a consensus run, what to record on the way to each chain's one draw.
     """
@@ -123,7 +123,7 @@ class Plan:
     initial_clusters: int | None = None
     start: str = DEFAULT_START
     watch: Watch | None = None
-    recorded: Model | None = None
+    traced: Model | None = None
 
     @classmethod
     def of(cls, job: Job) -> Self:
@@ -132,7 +132,7 @@ class Plan:
         assert sampler.seed is not None
         plan = cls(
             model=model,
-            recorded=None if model is job.model else job.model,
+            traced=None if model is job.model else job.model,
             updates=_applicable(job.scheduler(model), model),
             chains=sampler.chains,
             warmup=sampler.warmup,
@@ -164,7 +164,7 @@ class Plan:
         assert sampler.seed is not None
         return cls(
             model=model,
-            recorded=None if model is held else held,
+            traced=None if model is held else held,
             updates=_applicable(_refit_sweep(job, model), model),
             chains=min(sampler.chains, _REFIT_CHAINS),
             warmup=min(sampler.warmup, int(np.clip(sampler.refit_draws // 2, *_REFIT_WARMUP))),
@@ -203,7 +203,7 @@ class Plan:
     @cached_property
     def layouts(self) -> dict[str, Layout]:
         """What a draw holds, by group of the trace. With z held, neither it nor statistics."""
-        variables = list((self.recorded or self.model).layout())
+        variables = list((self.traced or self.model).layout())
         if "z" in self.model.fixed and self.stage:
             return {"posterior": [item for item in variables if item[0] != "z"]}
         update = {"update": [self.scheduler.names[place] for place in self.lasting_steps]}
@@ -277,20 +277,20 @@ class Segment:
         return self.checkpoint.sweeps if self.checkpoint else 0
 
 
-def begin(plan: Plan, leg: Segment) -> tuple[Generator, State]:
+def begin(plan: Plan, segment: Segment) -> tuple[Generator, State]:
     rng = np.random.default_rng(
-        np.random.SeedSequence(plan.seed, spawn_key=(plan.stage, leg.chain))
+        np.random.SeedSequence(plan.seed, spawn_key=(plan.stage, segment.chain))
     )
-    if leg.checkpoint is None:
+    if segment.checkpoint is None:
         return rng, start_state(plan.model, rng, plan.warmup, plan.initial_clusters, plan.start)
-    rng.bit_generator.state = leg.checkpoint.generator
-    return rng, State.from_arrays(plan.model, leg.checkpoint.arrays)
+    rng.bit_generator.state = segment.checkpoint.generator
+    return rng, State.from_arrays(plan.model, segment.checkpoint.arrays)
 
 
-def advance(plan: Plan, leg: Segment) -> tuple[Checkpoint, Recorded]:
-    """Run one leg, of at least one sweep. Where a leg ends has no effect on the draws."""
-    deadline = monotonic() + leg.seconds
-    rng, state = begin(plan, leg)
+def advance(plan: Plan, segment: Segment) -> tuple[Checkpoint, Recorded]:
+    """Run one segment, of at least one sweep. Where a segment ends has no effect on the draws."""
+    deadline = monotonic() + segment.seconds
+    rng, state = begin(plan, segment)
     room = min(plan.draws - plan.kept(state.sweep), plan.segment_draws)
     recorder, sweep = _Recorder(plan, room), plan.sweep
     while recorder.count < room:
@@ -300,7 +300,7 @@ def advance(plan: Plan, leg: Segment) -> tuple[Checkpoint, Recorded]:
             recorder.record(state, sum(sweep(rng, state) for _ in range(plan.thin)))
         if monotonic() > deadline:
             break
-    return Checkpoint(state.to_arrays(), dict(rng.bit_generator.state)), recorder.segment()
+    return Checkpoint(state.to_arrays(), dict(rng.bit_generator.state)), recorder.recorded()
 
 
 class _Recorder:
@@ -323,7 +323,7 @@ class _Recorder:
             values = compacted(state.model, state.draw())
             for key, array in self._arrays["posterior"].items():
                 value = values[key]
-                if self._plan.recorded and np.ndim(value) == array.ndim - 1:
+                if self._plan.traced and np.ndim(value) == array.ndim - 1:
                     value = np.asarray(value)[
                         tuple(map(slice, array.shape[1:]))
                     ]  # Less that group.
@@ -336,7 +336,7 @@ class _Recorder:
                     stats[HISTORY][self.count] = state.tuning[HISTORY]
         self.count += 1
 
-    def segment(self) -> Recorded:
+    def recorded(self) -> Recorded:
         segment = {
             group: {key: array[: self.count] for key, array in arrays.items()}
             for group, arrays in self._arrays.items()

@@ -20,7 +20,7 @@ from chdp_core.runs.progress import progress_bar
 from chdp_core.runs.tasks import Workers
 from chdp_core.trace import Block, Layout, append_draws, create_trace, open_trace
 
-# Legs lengthen as a run goes on: a kill costs little, and a long run leaves few files.
+# Segments lengthen as a run goes on: a kill costs little, and a long run leaves few files.
 _SHORTEST_SEGMENT, _LONGEST_SEGMENT, _SHARE_OF_ELAPSED = 0.5, 20.0, 0.1
 # A few chains take turns, and so end together. Many run to the end in order, to spare memory.
 _MOST_TAKING_TURNS = 16
@@ -41,20 +41,20 @@ class Store:
     def sample(self, workers: Workers, label: str, *, progress: bool) -> None:
         """Run every chain to its end, from wherever it stands."""
         plan, started = self.plan, monotonic()
-        legs = (self._next_segment(chain) for chain in range(plan.chains))
-        queue = deque(leg for leg in legs if leg.sweeps < plan.sweeps)
+        segments = (self._next_segment(chain) for chain in range(plan.chains))
+        queue = deque(segment for segment in segments if segment.sweeps < plan.sweeps)
         enqueue = queue.append if plan.chains <= _MOST_TAKING_TURNS else queue.appendleft
         total = plan.chains * plan.sweeps
-        done = total - sum(plan.sweeps - leg.sweeps for leg in queue)
+        done = total - sum(plan.sweeps - segment.sweeps for segment in queue)
         with progress_bar(label, total, done=done, show=progress) as count:
-            for leg, (checkpoint, segment) in workers.stream(advance, plan, queue):
-                self._save(leg, checkpoint, segment)
-                count(checkpoint.sweeps - leg.sweeps)
+            for segment, (checkpoint, recorded) in workers.stream(advance, plan, queue):
+                self._save(segment, checkpoint, recorded)
+                count(checkpoint.sweeps - segment.sweeps)
                 if checkpoint.sweeps < plan.sweeps:
                     seconds = _SHARE_OF_ELAPSED * (monotonic() - started)
                     enqueue(
                         Segment(
-                            leg.chain,
+                            segment.chain,
                             checkpoint,
                             min(max(seconds, _SHORTEST_SEGMENT), _LONGEST_SEGMENT),
                         )
@@ -78,11 +78,11 @@ class Store:
     def _checkpoint(self, chain: int) -> Path:
         return self.folder / f"chain-{chain}" / "checkpoint.npz"
 
-    def _save(self, leg: Segment, checkpoint: Checkpoint, segment: Recorded) -> None:
-        path = self._checkpoint(leg.chain)
-        first, end = self.plan.kept(leg.sweeps), self.plan.kept(checkpoint.sweeps)
+    def _save(self, segment: Segment, checkpoint: Checkpoint, recorded: Recorded) -> None:
+        path = self._checkpoint(segment.chain)
+        first, end = self.plan.kept(segment.sweeps), self.plan.kept(checkpoint.sweeps)
         if end > first:
-            write_arrays(path.with_name(f"draws-{first}-{end}.npz"), segment)
+            write_arrays(path.with_name(f"draws-{first}-{end}.npz"), recorded)
         generator = np.array(json.dumps(checkpoint.generator))
         write_arrays(path, {"state": checkpoint.arrays, "random": {"generator": generator}})
 
@@ -92,11 +92,11 @@ class Store:
         if path.exists():
             saved = read_arrays(path)
             checkpoint = Checkpoint(saved["state"], json.loads(str(saved["random"]["generator"])))
-        leg = Segment(chain, checkpoint, _SHORTEST_SEGMENT)
-        reached, kept = self.archived, self.plan.kept(leg.sweeps)
-        for first, end, segment in self._segments(chain):
+        segment = Segment(chain, checkpoint, _SHORTEST_SEGMENT)
+        reached, kept = self.archived, self.plan.kept(segment.sweeps)
+        for first, end, file in self._segments(chain):
             if first < self.archived or end > kept:
-                segment.unlink()
+                file.unlink()
             elif first == reached:
                 reached = end
         if reached != kept:
@@ -104,7 +104,7 @@ class Store:
                 f"The run folder is damaged: {path.parent} has a checkpoint for {kept} draws, but "
                 f"{reached} are on disk."
             )
-        return leg
+        return segment
 
 
 def archived_draws(folder: RunFolder) -> int:

@@ -1,4 +1,4 @@
-"""Results as CSV that a spreadsheet can safely open, and as strict JSON."""
+"""Results as CSV that a spreadsheet can safely open, as strict JSON, and in an AnnData."""
 
 import io
 import json
@@ -11,7 +11,12 @@ from typing import Any, TextIO
 import numpy as np
 import pandas as pd
 
+from chdp_core import Array, ChdpError, Data, Fit
+from chdp_core.data import dense
 from chdp_core.files import replacing
+from chdp_core.recipe.job import Job
+from chdp_core.traits import AddsToAnnData, HasLayers
+from chdp_plugins.analyses.partitions.clustering import Assigned
 
 # What a spreadsheet would run. Signs alone, as in the genotype "+/-", compute nothing.
 _FORMULA = re.compile(r"\s*(?:[=@].|[+-].*\w)", re.DOTALL)
@@ -78,3 +83,83 @@ def write_json(value: Any, path: str | PathLike[str]) -> None:
     with replacing(path) as file:
         json.dump(as_json(value), file, indent=2, ensure_ascii=False, allow_nan=False)
         file.write("\n")
+
+
+def places_of(adata: Any, data: Data | Assigned) -> Array:
+    """The input row for each of the AnnData's."""
+    if not hasattr(adata, "obs_names"):
+        raise ChdpError(f"annotate takes an AnnData, not a {type(adata).__name__}.")
+    names, ids = np.asarray(adata.obs_names, dtype=object), data.ids
+    if len(names) == len(data) and (ids is None or (ids == names).all()):
+        return np.arange(len(names))
+    if ids is not None and pd.Index(ids).is_unique:
+        places = pd.Index(ids).get_indexer(names)
+        if (places >= 0).all():
+            return places
+    raise ChdpError(
+        f"The {len(names):,} rows of this AnnData are not among the {len(data):,} that were "
+        "fitted. Pass the AnnData that was fitted, or a selection of its rows."
+    )
+
+
+def as_layer(adata: Any, job: Job, matrix: Any, places: Array) -> Any:
+    """A matrix over the modelled (or all) rows and the responses, laid out as ``adata.X``."""
+    responses = pd.Index(job.data.responses)
+    names = adata.var_names
+    if len(names) == len(responses) and not names.is_unique:
+        columns = np.arange(len(names))
+    else:
+        columns = np.where(names.duplicated(), -1, responses.get_indexer(names))
+    rows = places
+    if matrix.shape[0] != len(job.data):
+        rows = pd.Index(job.model.data.row).get_indexer(places)
+    if all(map(np.array_equal, (rows, columns), map(np.arange, matrix.shape))):
+        return matrix
+    layer = np.full(adata.shape, np.nan, np.float32)
+    known = matrix[rows[rows >= 0]][:, columns[columns >= 0]]
+    layer[np.ix_(rows >= 0, columns >= 0)] = dense(known)
+    return layer
+
+
+def add_clusters(adata: Any, key: str, table: pd.DataFrame, *probabilities: Array) -> None:
+    """``table`` is clusters.csv for the AnnData's rows; ``probabilities`` are each level's."""
+    levels = {"cluster": "", "metacluster": "metacluster_"}
+    for (level, prefix), chances in zip(levels.items(), probabilities, strict=True):
+        labels = [str(number + 1) for number in range(chances.shape[1])]
+        codes = table[level].fillna(0).to_numpy(dtype=int) - 1
+        adata.obs[f"{key}_{level}"] = pd.Categorical.from_codes(codes, labels)
+        adata.obs[f"{key}_{prefix}probability"] = table[f"{prefix}probability"].to_numpy()
+        adata.obsm[f"{key}_{prefix}probabilities"] = chances
+
+
+def storable(table: pd.DataFrame) -> pd.DataFrame:
+    """The table with dates as text, and names without slashes, as an .h5ad file needs them."""
+    text = [name for name, dtype in table.dtypes.items() if dtype.kind in "OM"]
+    table = table.astype(dict.fromkeys(text, str)).astype(dict.fromkeys(text, object))
+    return table.rename(columns=lambda name: name.replace("/", "_"))
+
+
+def annotate(fit: Fit, adata: Any, key: str) -> None:
+    layers = {}
+    if rows := fit.clustering.assigned:
+        places = places_of(adata, rows)
+        probabilities = rows.probabilities[places]
+    else:
+        places = places_of(adata, fit.data)
+        probabilities = fit.cluster_probabilities().values[places]
+        plugin = fit.model.likelihood.traits.get(HasLayers)
+        for name, matrix in (plugin.layers(fit) if plugin else {}).items():
+            layers[f"{key}_{name}"] = as_layer(adata, fit.job, matrix, places)
+    summed = probabilities @ fit.levels.membership("metacluster")
+    add_clusters(adata, key, fit.clusters.iloc[places], probabilities, summed)
+    adata.layers.update(layers)
+    adata.uns[key] = {
+        "n_clusters": probabilities.shape[1],
+        "n_metaclusters": summed.shape[1],
+        "recipe": fit.recipe.to_toml(),
+        "summary": json.dumps(fit.summary),
+        "weights": storable(fit.weight_curves()),
+        "metacluster_weights": storable(fit.weight_curves(level="metacluster")),
+    }
+    if adding := fit.model.likelihood.traits.get(AddsToAnnData):
+        adding.add_to_anndata(fit, adata, key)

@@ -8,10 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import betainc
 
-from chdp_core import Array, ChdpError, Fit
+from chdp_core import Array, ChdpError, Fit, Level, suggestion, warn
 from chdp_core.data import group_names
-from chdp_core.errors import suggestion, warn
-from chdp_core.fits import Level
 from chdp_plugins.analyses.partitions.comparison import (
     adjusted_rand_index,
     variation_of_information,

@@ -42,7 +42,7 @@ def add_refit(run: Run) -> None:
             allocations = fit.clustering.allocations(ALLOCATION_DRAWS)
     del fit
     plan = Plan.of_refit(job, partition)
-    model = plan.recorded or plan.model
+    model = plan.traced or plan.model
     store = Store(folder.scratch / "refit", plan)
     shutil.rmtree(store.folder, ignore_errors=True)
     with noting(notes):

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import ChdpError, Data, Fit
+from chdp_core import ChdpError, Data, Fit, warn
 from chdp_core.data import dense
-from chdp_core.errors import diverted, warn
+from chdp_core.errors import diverted
 from chdp_core.files import atomically, is_same_file, reading, spare_inputs
 from chdp_core.recipe.job import Job
 from chdp_core.recipe.spec import is_path

@@ -13,9 +13,8 @@ from chdp_core import Array, ChdpError, Fit
 from chdp_core.errors import first_few, noting, printable
 from chdp_core.recipe.job import Job
 from chdp_core.registry import installed
-from chdp_plugins.analyses.annotate import annotate
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
-from chdp_plugins.analyses.export import as_json, write_csv, write_json
+from chdp_plugins.analyses.export import annotate, as_json, write_csv, write_json
 from chdp_plugins.analyses.metaclusters.tree import verdict_of
 
 Facts: TypeAlias = list[tuple[str, str]]

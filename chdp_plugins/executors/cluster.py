@@ -15,7 +15,7 @@ import dask
 from distributed import Client, KilledWorker
 from distributed.comm import get_address_host_port
 
-from chdp_core.errors import ChdpError, warn
+from chdp_core import ChdpError, warn
 from chdp_core.registry import BUILT_IN
 from chdp_core.runs.folder import versions
 from chdp_core.runs.progress import tell

@@ -22,20 +22,11 @@ from chdp_core import (
     Update,
     Variable,
     hookimpl,
+    moves,
+    warn,
 )
-from chdp_core.moves import (
-    SMALLEST_SHAPE,
-    XI_READS,
-    Stage,
-    gamma_shape,
-    has_gamma_weights,
-    other_kernels,
-    parts_in,
-    sum_exposure,
-)
-from chdp_core.numerics import LogDirichlet, LogGamma, accept, log_sum_exp, warn
-from chdp_plugins.levels import as_levels, distinct, level_codes
-from chdp_plugins.options import positive
+from chdp_core.numerics import LogDirichlet, LogGamma, accept, log_sum_exp
+from chdp_plugins.options import as_levels, distinct, level_codes, positive
 
 __all__ = ["CategoricalKernel"]
 
@@ -96,7 +87,7 @@ class CategoricalKernel:
 
     def shapes(self, params: Params) -> Array:
         """(J, L) κ ρ_j."""
-        return np.maximum(self.pooling * np.exp(params["log_rho_mean"]), SMALLEST_SHAPE)
+        return np.maximum(self.pooling * np.exp(params["log_rho_mean"]), moves.SMALLEST_SHAPE)
 
     def log_kernel(self, x: Array, group: Array, params: Params) -> Array:
         return params["log_rho"][group, :, x]
@@ -122,16 +113,16 @@ class CategoricalGamma:
     """
 
     name: ClassVar[str] = "categorical_gamma"
-    stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
+    stage: ClassVar[moves.Stage] = moves.Stage.HYPERPARAMETERS
 
     def steps(self, model: Model) -> Iterator[Step]:
-        if not has_gamma_weights(model):
+        if not moves.has_gamma_weights(model):
             return
-        for part in parts_in(model, "categorical kernel"):
+        for part in moves.parts_in(model, "categorical kernel"):
             yield Step(
                 f"{self.name}:{part.plugin.covariate}",
                 partial(_draw, part),
-                reads=[*XI_READS, *model.weights.keys, *part.keys.values()],
+                reads=[*moves.XI_READS, *model.weights.keys, *part.keys.values()],
                 writes=["log_q", part.key("log_rho")],
             )
 
@@ -141,16 +132,16 @@ def _draw(part: Part, rng: Generator, state: State) -> Stats:
     log_q = state["log_q"]
     groups, size, levels = params["log_rho"].shape
     stratum = part.data.group * levels + part.x
-    rest = other_kernels(state, part)
+    rest = moves.other_kernels(state, part)
     rest = np.zeros((len(stratum), 1)) if rest is None else rest
-    log_exposure = sum_exposure(rest, state["log_xi"], stratum, groups * levels)
+    log_exposure = moves.sum_exposure(rest, state["log_xi"], stratum, groups * levels)
     log_exposure = log_exposure.reshape(groups, levels, -1).swapaxes(1, 2)
     counts = np.bincount(stratum * size + state["z"], minlength=groups * levels * size)
     counts = counts.reshape(groups, levels, size).swapaxes(1, 2)
 
     # Rates and draws are taken relative to the current q, which may be far too small to hold.
-    excess = gamma_shape(state) - part.plugin.pooling
-    log_auxiliary = LogGamma(np.maximum(-excess, SMALLEST_SHAPE)).draw(rng, log_q.shape)
+    excess = moves.gamma_shape(state) - part.plugin.pooling
+    log_auxiliary = LogGamma(np.maximum(-excess, moves.SMALLEST_SHAPE)).draw(rng, log_q.shape)
     log_auxiliary[:, excess >= 0] = -np.inf
     log_rate = np.logaddexp(0.0, log_exposure) + log_q[..., None]
     log_rate = np.logaddexp(log_rate, log_auxiliary[..., None])

@@ -9,9 +9,8 @@ from numpy.random import Generator
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable, hookimpl
 from chdp_core.moves import Conjugate
 from chdp_core.numerics import InverseGamma, LogDirichlet, Normal
-from chdp_plugins.levels import as_names
 from chdp_plugins.likelihoods.normal.priors import Located
-from chdp_plugins.options import positive
+from chdp_plugins.options import as_names, positive
 
 __all__ = ["Mixed"]
 

@@ -7,14 +7,8 @@ import attrs
 
 from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
+from chdp_plugins.likelihoods.counts.updates import genes
 from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
-from chdp_plugins.likelihoods.counts.updates.genes import (
-    BatchFactors,
-    ExpressionLaplace,
-    ExpressionWalk,
-    TrendCollapsed,
-    TrendGibbs,
-)
 from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 
 __all__ = ["NegativeBinomial"]
@@ -34,10 +28,16 @@ class NegativeBinomial(CountLikelihood):
     name: ClassVar[str] = "negative_binomial"
 
     def updates(self, sweep: str) -> Sequence[Update]:
-        batches = self._batch_updates(BatchFactors())
+        batches = self._batch_updates(genes.BatchFactors())
         if sweep == "paper":
-            return [TrendGibbs(), ExpressionWalk(), *batches]
-        return [HoldoutSearch(), ExpressionLaplace(), *batches, TrendCollapsed(), OccupiedOnly()]
+            return [genes.TrendGibbs(), genes.ExpressionWalk(), *batches]
+        return [
+            HoldoutSearch(),
+            genes.ExpressionLaplace(),
+            *batches,
+            genes.TrendCollapsed(),
+            OccupiedOnly(),
+        ]
 
 
 @hookimpl
@@ -48,11 +48,11 @@ def chdp_likelihoods() -> Iterable[type]:
 @hookimpl
 def chdp_updates() -> Iterable[type]:
     return [
-        BatchFactors,
-        ExpressionLaplace,
-        ExpressionWalk,
+        genes.BatchFactors,
+        genes.ExpressionLaplace,
+        genes.ExpressionWalk,
         HoldoutSearch,
         OccupiedOnly,
-        TrendCollapsed,
-        TrendGibbs,
+        genes.TrendCollapsed,
+        genes.TrendGibbs,
     ]

@@ -8,8 +8,8 @@ import numpy as np
 
 from chdp_core import Array, ChdpError, Data, hookimpl
 from chdp_core.numerics import as_numbers
-from chdp_plugins.levels import as_levels, as_names, distinct, level_codes
 from chdp_plugins.likelihoods.normal.linear import CentredNormal
+from chdp_plugins.options import as_levels, as_names, distinct, level_codes
 
 __all__ = ["Regression"]
 

@@ -6,8 +6,7 @@ from typing import ClassVar, Self
 import attrs
 import numpy as np
 
-from chdp_core import Array, ChdpError, Data, hookimpl
-from chdp_core.numerics import warn
+from chdp_core import Array, ChdpError, Data, hookimpl, warn
 from chdp_core.registry import forwarding
 from chdp_plugins.likelihoods.normal.linear import CentredNormal
 from chdp_plugins.time_order import GAP, Links, previous_rows, warn_of_disorder

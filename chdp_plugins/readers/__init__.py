@@ -1,6 +1,6 @@
 """Files and objects, turned into rows. These are also the names of ``chdp_core.reading``."""
 
-from chdp_core.errors import suggestion, warn
+from chdp_core import suggestion, warn
 from chdp_plugins.readers.matrix import Matrix
 from chdp_plugins.readers.requests import Reader, Request
 from chdp_plugins.readers.tables.column import Column, folded

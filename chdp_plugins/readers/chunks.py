@@ -9,8 +9,9 @@ from typing import Any, TypeVar
 import attrs
 import numpy as np
 
-from chdp_core.data import Array, Data, group_names, is_missing
-from chdp_core.errors import ChdpError, first_few, warn
+from chdp_core import Array, ChdpError, Data, warn
+from chdp_core.data import group_names, is_missing
+from chdp_core.errors import first_few
 from chdp_core.model import as_taken_by
 from chdp_core.recipe.checks import check_finite
 from chdp_core.recipe.job import Job

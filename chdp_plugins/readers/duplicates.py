@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from chdp_core.data import Array, Data, dense
+from chdp_core import Array, Data
+from chdp_core.data import dense
 
 # Copies are named if they are this share of the rows, and so many different rows have them,
 _SHARE, _COPIED = 0.05, 5

@@ -8,8 +8,7 @@ import attrs
 import numpy as np
 from scipy import sparse
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, suggestion, warn
+from chdp_core import Array, ChdpError, suggestion, warn
 
 LARGEST_COUNT = np.iinfo(np.int32).max
 

@@ -10,9 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from chdp_core import hookimpl
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, explain
+from chdp_core import Array, ChdpError, hookimpl
+from chdp_core.errors import explain
 from chdp_core.recipe.options import DataOptions
 from chdp_core.registry import installed, is_built_in
 from chdp_plugins.readers.matrix import Matrix

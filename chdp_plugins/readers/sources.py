@@ -9,8 +9,7 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError
+from chdp_core import Array, ChdpError
 from chdp_core.recipe.limits import check_dense
 from chdp_core.recipe.options import DataOptions
 from chdp_core.recipe.rows import FILE_GROUP, Source

@@ -3,9 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from chdp_core import hookimpl
-from chdp_core.data import Array, Data, group_names
-from chdp_core.errors import ChdpError, warn
+from chdp_core import Array, ChdpError, Data, hookimpl, warn
+from chdp_core.data import group_names
 from chdp_core.recipe.checks import Place, missing_by_column, named_columns
 from chdp_plugins.readers.duplicates import duplicates_warning
 

@@ -9,24 +9,10 @@ import pandas as pd
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from chdp_core import ChdpError, Fit
-from chdp_core.fits import Level
-from chdp_plugins.report import partition_plots, predictive_plots, row_plots, weight_plots
+from chdp_core import ChdpError, Fit, Level
+from chdp_plugins.report import partition_plots, predictive_plots, row_plots, style, weight_plots
 from chdp_plugins.report.page import Plot
 from chdp_plugins.report.partition_plots import plot_tree
-from chdp_plugins.report.style import (
-    cluster_legend,
-    cluster_numbers,
-    commonest,
-    covariates,
-    largest_groups,
-    leading_responses,
-    maps,
-    nouns,
-    panels,
-    rows_stand_alone,
-    title_by_group,
-)
 from chdp_plugins.report.trace_plots import MOST_CHAINS, plot_trace
 
 MOST_PANELS, _MOST_SCATTERS, _MOST_BANDS = 12, 6, 4
@@ -39,14 +25,14 @@ def _groups_shown(fit: Fit, most: int) -> str:
 
 
 def _rows_shown(fit: Fit, most: int, where: str = "") -> str:
-    row, _ = nouns(fit)
+    row, _ = style.nouns(fit)
     return f" At most {most:,} {row}s{where} are shown." if len(fit.model.data) > most else ""
 
 
 def _grid(figure: Figure, count: int) -> Sequence:
     columns = 2 if count == 4 else 3 if count <= 9 else 4
     height = 3.0 if count <= 2 else 2.3 if count <= 9 else 1.9
-    return panels(figure, count, columns, height, sharex=True, sharey=True)
+    return style.panels(figure, count, columns, height, sharex=True, sharey=True)
 
 
 def _label_once(figure: Figure, axes: Sequence) -> None:
@@ -57,9 +43,9 @@ def _label_once(figure: Figure, axes: Sequence) -> None:
 
 
 def partition_figures(fit: Fit, level: Level) -> Iterator[Plot]:
-    row, _ = nouns(fit)
+    row, _ = style.nouns(fit)
     caption = f"The number of {row}s in each {level}. A {level} has one colour throughout."
-    bars = len(largest_groups(fit, partition_plots.MOST_BARS))
+    bars = len(style.largest_groups(fit, partition_plots.MOST_BARS))
     heights = [1.6]
     if bars > 1:
         caption += f" Below, how each group divides among the {level}s."
@@ -76,7 +62,7 @@ def partition_figures(fit: Fit, level: Level) -> Iterator[Plot]:
 
 
 def tree_figure(fit: Fit) -> Plot:
-    row, _ = nouns(fit)
+    row, _ = style.nouns(fit)
     height = f"at the depth of the valley between their {row}s: 0 is none and 1 is empty space"
     if fit.model.sticky:
         height = "low if they hand over quickly, or are alike and lie in different series"
@@ -88,7 +74,7 @@ def tree_figure(fit: Fit) -> Plot:
 
 
 def similarity_figure(fit: Fit) -> Plot:
-    row, _ = nouns(fit)
+    row, _ = style.nouns(fit)
     caption = (
         f"How often two {row}s share a cluster in the draws: black is always, white never, and "
         f"grey is doubt. The strip on top gives each {row}'s cluster."
@@ -116,10 +102,10 @@ def _draw_weights(
     for ax, (title, table) in zip(axes, tables.items(), strict=True):
         drawn += weight_plots.draw_weights(ax, table, along, stacked=stacked, level=level)
         weight_plots.mark_observed(ax, fit, along, title if own else None)
-        title_by_group(ax, title, fit.data.groups)
+        style.title_by_group(ax, title, fit.data.groups)
     _label_once(figure, axes)
     if along is not None:
-        cluster_legend(figure, drawn, level)
+        style.cluster_legend(figure, drawn, level)
 
 
 def _weight_caption(
@@ -134,7 +120,7 @@ def _weight_caption(
         else f"Each {level}'s weight against {along}, with its 95% interval. One that stays "
         f"under {weight_plots.NEGLIGIBLE:.0%} is left out."
     )
-    if len(covariates(fit)) > 1:
+    if len(style.covariates(fit)) > 1:
         caption += " The other covariates are at their median or commonest value."
     if any(weight_plots.unreached(fit, along, group) for group in groups):
         caption += " Faded parts lie beyond the values that the group has."
@@ -171,8 +157,8 @@ def weight_figures(
 
 
 def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
-    row, response = nouns(fit)
-    names, along = row_plots.main_axes(fit), next(iter(covariates(fit)), None)
+    row, response = style.nouns(fit)
+    names, along = row_plots.main_axes(fit), next(iter(style.covariates(fit)), None)
     about = ""
     if names != fit.data.responses:
         about = f" PC1 and PC2 are the {response}s' principal components."
@@ -180,12 +166,12 @@ def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
         about += f" A missing value is drawn as that of the nearest {row} that has one."
     if level == "metacluster" and len(fit.outliers):
         about += " Outliers are ringed."
-    groups, most = largest_groups(fit, _MOST_SCATTERS), row_plots.MOST_POINTS
+    groups, most = style.largest_groups(fit, _MOST_SCATTERS), row_plots.MOST_POINTS
 
     def together(figure: Figure) -> None:
         ax = figure.subplots()
         x, y = names if len(names) > 1 else ("row", names[0])
-        cluster_legend(ax, row_plots.draw_rows(ax, fit, x, y, None, most, level), level)
+        style.cluster_legend(ax, row_plots.draw_rows(ax, fit, x, y, None, most, level), level)
         ax.set_box_aspect(0.7)
 
     def by_group(figure: Figure) -> None:
@@ -193,9 +179,9 @@ def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
         for ax, group in zip(axes, groups, strict=True):
             row_plots.draw_rows(ax, fit, str(along), names[0], group, most, level)
         _label_once(figure, axes)
-        cluster_legend(figure, cluster_numbers(fit, level=level), level)
+        style.cluster_legend(figure, style.cluster_numbers(fit, level=level), level)
 
-    if any(along in pair for pair in maps(fit)):  # The maps show the rows.
+    if any(along in pair for pair in style.maps(fit)):  # The maps show the rows.
         along = None
     if len(names) > 1 or along is None:
         yield Plot(
@@ -210,14 +196,17 @@ def row_figures(fit: Fit, level: Level) -> Iterator[Plot]:
 
 
 def density_figures(fit: Fit) -> Iterator[Plot]:
-    data, along = fit.model.data, next(iter(covariates(fit)), None)
-    if along is None or not isinstance(data.y, np.ndarray) or not rows_stand_alone(fit):
+    data, along = fit.model.data, next(iter(style.covariates(fit)), None)
+    if along is None or not isinstance(data.y, np.ndarray) or not style.rows_stand_alone(fit):
         return
-    if any(along in pair for pair in maps(fit)):
+    if any(along in pair for pair in style.maps(fit)):
         return
-    group, name = largest_groups(fit, 1)[0], data.responses[leading_responses(data, 1)[0]]
+    group, name = (
+        style.largest_groups(fit, 1)[0],
+        data.responses[style.leading_responses(data, 1)[0]],
+    )
     x = data.columns[along][data.group == data.groups.index(group)]
-    values = commonest(x, 3)
+    values = style.commonest(x, 3)
     if x.dtype.kind != "O":
         values = list(np.unique(np.sort(x)[[len(x) // 10, len(x) // 2, len(x) * 9 // 10]]))
 
@@ -240,12 +229,12 @@ def density_figures(fit: Fit) -> Iterator[Plot]:
 
 
 def replicates_figure(fit: Fit) -> Plot:
-    _, response = nouns(fit)
-    columns = leading_responses(fit.model.data, 3)
+    _, response = style.nouns(fit)
+    columns = style.leading_responses(fit.model.data, 3)
 
     def draw(figure: Figure) -> None:
         observed, simulated = predictive_plots.replicate(fit, columns)
-        for place, ax in enumerate(panels(figure, len(columns), height=2.1)):
+        for place, ax in enumerate(style.panels(figure, len(columns), height=2.1)):
             pair = observed[:, place], simulated[..., place]
             predictive_plots.draw_replicates(ax, fit, columns[place], *pair)
 
@@ -264,7 +253,7 @@ def trace_figure(fit: Fit) -> Plot:
     names = list(fit.monitored)[:4]
 
     def draw(figure: Figure) -> None:
-        axes = panels(figure, len(names), 2 if len(names) == 4 else 3, 1.7, sharex=True)
+        axes = style.panels(figure, len(names), 2 if len(names) == 4 else 3, 1.7, sharex=True)
         for ax, name in zip(axes, names, strict=True):
             plot_trace(fit, name, ax=ax)
         _label_once(figure, axes)

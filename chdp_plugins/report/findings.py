@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from chdp_core import Array, Data, Fit
+from chdp_core import Array, Data, Fit, Level
 from chdp_core.data import Reason, typical_rows
-from chdp_core.fits import Level
 from chdp_plugins.analyses.diagnostics.results import USABLE
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.metaclusters.tree import verdict_of

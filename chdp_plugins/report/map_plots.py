@@ -8,27 +8,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from chdp_core import Array, ChdpError, Fit
-from chdp_core.fits import Level
+from chdp_core import Array, ChdpError, Fit, Level
 from chdp_plugins.analyses.prediction.weights import between_ends, mean_weights, on_grid, typical
+from chdp_plugins.report import style
 from chdp_plugins.report.page import Plot
-from chdp_plugins.report.style import (
-    axes_or_new,
-    cluster_colour,
-    cluster_colours,
-    cluster_legend,
-    cluster_numbers,
-    covariates,
-    fit_ticks,
-    group_index,
-    largest_groups,
-    maps,
-    nouns,
-    panels,
-    plain,
-    sample_rows,
-    title_by_group,
-)
 
 _POINTS, _DRAWS, _MOST_ROWS = 50, 100, 1500
 _MOST_GROUPS, _MOST_CLUSTERS = 6, 9
@@ -47,33 +30,35 @@ class _Map(NamedTuple):
         columns = fit.model.data.columns
         across, up = (between_ends(columns[name], _POINTS) for name in names)
         grid = pd.DataFrame({names[0]: np.tile(across, _POINTS), names[1]: up.repeat(_POINTS)})
-        for name in set(covariates(fit)) - set(names):
+        for name in set(style.covariates(fit)) - set(names):
             grid[name] = typical(columns[name])[0]
-        index, column = np.array([group_index(fit, group)]), fit.job.group_column
+        index, column = np.array([style.group_index(fit, group)]), fit.job.group_column
         rows, matched = on_grid(fit.model, grid, index, column), fit.clustering.reported(_DRAWS)
         weights = mean_weights(matched, rows, fit.job.seed) @ fit.levels.membership(level)
         return cls(names, across, up, weights.reshape(_POINTS, _POINTS, -1))
 
     def draw(self, ax: Axes, values: Array, **options: object) -> Axes:
         ax.pcolormesh(self.across, self.up, values, rasterized=True, **options)  # type: ignore[arg-type]
-        fit_ticks(ax, self.across)
-        ax.set(xlabel=plain(self.names[0]), ylabel=plain(self.names[1]))
+        style.fit_ticks(ax, self.across)
+        ax.set(xlabel=style.plain(self.names[0]), ylabel=style.plain(self.names[1]))
         return ax
 
     def draw_one(self, ax: Axes, number: int, level: Level) -> Axes:
-        ax.set_title(f"{level} {number}", color=cluster_colour(number), fontweight="bold")
+        ax.set_title(f"{level} {number}", color=style.cluster_colour(number), fontweight="bold")
         return self.draw(ax, self.weights[..., number - 1], cmap="viridis", vmin=0, vmax=1)
 
     def draw_all(self, ax: Axes, fit: Fit, group: str | None, level: Level) -> Axes:
-        colours = cluster_colours(np.arange(self.weights.shape[2]))[self.weights.argmax(axis=2)]
+        colours = style.cluster_colours(np.arange(self.weights.shape[2]))[
+            self.weights.argmax(axis=2)
+        ]
         colours[..., :3] = 1 - (1 - colours[..., :3]) * 0.6 * self.weights.max(axis=2)[..., None]
         self.draw(ax, colours)
-        name = fit.data.groups[group_index(fit, group)]
-        places = sample_rows(fit, _MOST_ROWS, name)
+        name = fit.data.groups[style.group_index(fit, group)]
+        places = style.sample_rows(fit, _MOST_ROWS, name)
         across, up = (fit.model.data.columns[each][places] for each in self.names)
-        own = cluster_colours(fit.partition(level)[places])
+        own = style.cluster_colours(fit.partition(level)[places])
         ax.scatter(across, up, 10, own, edgecolors="white", linewidths=0.3)
-        title_by_group(ax, name, fit.data.groups)
+        style.title_by_group(ax, name, fit.data.groups)
         return ax
 
 
@@ -92,32 +77,35 @@ def plot_map(
         group: by default, the largest.
         along: either column of the kernel; by default, the first kernel on two.
     """
-    found = [names for names in maps(fit) if along in (None, *names)]
+    found = [names for names in style.maps(fit) if along in (None, *names)]
     if not found:
         raise ChdpError(
             f"This fit has no kernel on two columns{f', one of them {along!r}' if along else ''}."
         )
-    shown, ax = _Map.of(fit, found[0], group, level), axes_or_new(ax)
+    shown, ax = _Map.of(fit, found[0], group, level), style.axes_or_new(ax)
     if number is None:
-        cluster_legend(ax, cluster_numbers(fit, level=level), level)
+        style.cluster_legend(ax, style.cluster_numbers(fit, level=level), level)
         return shown.draw_all(ax, fit, group, level)
-    shown.draw_one(ax, cluster_numbers(fit, [number], level)[0], level)
+    shown.draw_one(ax, style.cluster_numbers(fit, [number], level)[0], level)
     ax.figure.colorbar(ax.collections[0], ax=ax, label="weight")
     return ax
 
 
 def _panels(figure: Figure, count: int) -> Sequence[Axes]:
     height = 4.2 if count <= 2 else 2.9
-    return panels(figure, count, 2 if count == 4 else 3, height, sharex=True, sharey=True)
+    return style.panels(figure, count, 2 if count == 4 else 3, height, sharex=True, sharey=True)
 
 
 def map_figures(fit: Fit, names: tuple[str, str], level: Level) -> Iterator[Plot]:
-    groups, numbers = largest_groups(fit, _MOST_GROUPS), cluster_numbers(fit, level=level)
+    groups, numbers = (
+        style.largest_groups(fit, _MOST_GROUPS),
+        style.cluster_numbers(fit, level=level),
+    )
 
     def by_group(figure: Figure) -> None:
         for ax, group in zip(_panels(figure, len(groups)), groups, strict=True):
             _Map.of(fit, names, group, level).draw_all(ax, fit, group, level).label_outer()
-        cluster_legend(figure, numbers, level)
+        style.cluster_legend(figure, numbers, level)
 
     def by_cluster(figure: Figure) -> None:
         shown = _Map.of(fit, names, None, level)
@@ -128,11 +116,11 @@ def map_figures(fit: Fit, names: tuple[str, str], level: Level) -> Iterator[Plot
 
     caption = (
         f"The {level} of greatest weight at each {names[0]} and {names[1]}, paler where that "
-        f"weight is less. The dots are the {nouns(fit)[0]}s; far from them, the map is a guess."
+        f"weight is less. The dots are the {style.nouns(fit)[0]}s; far from them, the map is a guess."
     )
     if len(fit.data.groups) > len(groups):
         caption += f" Only the {len(groups)} largest groups are shown."
-    if len(covariates(fit)) > 2:
+    if len(style.covariates(fit)) > 2:
         caption += " The other covariates are at their median or commonest value."
     yield Plot(caption, by_group)
     caption = f"Each {level}'s mean weight{' in the largest group' * (len(groups) > 1)}."

@@ -17,8 +17,7 @@ import pandas as pd
 from matplotlib.collections import Collection
 from matplotlib.figure import Figure
 
-from chdp_core import ChdpError
-from chdp_core.errors import warn
+from chdp_core import ChdpError, warn
 from chdp_core.files import replacing
 from chdp_plugins.report.style import cluster_colour
 

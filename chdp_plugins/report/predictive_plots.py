@@ -10,24 +10,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.ndimage import gaussian_filter1d
 
-from chdp_core import Array, ChdpError, Data, Fit
+from chdp_core import Array, ChdpError, Data, Fit, suggestion
 from chdp_core.data import dense, is_missing, typical_rows
-from chdp_core.errors import suggestion
 from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
 from chdp_plugins.analyses.prediction.mixture import Predictor
 from chdp_plugins.analyses.prediction.weights import covariate_grid, rows_at, typical
-from chdp_plugins.report.style import (
-    axes_or_new,
-    covariate_or_first,
-    fit_ticks,
-    group_index,
-    name_ticks,
-    plain,
-    response_index,
-    rows_stand_alone,
-    sample_rows,
-    title_by_group,
-)
+from chdp_plugins.report import style
 
 _DRAWS, _BAND_DRAWS, _REPLICATES, _ROWS = 60, 400, 100, 2000
 # The most responses that are simulated for one draw.
@@ -46,12 +34,12 @@ def _is_whole(fit: Fit, index: int) -> bool:
 
 def _rows(fit: Fit, group: str | None, at: Mapping[str, Any], count: int) -> Data:
     """Rows of one group with the columns ``at``, and the others at their typical values."""
-    if not rows_stand_alone(fit):
+    if not style.rows_stand_alone(fit):
         raise ChdpError(
             "This model conditions each row on others, so covariates alone do not "
             "settle a prediction. Use fit.predict on whole series, or the likelihood's own figures."
         )
-    data, index = fit.model.data, group_index(fit, group)
+    data, index = fit.model.data, style.group_index(fit, group)
     for name in set(at) - set(data.columns):
         raise ChdpError(f"{name!r} is not a column of this fit. {suggestion(name, data.columns)}")
     given = {fit.job.group_column or "": data.groups[index], **at}
@@ -97,13 +85,15 @@ def plot_density(
     responses are integrated out by simulation, and there is no band. The default group is the
     largest, and a covariate left out of ``at`` is at its median or commonest value.
     """
-    at, index = at or {}, response_index(fit, response)
+    at, index = at or {}, style.response_index(fit, response)
     whole = _is_whole(fit, index)
     rows = _rows(fit, group, at, _row_budget(fit, 1000))
     simulated = fit.simulate(rows, limit=_DRAWS).values[..., index]
     edges = _bin_edges(simulated, _BINS if whole else _POINTS, whole=whole)
-    middles, ax = (edges[1:] + edges[:-1]) / 2, axes_or_new(ax)
-    label = ", ".join(f"{plain(name)} = {plain(_short(value))}" for name, value in at.items())
+    middles, ax = (edges[1:] + edges[:-1]) / 2, style.axes_or_new(ax)
+    label = ", ".join(
+        f"{style.plain(name)} = {style.plain(_short(value))}" for name, value in at.items()
+    )
     if whole:
         ax.stairs(_density(simulated, edges), edges, color=colour, label=label)
     elif len(fit.data.responses) > 1:
@@ -114,11 +104,11 @@ def plot_density(
         curve = mean_and_hpd(logs.copy(data=np.exp(logs.values)), probability)
         ax.fill_between(middles, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
         ax.plot(middles, curve["mean"], color=colour, label=label)
-    ax.set(xlabel=plain(fit.data.responses[index]), ylabel="density")
+    ax.set(xlabel=style.plain(fit.data.responses[index]), ylabel="density")
     if at:
         ax.set_ylim(0, 1.3 * ax.dataLim.y1)  # Room for the key.
         ax.legend(frameon=False, fontsize="small")
-    title_by_group(ax, fit.data.groups[rows.group[0]], fit.data.groups)
+    style.title_by_group(ax, fit.data.groups[rows.group[0]], fit.data.groups)
     return ax
 
 
@@ -138,30 +128,33 @@ def plot_mean(
     ax: Axes | None = None,
 ) -> Axes:
     """E[response | covariate, group] against a covariate, with its HPD interval."""
-    name, along = fit.data.responses[response_index(fit, response)], covariate_or_first(fit, along)
+    name, along = (
+        fit.data.responses[style.response_index(fit, response)],
+        style.covariate_or_first(fit, along),
+    )
     if along is None:
         raise ChdpError("This fit has no covariate to plot the mean against.")
     x = covariate_grid(fit.draws(), 1, None, along)[along].to_numpy()
     rows = _rows(fit, group, {along: x}, len(x))
     curve = mean_and_hpd(fit.predict_mean(rows, responses=[name], limit=_BAND_DRAWS), probability)
     mean, lower, upper = (curve[part].values[:, 0] for part in ("mean", "lower", "upper"))
-    ax = axes_or_new(ax)
+    ax = style.axes_or_new(ax)
     if x.dtype.kind == "O":
         ax.vlines(range(len(x)), lower, upper, color=_INK)
         ax.plot(mean, "o", color=_INK)
-        name_ticks(ax, list(x))
+        style.name_ticks(ax, list(x))
     else:
         ax.fill_between(x, lower, upper, color=_INK, alpha=0.18, linewidth=0)
         ax.plot(x, mean, color=_INK, linewidth=1.2)
-        fit_ticks(ax, fit.model.data.columns[along])
-    ax.set(xlabel=plain(along), ylabel=plain(name))
-    title_by_group(ax, fit.data.groups[rows.group[0]], fit.data.groups)
+        style.fit_ticks(ax, fit.model.data.columns[along])
+    ax.set(xlabel=style.plain(along), ylabel=style.plain(name))
+    style.title_by_group(ax, fit.data.groups[rows.group[0]], fit.data.groups)
     return ax
 
 
 def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array, Array]:
     """Some responses of a sample of rows: as observed (n, g), and as simulated (draw, n, g)."""
-    places = np.sort(sample_rows(fit, _row_budget(fit, _ROWS), group))
+    places = np.sort(style.sample_rows(fit, _row_budget(fit, _ROWS), group))
     if (typical := typical_rows(fit.model.data)[places]).any():
         places = places[typical]
     if not len(places):
@@ -181,25 +174,25 @@ def draw_replicates(ax: Axes, fit: Fit, index: int, observed: Array, simulated: 
     known = ~np.isnan(observed)
     observed, simulated = observed[known], simulated[:, known]
     if not known.any():
-        ax.set(xlabel=plain(fit.data.responses[index]))
+        ax.set(xlabel=style.plain(fit.data.responses[index]))
         return
     bins = int(np.clip(np.sqrt(len(observed)), 8, _BINS))
     edges = _bin_edges(observed, bins, whole=_is_whole(fit, index))
     lower, upper = hpd(np.array([_density(each, edges) for each in simulated]))
     ax.stairs(upper, edges, baseline=lower, label="simulated", fill=True, color=_MODEL, alpha=0.45)
     ax.stairs(_density(observed, edges), edges, color=_INK, label="observed")
-    ax.set(xlabel=plain(fit.data.responses[index]), ylabel="density", ylim=(0, None))
+    ax.set(xlabel=style.plain(fit.data.responses[index]), ylabel="density", ylim=(0, None))
 
 
 def plot_check(
     fit: Fit, response: str | None = None, *, group: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """A response's histogram, over the 95% range of those of posterior predictive replicates."""
-    index = response_index(fit, response)
+    index = style.response_index(fit, response)
     observed, simulated = replicate(fit, np.array([index]), group)
-    ax = axes_or_new(ax)
+    ax = style.axes_or_new(ax)
     draw_replicates(ax, fit, index, observed[:, 0], simulated[..., 0])
     ax.legend(frameon=False, fontsize="small")
     if group is not None:
-        title_by_group(ax, group, fit.data.groups)
+        style.title_by_group(ax, group, fit.data.groups)
     return ax

@@ -6,26 +6,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from chdp_core import Array, ChdpError, Data, Fit
+from chdp_core import Array, ChdpError, Data, Fit, Level, suggestion
 from chdp_core.data import dense
 from chdp_core.draws import spread
-from chdp_core.errors import suggestion
-from chdp_core.fits import Level
 from chdp_core.numerics import features, filled
 from chdp_core.traits import HasFeatures
-from chdp_plugins.report.style import (
-    axes_or_new,
-    cluster_colours,
-    cluster_legend,
-    commonest,
-    covariate_or_first,
-    fit_ticks,
-    leading_responses,
-    name_ticks,
-    plain,
-    sample_rows,
-    title_by_group,
-)
+from chdp_plugins.report import style
 from chdp_plugins.report.weight_plots import MOST_LEVELS
 
 MOST_POINTS = 4000
@@ -47,7 +33,7 @@ def _projection(points: Callable[[Array], Array], rows: int, *, scaled: bool) ->
 
 def _of_responses(data: Data) -> Callable:
     """Of the standardised responses; of the logs of the largest counts, if they are sparse."""
-    columns, is_dense = leading_responses(data, _PCA_COLUMNS), isinstance(data.y, np.ndarray)
+    columns, is_dense = style.leading_responses(data, _PCA_COLUMNS), isinstance(data.y, np.ndarray)
 
     def points(places: Array) -> Array:
         block = dense(filled(data).y[places][:, columns])
@@ -95,29 +81,29 @@ def draw_rows(
     ax: Axes, fit: Fit, x: str, y: str, group: str | None, limit: int, level: Level
 ) -> Array:
     """Returns the numbers of the clusters that it drew."""
-    data, places = fit.model.data, sample_rows(fit, limit, group)
+    data, places = fit.model.data, style.sample_rows(fit, limit, group)
     across, up = values_at(fit, x, places), values_at(fit, y, places)
     z = fit.partition(level)[places]
     if up.dtype.kind == "O":
         raise ChdpError(f"{y!r} holds categories, which can only go along the x axis.")
     jitter = np.random.default_rng(0).uniform(-1, 1, len(places))
     if across.dtype.kind == "O":
-        levels = commonest(data.columns[x], MOST_LEVELS)
+        levels = style.commonest(data.columns[x], MOST_LEVELS)
         code = pd.Index(levels).get_indexer(across)
         across = np.where(code < 0, np.nan, code + 0.3 * jitter)
-        name_ticks(ax, levels)
+        style.name_ticks(ax, levels)
     else:
-        fit_ticks(ax, across)
+        style.fit_ticks(ax, across)
         if x in data.columns and is_spread(data.columns[x]):
             across = across + 0.15 * np.diff(np.unique(data.columns[x])).min() * jitter
     size = float(np.clip(400 / np.sqrt(len(places) + 1), 4, 18))
-    ax.scatter(across, up, size, cluster_colours(z), alpha=0.8, linewidths=0)
+    ax.scatter(across, up, size, style.cluster_colours(z), alpha=0.8, linewidths=0)
     if level == "metacluster":
         stray = np.isin(data.row[places], fit.outliers)
         ax.scatter(across[stray], up[stray], 4 * size + 20, "none", edgecolors="black", lw=0.8)
-    ax.set(xlabel=plain(x), ylabel=plain(y))
+    ax.set(xlabel=style.plain(x), ylabel=style.plain(y))
     if group is not None:
-        title_by_group(ax, group, data.groups)
+        style.title_by_group(ax, group, data.groups)
     return np.unique(z) + 1
 
 
@@ -137,7 +123,7 @@ def plot_rows(
     the first response (of more than two, PC1) goes against the first covariate. Points are spread
     sideways if that has only a few values.
     """
-    ax = axes_or_new(ax)
-    x, y = x or covariate_or_first(fit, None) or "row", y or main_axes(fit)[0]
-    cluster_legend(ax, draw_rows(ax, fit, x, y, group, limit, level), level)
+    ax = style.axes_or_new(ax)
+    x, y = x or style.covariate_or_first(fit, None) or "row", y or main_axes(fit)[0]
+    style.cluster_legend(ax, draw_rows(ax, fit, x, y, group, limit, level), level)
     return ax

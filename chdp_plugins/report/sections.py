@@ -8,8 +8,7 @@ from os import PathLike
 import attrs
 import pandas as pd
 
-from chdp_core import Fit, hookimpl
-from chdp_core.fits import Level
+from chdp_core import Fit, Level, hookimpl
 from chdp_core.registry import installed
 from chdp_plugins.report import figures, findings
 from chdp_plugins.report import findings as tables

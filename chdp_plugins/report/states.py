@@ -6,21 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from chdp_core import Array, ChdpError, Fit
-from chdp_core.errors import suggestion
-from chdp_core.fits import Level
+from chdp_core import Array, ChdpError, Fit, Level, suggestion
 from chdp_plugins.allocations.sticky import links_of
 from chdp_plugins.analyses.states import ALL_GROUPS
+from chdp_plugins.report import style
 from chdp_plugins.report.page import Plot, Section
-from chdp_plugins.report.style import (
-    axes_or_new,
-    cluster_colours,
-    cluster_legend,
-    fit_ticks,
-    largest_groups,
-    nouns,
-    plain,
-)
 
 _MOST_RIBBONS = 24
 # A longer series is drawn from evenly spaced moments.
@@ -33,7 +23,7 @@ def _ribbon(clock: Array, linked: Array, states: Array, moments: Array) -> Array
     usual = np.median(steps) if len(steps) else 1.0
     ends = np.where(np.append(linked[1:], False), np.roll(clock, -1), clock + usual)
     rows = np.searchsorted(clock, moments, side="right") - 1
-    colours = cluster_colours(states)[rows]
+    colours = style.cluster_colours(states)[rows]
     colours[(rows < 0) | (moments > ends[rows]), 3] = 0
     return colours
 
@@ -48,8 +38,10 @@ def plot_states(
     """Each series as a ribbon in the colours of its states; by default, the largest 24."""
     if not fit.model.sticky:
         raise ChdpError("A ribbon of states needs rows in order. Fit again with --sticky.")
-    ax, data, time = axes_or_new(ax), fit.model.data, fit.model.sticky.plugin.time
-    names = [groups] if isinstance(groups, str) else groups or largest_groups(fit, _MOST_RIBBONS)
+    ax, data, time = style.axes_or_new(ax), fit.model.data, fit.model.sticky.plugin.time
+    names = (
+        [groups] if isinstance(groups, str) else groups or style.largest_groups(fit, _MOST_RIBBONS)
+    )
     for name in set(names) - set(data.groups):
         raise ChdpError(f"There is no group {name!r}. {suggestion(name, data.groups)}")
     order, linked = links_of(fit.model)
@@ -64,19 +56,22 @@ def plot_states(
             image = _ribbon(clock[own], linked[own], states[own], moments)[None]
             extent = first, last, place + 0.4, place - 0.4
             ax.imshow(image, aspect="auto", extent=extent, interpolation="nearest")
-    ax.set_yticks(range(len(names)), [plain(name, 18) for name in names])
-    ax.set(xlabel=plain(time or f"{nouns(fit)[0]} within its group"), ylim=(len(names) - 0.5, -0.5))
-    fit_ticks(ax, times)
+    ax.set_yticks(range(len(names)), [style.plain(name, 18) for name in names])
+    ax.set(
+        xlabel=style.plain(time or f"{style.nouns(fit)[0]} within its group"),
+        ylim=(len(names) - 0.5, -0.5),
+    )
+    style.fit_ticks(ax, times)
     return ax
 
 
 def states_section(fit: Fit, level: Level) -> Section:
-    row, _ = nouns(fit)
-    count = len(largest_groups(fit, _MOST_RIBBONS))
+    row, _ = style.nouns(fit)
+    count = len(style.largest_groups(fit, _MOST_RIBBONS))
 
     def draw(figure: Figure) -> None:
         plot_states(fit, level=level, ax=figure.subplots())
-        cluster_legend(figure, np.unique(fit.partition(level)) + 1, level)
+        style.cluster_legend(figure, np.unique(fit.partition(level)) + 1, level)
 
     caption = f"Each series, in the colour of its {level} at each time. Gaps are white."
     if len(fit.data.groups) > _MOST_RIBBONS:

@@ -14,9 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from chdp_core import Array, ChdpError, Data, Fit
-from chdp_core.errors import suggestion
-from chdp_core.fits import Level
+from chdp_core import Array, ChdpError, Data, Fit, Level, suggestion
 
 # The first seven, for the largest clusters, are Okabe and Ito's, which colour-blind readers can
 # tell apart.

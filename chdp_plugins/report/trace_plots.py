@@ -9,23 +9,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from chdp_core import Array, ChdpError, Fit, Part
+from chdp_core import Array, ChdpError, Fit, Level, Part, suggestion
 from chdp_core.draws import spread
-from chdp_core.errors import suggestion
-from chdp_core.fits import Level
-from chdp_plugins.report import row_plots
+from chdp_plugins.report import row_plots, style
 from chdp_plugins.report.page import Plot, Section
-from chdp_plugins.report.style import (
-    axes_or_new,
-    cluster_colour,
-    cluster_numbers,
-    covariate_or_first,
-    fit_ticks,
-    nouns,
-    panels,
-    plain,
-    sample_rows,
-)
 
 MOST_CHAINS, _MOST_DRAWS = 8, 500
 
@@ -41,10 +28,10 @@ def plot_trace(fit: Fit, name: str = "log_density", *, ax: Axes | None = None) -
         hint = suggestion(name, dict.fromkeys([*fit.monitored, *scalars]))
         raise ChdpError(f"There is no trace called {name!r}. {hint}")
     trace = posterior[name].values if name in scalars else fit.monitored[name]
-    ax = axes_or_new(ax)
+    ax = style.axes_or_new(ax)
     draw_trace(ax, trace, spread(posterior.sizes["draw"], trace.shape[1]))
     ax.yaxis.set_major_locator(MaxNLocator(4, integer=name == "n_clusters", min_n_ticks=1))
-    ax.set_title(plain(name, 36))
+    ax.set_title(style.plain(name, 36))
     return ax
 
 
@@ -76,10 +63,10 @@ def plot_probabilities(
 
     The axes are two responses or components; a lone response goes against a covariate.
     """
-    ax, places = axes_or_new(ax), sample_rows(fit, _MOST_ROWS)
-    cluster_numbers(fit, [number], level)
+    ax, places = style.axes_or_new(ax), style.sample_rows(fit, _MOST_ROWS)
+    style.cluster_numbers(fit, [number], level)
     chances = fit.clustering.probabilities[places] @ fit.levels.membership(level)[:, number - 1]
-    along, names = covariate_or_first(fit, None), row_plots.main_axes(fit)
+    along, names = style.covariate_or_first(fit, None), row_plots.main_axes(fit)
     if along and len(names) == 1 and not row_plots.is_spread(fit.model.data.columns[along]):
         names = along, names[0]
     names = names if len(names) > 1 else ("row", names[0])
@@ -87,22 +74,24 @@ def plot_probabilities(
     across, up = (row_plots.values_at(fit, name, places[order]) for name in names)
     size = float(np.clip(200 / np.sqrt(len(places)), 3, 14))
     ax.scatter(across, up, size, chances[order], cmap="viridis", vmin=0, vmax=1, linewidths=0)
-    fit_ticks(ax, across)
-    ax.set(xlabel=plain(names[0]), ylabel=plain(names[1]))
-    ax.set_title(f"{level} {number}", color=cluster_colour(number), fontweight="bold")
+    style.fit_ticks(ax, across)
+    ax.set(xlabel=style.plain(names[0]), ylabel=style.plain(names[1]))
+    ax.set_title(f"{level} {number}", color=style.cluster_colour(number), fontweight="bold")
     return ax
 
 
 def probability_figure(fit: Fit, level: Level) -> Plot:
-    numbers = cluster_numbers(fit, level=level)
+    numbers = style.cluster_numbers(fit, level=level)
 
     def draw(figure: Figure) -> None:
-        axes = panels(figure, len(numbers[:_MOST_PANELS]), height=2.3, sharex=True, sharey=True)
+        axes = style.panels(
+            figure, len(numbers[:_MOST_PANELS]), height=2.3, sharex=True, sharey=True
+        )
         for ax, number in zip(axes, numbers, strict=False):
             plot_probabilities(fit, number, level=level, ax=ax).label_outer()
         figure.colorbar(axes[0].collections[0], ax=axes, label="probability", aspect=30)
 
-    caption = f"Each {nouns(fit)[0]}'s probability of belonging to each {level}."
+    caption = f"Each {style.nouns(fit)[0]}'s probability of belonging to each {level}."
     if len(numbers) > _MOST_PANELS:
         caption += f" Only the {_MOST_PANELS} largest are shown."
     return Plot(caption, draw)
@@ -115,8 +104,8 @@ def plot_parameter_trace(
 
     ``at`` picks along its other dimensions, as ``response="y1"`` does; by default, the first.
     """
-    cluster_numbers(fit, [cluster])
-    return _draw(axes_or_new(ax), fit.parameters(name, limit=_DRAWS)[name], cluster, at)
+    style.cluster_numbers(fit, [cluster])
+    return _draw(style.axes_or_new(ax), fit.parameters(name, limit=_DRAWS)[name], cluster, at)
 
 
 def _draw(ax: Axes, values: Any, cluster: int, at: dict[str, Any]) -> Axes:
@@ -130,7 +119,7 @@ def _draw(ax: Axes, values: Any, cluster: int, at: dict[str, Any]) -> Axes:
     draw_trace(ax, values.sel(cluster=cluster, **at).values, values["draw"].values)
     labels = ", ".join(dict.fromkeys(map(str, at.values())))
     title = f"{values.name}[{labels}]" if labels else str(values.name)
-    ax.set_title(f"{cluster}: {plain(title, 32)}", color=cluster_colour(cluster))
+    ax.set_title(f"{cluster}: {style.plain(title, 32)}", color=style.cluster_colour(cluster))
     return ax
 
 
@@ -141,11 +130,11 @@ def trace_figures(fit: Fit) -> list[Plot]:
     for part in parts:
         own = [each.name for each in part.variables.values() if "component" in each.dims]
         names += [part.key(name) for name in own[::-1][: 2 if part is model.likelihood else 1]]
-    names, numbers = names[:_MOST_VARIABLES], cluster_numbers(fit)[:_MOST_TRACED]
+    names, numbers = names[:_MOST_VARIABLES], style.cluster_numbers(fit)[:_MOST_TRACED]
 
     def draw(figure: Figure) -> None:
         draws = fit.parameters(*names, limit=_DRAWS)
-        axes = iter(panels(figure, len(names) * len(numbers), len(names), 1.4, sharex=True))
+        axes = iter(style.panels(figure, len(names) * len(numbers), len(names), 1.4, sharex=True))
         for number in numbers:
             for name in names:
                 _draw(next(axes), draws[name], number, {}).set_xlabel("")
@@ -171,7 +160,7 @@ def plot_consensus(fit: Fit, along: str = "depth", *, ax: Axes | None = None) ->
         raise ChdpError(f"Cannot plot along {along!r}. {suggestion(along, _NAMES)}")
     other, change = "chains" if along == "depth" else "depth", f"change_with_{along}"
     curves = list(fit.consensus_curves().groupby(other))
-    ax, shown = axes_or_new(ax), spread(len(curves), _CURVES)
+    ax, shown = style.axes_or_new(ax), spread(len(curves), _CURVES)
     for rank, place in enumerate(shown, 1):
         value, curve = curves[place]
         colour = colormaps["viridis"](0.9 * (1 - rank / len(shown)))

@@ -8,24 +8,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.ndimage import uniform_filter1d
 
-from chdp_core import Fit
-from chdp_core.fits import Level
+from chdp_core import Fit, Level
 from chdp_plugins.analyses.prediction.weights import covariate_grid, on_grid
-from chdp_plugins.report.style import (
-    axes_or_new,
-    cluster_colour,
-    cluster_colours,
-    cluster_legend,
-    cluster_numbers,
-    commonest,
-    covariate_or_first,
-    fit_ticks,
-    group_index,
-    ink_on,
-    name_ticks,
-    plain,
-    title_by_group,
-)
+from chdp_plugins.report import style
 
 MOST_LEVELS = 12
 # A cluster whose weight stays below this is left out, unless it is asked for.
@@ -52,7 +37,7 @@ def weight_table(
     data, column = fit.model.data, fit.job.group_column
     grid = covariate_grid(fit.draws(refit=True), len(groups), column, along)
     if along is not None and data.columns[along].dtype.kind == "O":
-        grid = grid[grid[along].isin(commonest(data.columns[along], MOST_LEVELS))]
+        grid = grid[grid[along].isin(style.commonest(data.columns[along], MOST_LEVELS))]
     rows = on_grid(fit.model, grid, pd.Index(data.groups).get_indexer(groups), column)
     table = fit.weight_curves(rows, scope=scope, probability=probability, level=level)
     x = None if along is None else np.resize(grid[along].to_numpy(), len(table))
@@ -91,13 +76,13 @@ def draw_weights(
         _curves(ax, table)
     else:
         _levels(ax, table)
-    ax.set(xlabel=plain(along or level), ylabel="weight")
+    ax.set(xlabel=style.plain(along or level), ylabel="weight")
     return list(clusters)
 
 
 def _bars(ax: Axes, table: pd.DataFrame) -> None:
     cluster = table["cluster"].to_numpy()
-    ax.bar(cluster, table["mean"], color=cluster_colours(cluster - 1))
+    ax.bar(cluster, table["mean"], color=style.cluster_colours(cluster - 1))
     ax.vlines(cluster, table["lower"], table["upper"], color="black", linewidth=1)
     ax.set_xticks(cluster[:: -(-len(cluster) // 10)])
 
@@ -107,7 +92,7 @@ def _curves(ax: Axes, table: pd.DataFrame) -> None:
     cover = (table["upper"] - table["lower"]).sum() / max(table["x"].nunique(), 1)
     alpha = 0.2 / max(1.0, cover)
     for cluster, curve in table.groupby("cluster"):
-        colour, x = cluster_colour(cluster), curve["x"].to_numpy()
+        colour, x = style.cluster_colour(cluster), curve["x"].to_numpy()
         ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=alpha, linewidth=0)
         ax.plot(x, curve["mean"], color=colour, linewidth=1.5)
     ax.margins(x=0)
@@ -119,9 +104,9 @@ def _stack(ax: Axes, table: pd.DataFrame) -> None:
     clusters = table["cluster"].unique()
     means = table["mean"].to_numpy().reshape(len(clusters), -1)
     x, tops = table["x"].to_numpy()[: means.shape[1]], means.cumsum(axis=0)
-    colours, margin = cluster_colours(clusters - 1), len(x) // 20
+    colours, margin = style.cluster_colours(clusters - 1), len(x) // 20
     if x.dtype.kind == "O":
-        name_ticks(ax, list(x))
+        style.name_ticks(ax, list(x))
         x = np.arange(len(x))
         edges = np.add.outer(x, [-0.42, 0.42, 0.42, 0.58]).ravel()
         ax.stackplot(edges, np.kron(means, [1, 1, 0, 0]), colors=colours, linewidth=0)
@@ -130,7 +115,7 @@ def _stack(ax: Axes, table: pd.DataFrame) -> None:
     ax.margins(x=0)
     inner = uniform_filter1d(means, 1 + margin, axis=1)[:, margin : len(x) - margin]
     for k in np.flatnonzero(inner.max(axis=1) >= _THICK):
-        at, ink = margin + inner[k].argmax(), ink_on(clusters[k])
+        at, ink = margin + inner[k].argmax(), style.ink_on(clusters[k])
         middle = x[at], tops[k, at] - means[k, at] / 2
         ax.text(*middle, str(clusters[k]), color=ink, ha="center", va="center", size="small")
     ax.set_ylim(0, 1)
@@ -140,10 +125,12 @@ def _levels(ax: Axes, table: pd.DataFrame) -> None:
     count, levels = table["cluster"].nunique(), table["x"].unique()
     for rank, (cluster, curve) in enumerate(table.groupby("cluster")):
         x = np.arange(len(curve)) + 0.7 * ((rank + 0.5) / count - 0.5)
-        ax.vlines(x, curve["lower"], curve["upper"], color=cluster_colour(cluster), linewidth=1)
-        ax.plot(x, curve["mean"], "o", color=cluster_colour(cluster), markersize=3.5)
+        ax.vlines(
+            x, curve["lower"], curve["upper"], color=style.cluster_colour(cluster), linewidth=1
+        )
+        ax.plot(x, curve["mean"], "o", color=style.cluster_colour(cluster), markersize=3.5)
     ax.vlines(np.arange(len(levels) - 1) + 0.5, 0, 1.03, color="0.88", linewidth=0.6)
-    name_ticks(ax, levels)
+    style.name_ticks(ax, levels)
     ax.set(xlim=(-0.5, len(levels) - 0.5), ylim=(0, 1.03))
 
 
@@ -162,7 +149,7 @@ def mark_observed(ax: Axes, fit: Fit, along: str | None, group: str | None) -> N
     """Tick a continuous covariate, and fade the parts that a group never reaches."""
     if along is None or (x := fit.model.data.columns[along]).dtype.kind == "O":
         return
-    fit_ticks(ax, x)
+    style.fit_ticks(ax, x)
     for start, stop in [] if group is None else unreached(fit, along, group):
         ax.axvspan(start, stop, color="white", alpha=0.65, linewidth=0, zorder=2.4)
 
@@ -188,15 +175,18 @@ def plot_weights(
         clusters: by default, those whose weight reaches 1%.
         stacked: pile the means up and leave out the intervals, which suits many clusters.
     """
-    name, along = fit.data.groups[group_index(fit, group)], covariate_or_first(fit, along)
-    wanted = None if clusters is None else cluster_numbers(fit, clusters, level)
-    table, ax = weight_table(fit, [name], along, scope, probability, level), axes_or_new(ax)
+    name, along = (
+        fit.data.groups[style.group_index(fit, group)],
+        style.covariate_or_first(fit, along),
+    )
+    wanted = None if clusters is None else style.cluster_numbers(fit, clusters, level)
+    table, ax = weight_table(fit, [name], along, scope, probability, level), style.axes_or_new(ax)
     drawn = draw_weights(ax, table, along, wanted, stacked=stacked, level=level)
     mark_observed(ax, fit, along, name if scope == "group" else None)
     if along is not None:
-        cluster_legend(ax, drawn, level)
+        style.cluster_legend(ax, drawn, level)
     if scope == "group":
-        title_by_group(ax, name, fit.data.groups)
+        style.title_by_group(ax, name, fit.data.groups)
     else:
         ax.set_title(SCOPE_TITLES[scope])
     return ax

@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from chdp_core import Array, ChdpError, Data
+from chdp_core import Array, ChdpError, Data, warn
 from chdp_core.data import dense
-from chdp_core.errors import noting, warn
+from chdp_core.errors import noting
 from chdp_core.recipe.job import Job, prepare
 from chdp_core.recipe.spec import Spec, override
 from chdp_core.registry import BUILT_IN, is_built_in

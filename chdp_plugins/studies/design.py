@@ -11,19 +11,11 @@ import attrs
 import pandas as pd
 import tomli_w
 
-from chdp_core import Array, ChdpError
-from chdp_core.errors import suggestion
+from chdp_core import Array, ChdpError, suggestion
+from chdp_core.recipe import structure
 from chdp_core.recipe.rows import in_natural_order
 from chdp_core.recipe.schema import TABLES, check_tables
 from chdp_core.recipe.spec import Spec, kernel_tables, override, read_spec, with_absolute_paths
-from chdp_core.recipe.structure import (
-    as_table,
-    build,
-    check_keys,
-    plugin_class,
-    plugin_table,
-    unstructure,
-)
 from chdp_core.registry import installed
 from chdp_core.traits import Traits
 from chdp_plugins.readers.sources import read_table
@@ -109,11 +101,13 @@ class Design:
                 "The recipe has no [study] table, so there is nothing to compare. List variants, "
                 "such as [study.variants.hdp] with weights.name = 'hdp', or use chdp run."
             )
-        table = anchored(as_table(base.pop("study"), "study"), Path.cwd())
+        table = anchored(structure.as_table(base.pop("study"), "study"), Path.cwd())
         check_tables(base)
         own, shared = attrs.fields_dict(StudyOptions), attrs.fields_dict(DataSetOptions)
-        check_keys(table, [*own, *shared], "study")
-        options = build(StudyOptions, {k: v for k, v in table.items() if k in own}, "study")
+        structure.check_keys(table, [*own, *shared], "study")
+        options = structure.build(
+            StudyOptions, {k: v for k, v in table.items() if k in own}, "study"
+        )
         variants = _variants(options)
         baseline = options.baseline or next(iter(variants))
         if baseline not in variants:
@@ -148,9 +142,9 @@ def _seeds(options: StudyOptions, base: Spec) -> tuple[int, ...]:
 
 def _settings(table: Any, place: str, others: tuple[str, ...] = ()) -> Spec:
     """A table of recipe keys and ``others``, by dotted key."""
-    settings = flattened(as_table(table, place))
+    settings = flattened(structure.as_table(table, place))
     heads = {key.split(".")[0].split("[")[0]: None for key in settings}
-    check_keys(heads, [*TABLES, *others], place)
+    structure.check_keys(heads, [*TABLES, *others], place)
     if "sampler.seed" in settings:
         raise ChdpError(f"{place} sets sampler.seed. List the seeds in study.seeds.")
     if not others and "data.path" in settings:
@@ -165,7 +159,7 @@ def _variants(options: StudyOptions) -> dict[str, Spec]:
     """Each named variant crossed with each point of the grid."""
     named = {
         str(name): _settings(table, f"study.variants.{name}")
-        for name, table in as_table(options.variants, "study.variants").items()
+        for name, table in structure.as_table(options.variants, "study.variants").items()
     }
     grid = _settings(options.grid, "study.grid")
     for key, values in grid.items():
@@ -188,16 +182,18 @@ def _text(value: Any) -> str:
 
 
 def _datasets(options: StudyOptions, shared: Spec) -> list[DataSet]:
-    only = build(DataSetOptions, shared, "study")
+    only = structure.build(DataSetOptions, shared, "study")
     keys, datasets = tuple(attrs.fields_dict(DataSetOptions)), []
-    for name, table in as_table(options.datasets, "study.datasets").items():
+    for name, table in structure.as_table(options.datasets, "study.datasets").items():
         place = f"study.datasets.{name}"
         settings, inherited = _settings(table, place, keys), shared
         if any(key in settings for key in _SOURCES):  # Its own rows replace the study's.
             settings = {"data.path": None} | settings
             inherited = {key: value for key, value in shared.items() if key not in _SOURCES}
         own = {key: settings.pop(key) for key in keys if key in settings}
-        datasets.append(DataSet(str(name), build(DataSetOptions, inherited | own, place), settings))
+        datasets.append(
+            DataSet(str(name), structure.build(DataSetOptions, inherited | own, place), settings)
+        )
     return datasets or [DataSet("data", only, {})]
 
 
@@ -232,24 +228,24 @@ def layered(spec: Spec, table: Mapping[str, Any]) -> Spec:
             kernels[index] = _successor("kernel", old, new, f"kernels.{index}")
         result["kernels"] = kernels
     if _name(weights := result.get("weights")):
-        blind = not Traits.of(plugin_class("weights", weights, "weights")).covariates
+        blind = not Traits.of(structure.plugin_class("weights", weights, "weights")).covariates
         if blind and not any(key.startswith("kernels") for key in settings):
             result["kernels"] = []
     return result
 
 
 def _name(plugin: Any) -> Any:
-    table = plugin_table(plugin)
+    table = structure.plugin_table(plugin)
     return table.get("name") if isinstance(table, Mapping) else None
 
 
 def _successor(kind: str, old: Any, new: Any, place: str) -> Any:
-    inherited = plugin_table(old)
+    inherited = structure.plugin_table(old)
     if not (isinstance(new, Mapping) and isinstance(inherited, Mapping)):
         return new
     if _name(new) in (None, _name(old)):
         return new
-    cls = plugin_class(kind, new, place)
+    cls = structure.plugin_class(kind, new, place)
     known = {"name", *(field.alias for field in (attrs.fields(cls) if attrs.has(cls) else ()))}
     return {
         key: value for key, value in new.items() if key in known or inherited.get(key) is not value
@@ -272,13 +268,13 @@ def anchored(table: Mapping[str, Any], folder: Path) -> dict[str, Any]:
 def as_toml_types(value: Any) -> Any:
     """A spec in TOML's types, with each plugin instance as its table and no rows in memory."""
     if hasattr(value, "name") and (isinstance(value, type) or attrs.has(type(value))):
-        value = plugin_table(value)
+        value = structure.plugin_table(value)
     if isinstance(value, Mapping):
         kept = {k: v for k, v in value.items() if not isinstance(v, pd.DataFrame | None)}
         return {str(key): as_toml_types(each) for key, each in kept.items()}
     if isinstance(value, list | tuple):
         return [as_toml_types(each) for each in value]
-    return unstructure(value)
+    return structure.unstructure(value)
 
 
 # In a folder of replicates, the files that are data.
@@ -314,7 +310,7 @@ def replicates(dataset: DataSet, base: Spec, data: Any) -> Iterator[Replicate]:
         return layered(layered(defaults, base), dataset.settings)
 
     spec = spec_over(simulate(options.simulation, 1)[1] if options.simulation else {})
-    source = as_table(spec.get("data", {}), "data").get("path")
+    source = structure.as_table(spec.get("data", {}), "data").get("path")
     if "data.path" not in dataset.settings and data is not None:
         source = data
     if options.files:

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import ChdpError
-from chdp_core.errors import noting, printable, warn
+from chdp_core import ChdpError, warn
+from chdp_core.errors import noting, printable
 from chdp_core.files import atomically, read_arrays, spare_inputs, write_arrays, write_text
 from chdp_core.netcdf import LIBRARY
 from chdp_core.runs.folder import RunFolder

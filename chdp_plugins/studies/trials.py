@@ -168,11 +168,11 @@ def attempt(sources: Mapping[str, tuple[Data, Truth]], trial: Trial) -> Outcome:
 
 
 def _chain(plan: Plan, chain: int) -> list[Recorded]:
-    leg, segments = Segment(chain), []
-    while leg.sweeps < plan.sweeps:
-        checkpoint, segment = advance(plan, leg)
-        leg = Segment(chain, checkpoint)
-        segments.append(segment)
+    segment, segments = Segment(chain), []
+    while segment.sweeps < plan.sweeps:
+        checkpoint, recorded = advance(plan, segment)
+        segment = Segment(chain, checkpoint)
+        segments.append(recorded)
     return segments
 
 

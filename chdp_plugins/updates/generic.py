@@ -7,20 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Array, ChdpError, Model, Params, Part, State, Stats, Step, Update
-from chdp_core.moves import (
-    PLATES,
-    XI_READS,
-    KernelTarget,
-    Stage,
-    choose,
-    has_gamma_weights,
-    log_exposure,
-    over,
-    parents,
-    separable,
-    sum_own,
-)
+from chdp_core import Array, ChdpError, Model, Params, Part, State, Stats, Step, Update, moves
 from chdp_core.numerics import Domain, accept, adapted_scale, tune_scale
 from chdp_plugins.updates.laplace.components import components_of
 
@@ -66,7 +53,7 @@ def _likelihood_evidence(model: Model, by_row: bool) -> _Evidence:
         if by_row:
             return table[np.arange(len(data)), z]
         sums = np.zeros((len(data.groups), model.components))
-        sums[:, used] = sum_own(table, z, data.group, len(data.groups))
+        sums[:, used] = moves.sum_own(table, z, data.group, len(data.groups))
         return sums
 
     return _Evidence(("obs",) if by_row else ("group", "component"), log_value, ["z"])
@@ -76,10 +63,12 @@ def _weights_evidence(model: Model) -> _Evidence:
     def log_value(state: State, params: Params | None) -> Array:
         log_q = state["log_weights"] if params is None else model.weights.plugin.log_weights(params)
         counts = state["counts"]
-        terms = np.where(counts > 0, counts * log_q, 0.0) - np.exp(log_q + log_exposure(state))
+        terms = np.where(counts > 0, counts * log_q, 0.0) - np.exp(
+            log_q + moves.log_exposure(state)
+        )
         return terms.sum(axis=1)
 
-    return _Evidence(("group",), log_value, list(XI_READS))
+    return _Evidence(("group",), log_value, list(moves.XI_READS))
 
 
 def _evidence(model: Model, part: Part, name: str, collapse: bool) -> _Evidence | None:
@@ -89,7 +78,7 @@ def _evidence(model: Model, part: Part, name: str, collapse: bool) -> _Evidence 
         return _likelihood_evidence(model, "obs" in part.variables[name].dims)
     if part is model.weights:
         return _weights_evidence(model)
-    target = KernelTarget(model, part, collapsed=collapse and has_gamma_weights(model))
+    target = moves.KernelTarget(model, part, collapsed=collapse and moves.has_gamma_weights(model))
     return _Evidence(("group", "component"), target, target.reads, target.integrates_out)
 
 
@@ -111,7 +100,7 @@ class _Walk:
         self.name = name
         self.label = f"metropolis:{part.key(name)}"
         self.evidence = evidence
-        asked = parents(part, example)
+        asked = moves.parents(part, example)
         self.terms = [each for each in part.variables if each == name or name in asked[each]]
         self.needs = sorted(set(self.terms).union(*(asked[each] for each in self.terms)))
         spans = [self.evidence.dims] if self.evidence else []
@@ -126,7 +115,7 @@ class _Walk:
             spans.append(variable.dims[: variable.given(example).log_density(example[each]).ndim])
         self.block: Dims = ()
         for dim in part.variables[name].dims:
-            if dim not in PLATES or not all(dim in span for span in spans):
+            if dim not in moves.PLATES or not all(dim in span for span in spans):
                 break
             self.block += (dim,)
         self.shape = part.shape(name)[: len(self.block)]
@@ -213,7 +202,7 @@ class _Walk:
 
 def _redraw_empty(part: Part) -> Step:
     """Gibbs for the likelihood's components that hold no row: a draw from the prior."""
-    names = over(part, "component")
+    names = moves.over(part, "component")
 
     def run(rng: Generator, state: State) -> None:
         empty = np.equal(state["counts"].sum(axis=0), 0)
@@ -221,7 +210,8 @@ def _redraw_empty(part: Part) -> Step:
             params = state.params(part)
             drawn = part.draw(rng, {n: value for n, value in params.items() if n not in names})
             state.write(
-                part, choose(part, ("component",), empty, {n: drawn[n] for n in names}, params)
+                part,
+                moves.choose(part, ("component",), empty, {n: drawn[n] for n in names}, params),
             )
 
     return Step("metropolis:empty", run, reads=["z", *part.keys], writes=names, in_passing=names)
@@ -250,23 +240,23 @@ class Metropolis:
         for part in (model.likelihood, *model.weighting):
             names = [name for name, key in part.keys.items() if key in wanted]
             example = part.draw(np.random.default_rng(0)) if names else {}
-            own = [name for name in over(part, "component") if name in names]
+            own = [name for name in moves.over(part, "component") if name in names]
             size = sum(example[name].size for name in own) / model.components
             resting = own if part is model.likelihood and size > _MOST_PROPOSALS else []
             for name in names:
                 walk = _Walk(part, name, _evidence(model, part, name, self.collapse), example)
                 yield walk.step(self.rests if name in resting else 0)
         part = model.likelihood
-        if wanted.issuperset(over(part, "component")) and separable(part, "component"):
+        if wanted.issuperset(moves.over(part, "component")) and moves.separable(part, "component"):
             yield _redraw_empty(part)
 
     def covering(self, model: Model, keys: Sequence[str], sweep: str) -> list[Update]:
         """A copy for each kind of plugin that has some of the variables, at the stage it suits."""
         wanted = [key for key in keys if self.variables is None or key in self.variables]
-        stages: dict[Stage, Sequence[Part]] = {
-            Stage.COMPONENTS: [model.likelihood],
-            Stage.KERNELS: model.kernels,
-            Stage.HYPERPARAMETERS: [model.weights],
+        stages: dict[moves.Stage, Sequence[Part]] = {
+            moves.Stage.COMPONENTS: [model.likelihood],
+            moves.Stage.KERNELS: model.kernels,
+            moves.Stage.HYPERPARAMETERS: [model.weights],
         }
         collapse = self.collapse and sweep != "paper"  # The paper's slice steps condition on q.
         return [
@@ -278,7 +268,7 @@ class Metropolis:
 
 @attrs.frozen
 class _StagedMetropolis(Metropolis):
-    stage: Stage = Stage.COMPONENTS
+    stage: moves.Stage = moves.Stage.COMPONENTS
 
 
 def _allocation_evidence(model: Model, part: Part) -> _Evidence:
@@ -307,7 +297,7 @@ class AllocationWalk:
     """
 
     name: ClassVar[str] = "allocation_walk"
-    stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
+    stage: ClassVar[moves.Stage] = moves.Stage.HYPERPARAMETERS
     any_allocation: ClassVar[bool] = True
     knows_sticky: ClassVar[bool] = True
     variables: tuple[str, ...] | None = None

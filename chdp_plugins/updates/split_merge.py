@@ -46,22 +46,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from chdp_core import Array, ComponentPosterior, Model, Params, State, Stats, Step
-from chdp_core.moves import (
-    XI_READS,
-    Occasional,
-    Stage,
-    component,
-    gamma_shape,
-    has_gamma_weights,
-    log_exposure,
-    log_normaliser,
-    on_complete_rows,
-    over,
-    shape_keys,
-    take_side,
-    with_components,
-)
+from chdp_core import Array, ComponentPosterior, Model, Params, State, Stats, Step, moves
 from chdp_core.numerics import LogGamma, accept, compiled, features
 from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
 from chdp_plugins.updates.laplace.components import components_of
@@ -211,9 +196,9 @@ def propose_global_weights(
     proposed: Params = {}
     log_ratio = 0.0
     if plugin := state.model.weights.traits.get(Reshares):
-        params = {key: state[key] for key in shape_keys(state.model)}
+        params = {key: state[key] for key in moves.shape_keys(state.model)}
         proposed, log_ratio = plugin.reshare(rng, params, pair.components, before, after)
-    return GlobalWeights(proposed, gamma_shape(state, proposed)[pair.components], log_ratio)
+    return GlobalWeights(proposed, moves.gamma_shape(state, proposed)[pair.components], log_ratio)
 
 
 def propose_theta(rng: Generator, state: State, pair: Pair, after: Array) -> Theta:
@@ -228,7 +213,9 @@ def propose_theta(rng: Generator, state: State, pair: Pair, after: Array) -> The
             drawn[j] = posterior.draw(rng)
             log_ratio += posterior.log_weight(drawn[j])
         if len(rows := pair.rows[pair.before == side]):
-            log_ratio -= posterior_of(state, np.sort(rows)).log_weight(component(part, present, j))
+            log_ratio -= posterior_of(state, np.sort(rows)).log_weight(
+                moves.component(part, present, j)
+            )
     return Theta(drawn, log_ratio)
 
 
@@ -243,7 +230,7 @@ def allocate_in_turn(
     """
     total = 0.0
     for i in range(len(side)):
-        total += take_side(i, log_odds[i], side, group, urns, uniform)
+        total += moves.take_side(i, log_odds[i], side, group, urns, uniform)
     return total
 
 
@@ -262,7 +249,7 @@ class _Proposal(NamedTuple):
 _Proposing = Callable[[Generator, State, Pair], _Proposal]
 
 
-@on_complete_rows
+@moves.on_complete_rows
 def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> Stats:
     """Propose all but θ, then θ, and accept or reject the whole."""
     proposal = propose(rng, state, pair)
@@ -283,7 +270,7 @@ def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> St
         state.write(
             state.model.weights, {**proposal.global_weights.params, **proposal.group_weights}
         )
-        state.write(part, with_components(part, state.params(part), drawn))
+        state.write(part, moves.with_components(part, state.params(part), drawn))
     return stats
 
 
@@ -294,8 +281,8 @@ def _sum_chosen(values: Array, side: Array) -> float:
 
 def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Proposal:
     """split_merge. A row's odds for a side are about (N_jd + a_j) K_ij / (1 + S_jd)."""
-    shape = gamma_shape(state)[pair.components]
-    log_rate = np.logaddexp(0.0, log_exposure(state)[:, pair.components])
+    shape = moves.gamma_shape(state)[pair.components]
+    log_rate = np.logaddexp(0.0, moves.log_exposure(state)[:, pair.components])
     pull = pair.log_kernel - log_rate[pair.group]
 
     def counts(side: Array) -> Array:
@@ -330,15 +317,15 @@ def _with_fresh_weights(rng: Generator, state: State, pair: Pair) -> _Proposal:
     sides = propose_sides(rng, state, pair, new_pull if pair.splitting else pull, urns)
 
     prior_of_q_j = LogGamma(shared.shape[0]).log_density(log_q[:, j]).sum()
-    prior_of_q_j -= LogGamma(gamma_shape(state)[j]).log_density(log_q[:, j]).sum()
+    prior_of_q_j -= LogGamma(moves.gamma_shape(state)[j]).log_density(log_q[:, j]).sum()
     numerators = _sum_chosen(new_pull, sides.after) - _sum_chosen(pull, pair.before)
-    denominators = (log_normaliser(state, new_log_q) - log_normaliser(state)).sum()
+    denominators = (moves.log_normaliser(state, new_log_q) - moves.log_normaliser(state)).sum()
     allocation = prior_of_q_j + numerators - denominators
     return _Proposal(sides, shared, group_weights={"log_q": new_log_q}, allocation=allocation)
 
 
 @attrs.frozen
-class _ClusterMove(Occasional):
+class _ClusterMove(moves.Occasional):
     any_likelihood: ClassVar[bool] = True
 
     def _share_of_turns(self, model: Model) -> float:
@@ -358,7 +345,7 @@ class _ClusterMove(Occasional):
         collapsed: bool,
     ) -> Iterator[Step]:
         part = model.likelihood
-        share = self._share_of_turns(model) if has_gamma_weights(model) else 0
+        share = self._share_of_turns(model) if moves.has_gamma_weights(model) else 0
         if not share:
             return
 
@@ -372,11 +359,11 @@ class _ClusterMove(Occasional):
                 return Stats(0, 1)
             return _decide(rng, state, pair, propose)
 
-        writes = ["z", *over(part, "component"), *(() if collapsed else ["log_q"])]
+        writes = ["z", *moves.over(part, "component"), *(() if collapsed else ["log_q"])]
         yield Step(
             self.name,
             run,
-            reads=[*reads, *shape_keys(model), *part.keys],
+            reads=[*reads, *moves.shape_keys(model), *part.keys],
             writes=[*writes, *(["log_p"] if model.weights.traits.has(Reshares) else ())],
             integrates_out=["log_q"] if collapsed else [],
         )
@@ -391,11 +378,11 @@ class SplitMerge(_ClusterMove):
     """
 
     name: ClassVar[str] = "split_merge"
-    stage: ClassVar[Stage] = Stage.SPLIT
+    stage: ClassVar[moves.Stage] = moves.Stage.SPLIT
     bounds: ClassVar[tuple[float, float]] = (0.05, 0.25)
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return self._steps(model, _with_weights_integrated, list(XI_READS), collapsed=True)
+        return self._steps(model, _with_weights_integrated, list(moves.XI_READS), collapsed=True)
 
 
 @attrs.frozen

@@ -7,21 +7,7 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Model, State, Stats, Step
-from chdp_core.moves import (
-    XI_READS,
-    KernelTarget,
-    Occasional,
-    Stage,
-    choose,
-    gamma_shape,
-    has_gamma_weights,
-    log_exposure,
-    log_normaliser,
-    over,
-    separable,
-    shape_keys,
-)
+from chdp_core import Model, State, Stats, Step, moves
 from chdp_core.numerics import LogGamma, accept, log_sum_exp
 
 
@@ -34,12 +20,12 @@ class Xi:
     """
 
     name: ClassVar[str] = "xi"
-    stage: ClassVar[Stage] = Stage.AUGMENT
+    stage: ClassVar[moves.Stage] = moves.Stage.AUGMENT
 
     def steps(self, model: Model) -> Iterator[Step]:
         def run(rng: Generator, state: State) -> None:
             noise = rng.standard_exponential(len(model.data))
-            state["log_xi"] = np.log(noise) - log_normaliser(state)
+            state["log_xi"] = np.log(noise) - moves.log_normaliser(state)
 
         yield Step(self.name, run, reads=["log_weights", "log_kernel"], writes=["log_xi"])
 
@@ -53,16 +39,18 @@ class Weights:
     """
 
     name: ClassVar[str] = "weights"
-    stage: ClassVar[Stage] = Stage.WEIGHTS
+    stage: ClassVar[moves.Stage] = moves.Stage.WEIGHTS
 
     def steps(self, model: Model) -> Iterator[Step]:
         def run(rng: Generator, state: State) -> None:
-            shape = state["counts"] + gamma_shape(state)
-            log_rate = np.logaddexp(0.0, log_exposure(state))
+            shape = state["counts"] + moves.gamma_shape(state)
+            log_rate = np.logaddexp(0.0, moves.log_exposure(state))
             state["log_q"] = LogGamma(shape).draw(rng, shape.shape) - log_rate
 
-        if has_gamma_weights(model):
-            yield Step(self.name, run, reads=[*XI_READS, *shape_keys(model)], writes=["log_q"])
+        if moves.has_gamma_weights(model):
+            yield Step(
+                self.name, run, reads=[*moves.XI_READS, *moves.shape_keys(model)], writes=["log_q"]
+            )
 
 
 @attrs.frozen
@@ -75,15 +63,15 @@ class Rescale:
     def steps(self, model: Model) -> Iterator[Step]:
         def run(rng: Generator, state: State) -> None:
             log_q = state["log_q"]
-            total = LogGamma(gamma_shape(state).sum()).draw(rng, log_q.shape[:1])
+            total = LogGamma(moves.gamma_shape(state).sum()).draw(rng, log_q.shape[:1])
             state["log_q"] = log_q + (total - log_sum_exp(log_q))[:, None]
 
-        if has_gamma_weights(model):
+        if moves.has_gamma_weights(model):
             yield Step(self.name, run, reads=list(model.weights.keys), writes=["log_q"])
 
 
 @attrs.frozen
-class KernelRefresh(Occasional):
+class KernelRefresh(moves.Occasional):
     """Independence Metropolis from the prior, for whole components or for single groups of them.
 
     An empty component nearly always accepts, and so keeps offering rows a new place.
@@ -94,18 +82,18 @@ class KernelRefresh(Occasional):
 
     name: ClassVar[str] = "kernel_refresh"
     bounds: ClassVar[tuple[float, float]] = (0.3, 1.0)
-    stage: ClassVar[Stage] = Stage.KERNELS
+    stage: ClassVar[moves.Stage] = moves.Stage.KERNELS
 
     def steps(self, model: Model) -> Iterator[Step]:
         for part in model.kernels:
-            if separable(part, "component"):
-                yield self._step(KernelTarget(model, part, has_gamma_weights(model)))
+            if moves.separable(part, "component"):
+                yield self._step(moves.KernelTarget(model, part, moves.has_gamma_weights(model)))
 
-    def _step(self, target: KernelTarget) -> Step:
+    def _step(self, target: moves.KernelTarget) -> Step:
         part = target.part
-        whole = over(part, "component")
-        per_group = over(part, "group")
-        by_group = set(per_group) <= set(whole) and separable(part, "group")
+        whole = moves.over(part, "component")
+        per_group = moves.over(part, "group")
+        by_group = set(per_group) <= set(whole) and moves.separable(part, "group")
 
         def run(rng: Generator, state: State) -> Stats | None:
             if not self.due(rng, target.model):
@@ -117,7 +105,7 @@ class KernelRefresh(Occasional):
             ratio = target(state, drawn) - target(state)
             taken, stats = accept(rng, ratio if single else ratio.sum(axis=0))
             dims = ("group", "component") if single else ("component",)
-            state.write(part, choose(part, dims, taken, {n: drawn[n] for n in names}, params))
+            state.write(part, moves.choose(part, dims, taken, {n: drawn[n] for n in names}, params))
             return stats
 
         return Step(

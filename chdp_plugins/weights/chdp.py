@@ -10,21 +10,13 @@ from chdp_core import Array, Data, Derivation, Params, Update, Variable, hookimp
 from chdp_core.moves import SMALLEST_SHAPE
 from chdp_core.numerics import Gamma, LogDirichlet, LogGamma
 from chdp_plugins.options import positive
-from chdp_plugins.weights.gamma import (
-    GAMMA,
-    Concentrations,
-    GammaWeights,
-    PaperAlpha,
-    PaperAlpha0,
-    PaperP,
-    gamma_prior,
-)
+from chdp_plugins.weights import gamma
 
 __all__ = ["Chdp"]
 
 
 @attrs.frozen(kw_only=True)
-class Chdp(GammaWeights):
+class Chdp(gamma.GammaWeights):
     """Each group has its own weights and kernels, around global ones.
 
     p ~ Dirichlet(α₀/J, …, α₀/J) and q_jd ~ Gamma(α p_j, 1).
@@ -40,9 +32,9 @@ class Chdp(GammaWeights):
 
     name: ClassVar[str] = "chdp"
     default_for: ClassVar[tuple[str, ...]] = ("covariates",)
-    derivation: ClassVar[Derivation] = GAMMA
+    derivation: ClassVar[Derivation] = gamma.GAMMA
     alpha_prior: tuple[float, float] = attrs.field(
-        default=(1.0, 1.0), converter=gamma_prior, validator=positive
+        default=(1.0, 1.0), converter=gamma.gamma_prior, validator=positive
     )
 
     def variables(self, data: Data) -> list[Variable]:
@@ -91,7 +83,11 @@ class Chdp(GammaWeights):
         return {"log_p": log_p}, float(ratio)
 
     def updates(self, sweep: str) -> list[Update]:
-        return [PaperAlpha(), PaperAlpha0(), PaperP()] if sweep == "paper" else [Concentrations()]
+        return (
+            [gamma.PaperAlpha(), gamma.PaperAlpha0(), gamma.PaperP()]
+            if sweep == "paper"
+            else [gamma.Concentrations()]
+        )
 
 
 @hookimpl
@@ -101,4 +97,4 @@ def chdp_weight_priors() -> list[type]:
 
 @hookimpl
 def chdp_updates() -> list[type]:
-    return [Concentrations, PaperAlpha, PaperAlpha0, PaperP]
+    return [gamma.Concentrations, gamma.PaperAlpha, gamma.PaperAlpha0, gamma.PaperP]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from chdp_core import ChdpError
-from chdp_plugins.levels import as_levels, distinct, level_codes, places_in
+from chdp_plugins.options import as_levels, distinct, level_codes, places_in
 
 
 @pytest.mark.parametrize(

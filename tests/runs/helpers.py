@@ -15,7 +15,9 @@ COLUMNS = {"response": ["a", "b"], "group": "g", "covariates": ["x"]}
 SHORT = {"components": 4, "chains": 2, "warmup": 15, "draws": 20, "refit_draws": 10, "seed": 3}
 CHDP = [sys.executable, "-m", "chdp_core.cli"]
 # The same command, with a checkpoint after every few sweeps.
-SHORT_SEGMENTS = "from chdp_core.runs.storage import store; store._SHORTEST_SEGMENT = store._LONGEST_SEGMENT = 0.05"
+SHORT_SEGMENTS = (
+    "from chdp_core.runs import checkpoints as c; c._SHORTEST_SEGMENT = c._LONGEST_SEGMENT = 0.05"
+)
 CHDP_IN_SHORT_SEGMENTS = [
     sys.executable,
     "-c",

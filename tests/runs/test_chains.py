@@ -35,13 +35,15 @@ def test_thinning_keeps_every_other_sweep_and_counts_them_all():
 
 
 def test_each_chain_and_seed_has_its_own_stream():
-    legs = [(plan_of(seed=seed, draws=1), Segment(chain)) for seed in (1, 2) for chain in (0, 1)]
-    assert len({advance(*leg)[1]["posterior"]["alpha"][0] for leg in legs}) == 4
+    segments = [
+        (plan_of(seed=seed, draws=1), Segment(chain)) for seed in (1, 2) for chain in (0, 1)
+    ]
+    assert len({advance(*segment)[1]["posterior"]["alpha"][0] for segment in segments}) == 4
 
 
 def test_statistics_describe_the_draw():
     plan = plan_of()
-    checkpoint, segment = advance(plan, Segment(0))
+    checkpoint, recorded = advance(plan, Segment(0))
     _, state = begin(plan, Segment(0, checkpoint))
     stats = segment["sample_stats"]
     expected = logsumexp(state["log_probability"] + state["log_likelihood"], axis=1).sum()

@@ -44,7 +44,7 @@ def undisturbed():
 
 
 def stop_after(monkeypatch, writes, failure=KeyboardInterrupt):
-    """Make every sweep a leg of its own, and fail in place of one write to the store."""
+    """Make every sweep a segment of its own, and fail in place of one write to the store."""
     write, left = store.write_arrays, iter(range(writes, -1, -1))
 
     def failing(path, groups):

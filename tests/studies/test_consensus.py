@@ -73,10 +73,10 @@ def test_a_chain_records_its_own_states_however_it_is_interrupted(problem):
     for depth in range(1, 41):
         plan.scheduler.run(rng, state)
         states[depth] = state["z"].copy()
-    leg = Segment(5, seconds=0)
-    while leg.sweeps < plan.sweeps:
-        checkpoint, segment = advance(plan, leg)
-        leg = attrs.evolve(leg, checkpoint=checkpoint)
+    segment = Segment(5, seconds=0)
+    while segment.sweeps < plan.sweeps:
+        checkpoint, recorded = advance(plan, segment)
+        segment = attrs.evolve(segment, checkpoint=checkpoint)
     expected = [states[depth] for depth in plan.watch.depths]
     np.testing.assert_array_equal(segment["sample_stats"][HISTORY][0], expected)
 

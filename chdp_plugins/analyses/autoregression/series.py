@@ -6,8 +6,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from chdp_core import Array, ChdpError, Data, Fit
-from chdp_core.numerics import as_numbers, suggestion
+from chdp_core import Array, ChdpError, Data, Fit, suggestion
+from chdp_core.numerics import as_numbers
 from chdp_plugins.likelihoods.var import Var
 
 # A column can be continued if this share of its steps is within a tenth of the usual one.

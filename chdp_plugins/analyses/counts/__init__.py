@@ -7,8 +7,12 @@ import pandas as pd
 from chdp_core import Analysis, Fit, hookimpl
 from chdp_plugins.analyses.counts.checks import predictive_checks
 from chdp_plugins.analyses.counts.expression import expression_curves, is_count_fit, latent_counts
-from chdp_plugins.analyses.counts.marker_genes import markers, tail_probabilities
-from chdp_plugins.analyses.counts.ranking import ranked_markers, ranked_table
+from chdp_plugins.analyses.counts.marker_genes import (
+    markers,
+    ranked_markers,
+    ranked_table,
+    tail_probabilities,
+)
 from chdp_plugins.analyses.counts.scanpy_results import add_markers
 from chdp_plugins.likelihoods.counts.simulations import (
     CountSimulation,

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import Array, ChdpError, Data, Fit, State
-from chdp_core.numerics import suggestion
+from chdp_core import Array, ChdpError, Data, Fit, State, suggestion
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 

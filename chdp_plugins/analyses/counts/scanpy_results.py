@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Fit
-from chdp_plugins.analyses.counts.ranking import LEVELS, ranked_markers
+from chdp_plugins.analyses.counts.marker_genes import LEVELS, ranked_markers
 
 _DEFAULT_KEY, _METHOD = "rank_genes_groups", "chdp"
 

@@ -12,9 +12,8 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from chdp_core import Array, Fit
+from chdp_core import Array, Fit, Level
 from chdp_core.draws import spread
-from chdp_core.fits import Level
 from chdp_core.numerics import filled
 from chdp_plugins.analyses.diagnostics.traces import chains_or_halves, convergence, is_settling
 from chdp_plugins.analyses.parameters import tabulated

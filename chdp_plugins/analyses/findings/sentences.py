@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 
-from chdp_core import Array, Data, Fit
+from chdp_core import Array, Data, Fit, Level
 from chdp_core.data import Reason
 from chdp_core.draws import spread
-from chdp_core.fits import Level
 from chdp_core.traits import HasFinding, Recurs
 from chdp_plugins.analyses.findings.effects import RATE, Effect, Effects
 from chdp_plugins.analyses.findings.scores import Scores

@@ -14,21 +14,12 @@ import attrs
 import numpy as np
 
 from chdp_core import Array, Fit, Model, State
-from chdp_plugins.analyses.metaclusters import valleys
+from chdp_plugins.analyses.metaclusters import separations, valleys
 from chdp_plugins.analyses.metaclusters.handovers import Handovers
-from chdp_plugins.analyses.metaclusters.separations import (
-    ALLOCATION_DRAWS,
-    ENOUGH_ROWS,
-    MEAN_DRAWS,
-    Sample,
-    Separations,
-    Union,
-    sample_of,
-)
 from chdp_plugins.analyses.metaclusters.tree import STRAY, Tree
 
-Halves = tuple[Union, Union]
-Separating = Callable[[Union, Union], tuple[float, float]]
+Halves = tuple[separations.Union, separations.Union]
+Separating = Callable[[separations.Union, separations.Union], tuple[float, float]]
 
 # A stray is a cluster of one row, or of at most so many and at most this share of all.
 _STRAY_ROWS = 4
@@ -61,7 +52,7 @@ def tree_of(
     parent = np.empty(z.max() + 1, dtype=int)
     parent[z] = undivided
     chief = np.unique(parent, return_index=True)[1]
-    sample = sample_of(model, undivided, allocations, refit)
+    sample = separations.sample_of(model, undivided, allocations, refit)
     if sample.conditional is not None:
         y, means = sample.conditional
         sample = attrs.evolve(sample, conditional=(y, means[:, chief]))
@@ -100,17 +91,17 @@ def _tree_of_states(handovers: Handovers) -> Tree:
     return Tree(table[:, :2].astype(int), table[:, 2])
 
 
-def grow(sample: Sample) -> Tree:
+def grow(sample: separations.Sample) -> Tree:
     is_stray = _strays(sample.sizes)
     strays: list[int] = np.flatnonzero(is_stray).tolist()
     fusions = [Fusion(0.0, _host(sample, each, ~is_stray), each, STRAY) for each in strays]
-    others = _fusions(tuple(np.flatnonzero(~is_stray).tolist()), Separations(sample))
+    others = _fusions(tuple(np.flatnonzero(~is_stray).tolist()), separations.Separations(sample))
     fusions += sorted(others, key=lambda fusion: fusion.height)
     table = np.array(fusions, dtype=float).reshape(-1, 4)
     return Tree(table[:, 1:3].astype(int), table[:, 3])
 
 
-def _fusions(union: Union, separation: Separations) -> list[Fusion]:
+def _fusions(union: separations.Union, separation: separations.Separations) -> list[Fusion]:
     """Those that make a union from its clusters, each after the ones that it rests on."""
     if len(union) == 1:
         return []
@@ -121,16 +112,16 @@ def _fusions(union: Union, separation: Separations) -> list[Fusion]:
     return [*below, Fusion(height, first[0], second[0], gap)]
 
 
-def _closest_first(union: Union, separation: Separating) -> Iterator[Halves]:
+def _closest_first(union: separations.Union, separation: Separating) -> Iterator[Halves]:
     """Fuse the closest two again and again."""
-    unions: list[Union] = [(cluster,) for cluster in union]
+    unions: list[separations.Union] = [(cluster,) for cluster in union]
     while len(unions) > 1:
         halves = min(combinations(unions, 2), key=lambda pair: separation(*pair))
         yield halves
         unions = sorted({*unions, tuple(sorted(halves[0] + halves[1]))} - {*halves})
 
 
-def _greedy(union: Union, separation: Separations) -> tuple[Halves, float]:
+def _greedy(union: separations.Union, separation: separations.Separations) -> tuple[Halves, float]:
     """The last two to fuse, and the deepest gap on the way."""
     halves, deepest = (union, union), valleys.NO_GAP
     for halves in _closest_first(union, separation):
@@ -138,7 +129,7 @@ def _greedy(union: Union, separation: Separations) -> tuple[Halves, float]:
     return halves, deepest
 
 
-def _widened(halves: Halves, separation: Separations) -> Halves:
+def _widened(halves: Halves, separation: separations.Separations) -> Halves:
     """With small clusters moved across, if that opens a clear gap where there was none.
 
     A small cluster shows no valley on either side of it, so it may have joined the wrong one.
@@ -149,13 +140,13 @@ def _widened(halves: Halves, separation: Separations) -> Halves:
     return best or halves
 
 
-def _best_move(halves: Halves, separation: Separations) -> Halves | None:
+def _best_move(halves: Halves, separation: separations.Separations) -> Halves | None:
     """The halves after the move that deepens their gap most; None if no move does."""
     first, second = map(set, halves)
     moves = [
         (tuple(sorted(first ^ {cluster})), tuple(sorted(second ^ {cluster})))
         for cluster in sorted(first | second)
-        if separation.sizes[cluster] < ENOUGH_ROWS and {cluster} not in (first, second)
+        if separation.sizes[cluster] < separations.ENOUGH_ROWS and {cluster} not in (first, second)
     ]
     for move in sorted(moves, key=lambda move: separation(*move), reverse=True):
         gap = separation(*move)[0]
@@ -166,7 +157,7 @@ def _best_move(halves: Halves, separation: Separations) -> Halves | None:
     return None
 
 
-def _host(sample: Sample, stray: int, hosts: Array) -> int:
+def _host(sample: separations.Sample, stray: int, hosts: Array) -> int:
     """The cluster that linear discriminant analysis puts the centre of a stray's rows in."""
     centres = np.array([sample.points[sample.z == k].mean(axis=0) for k in range(len(hosts))])
     residuals = (sample.points - centres[sample.z])[hosts[sample.z]]
@@ -180,9 +171,9 @@ def _host(sample: Sample, stray: int, hosts: Array) -> int:
 
 def tree_of_fit(fit: Fit) -> Tree:
     """As the run stored it. A run of release 1.0, or one with no refit, stored none."""
-    refit = fit.draws(refit=True, limit=MEAN_DRAWS) if fit.summarised else None
+    refit = fit.draws(refit=True, limit=separations.MEAN_DRAWS) if fit.summarised else None
     if refit is not None and "fusion_gap" in refit.dataset:
         return Tree.stored_in(refit.dataset)
     states = () if refit is None else refit.states()
-    allocations = fit.clustering.allocations(ALLOCATION_DRAWS)
+    allocations = fit.clustering.allocations(separations.ALLOCATION_DRAWS)
     return tree_of(fit.model, fit.point_partition(), allocations, states, fit.clustering.undivided)

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import Array, ChdpError, Data, Fit
+from chdp_core import Array, ChdpError, Data, Fit, suggestion
 from chdp_core.data import group_names
 from chdp_core.draws import spread
-from chdp_core.errors import suggestion
 from chdp_core.recipe.job import Job
 from chdp_core.runs.chains import HISTORY, candidates
 from chdp_plugins.analyses.partitions.comparison import (

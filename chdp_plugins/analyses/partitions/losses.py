@@ -17,8 +17,6 @@ from chdp_core import Array, ChdpError, hookimpl
 from chdp_core.registry import installed
 from chdp_plugins.analyses.partitions import loops
 
-__all__: list[str] = []
-
 
 def variation_of_information(sizes: Array, rows: int) -> Array:
     """In nats."""

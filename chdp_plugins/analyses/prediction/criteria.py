@@ -5,9 +5,8 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import xarray as xr
 
-from chdp_core import Array, ChdpError
+from chdp_core import Array, ChdpError, warn
 from chdp_core.draws import Draws
-from chdp_core.errors import warn
 from chdp_core.model import log_sum_exp
 from chdp_plugins.analyses.prediction.mixture import Predictor
 

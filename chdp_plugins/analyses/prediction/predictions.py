@@ -8,26 +8,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import Array, ChdpError, Data, Fit, Model, State
+from chdp_core import Array, ChdpError, Data, Fit, Level, Model, State, suggestion, warn
 from chdp_core.draws import Draws
-from chdp_core.errors import first_few, suggestion, warn
-from chdp_core.fits import Level
+from chdp_core.errors import first_few
 from chdp_core.model import log_sum_exp
 from chdp_core.recipe.job import Job
 from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
+from chdp_plugins.analyses.prediction import weights
 from chdp_plugins.analyses.prediction.criteria import loo, waic
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
-from chdp_plugins.analyses.prediction.weights import (
-    cluster_weights,
-    covariate_grid,
-    curve_table,
-    on_grid,
-    rows_at,
-    take,
-    typical,
-    unseen_names,
-)
 from chdp_plugins.readers.chunks import read_rows
 
 _SCOPES = ("group", "new", "global")
@@ -183,8 +173,11 @@ class Predictions:
         )
         data = self._weight_rows(rows, scope)
         usable = np.flatnonzero(data.complete(responses=False))
-        membership, at = self._fit.levels.membership(level), take(self._job.model, data, usable)
-        each = cluster_weights(matched, at, self._job.seed, overall=scope == "global")
+        membership, at = (
+            self._fit.levels.membership(level),
+            weights.take(self._job.model, data, usable),
+        )
+        each = weights.cluster_weights(matched, at, self._job.seed, overall=scope == "global")
         values = (drawn @ membership for drawn in each)
         coords = {"row": np.arange(len(data)), level: np.arange(1, membership.shape[1] + 1)}
         return matched.draws.labelled("weight", values, usable, **coords)
@@ -205,13 +198,13 @@ class Predictions:
         )
         if rows is None:
             count = len(model.data.groups) if scope == "group" else 1
-            grid = covariate_grid(self._fit.draws(refit=True), count, column, along, points)
-            rows = on_grid(model, grid, np.arange(count), column)
+            grid = weights.covariate_grid(self._fit.draws(refit=True), count, column, along, points)
+            rows = weights.on_grid(model, grid, np.arange(count), column)
         data = self._weight_rows(rows, scope)
-        data = take(model, data, np.flatnonzero(data.complete(responses=False)))
+        data = weights.take(model, data, np.flatnonzero(data.complete(responses=False)))
         overall = scope == "global"
         summed = level, self._fit.levels.membership(level)
-        return curve_table(
+        return weights.curve_table(
             matched, data, self._job.seed, probability, summed, overall=overall, skip=column
         )
 
@@ -224,18 +217,22 @@ class Predictions:
         if scope != "group":
             self._need_exchangeable_groups("a new group" if scope == "new" else "the population")
         if isinstance(rows, pd.DataFrame):  # Columns that weights do not need may be left out.
-            spare = {k: typical(v)[0] for k, v in model.data.columns.items() if k not in covariates}
+            spare = {
+                k: weights.typical(v)[0]
+                for k, v in model.data.columns.items()
+                if k not in covariates
+            }
             if scope != "group" and column is not None:
                 spare[column] = model.data.groups[0]
             rows = rows.assign(**{name: spare[name] for name in spare if name not in rows})
         data = self._job.data if rows is None else self._read(rows)
         group, groups = data.group, data.groups
         if scope == "new":
-            groups = model.data.groups + unseen_names(model, 1)
+            groups = model.data.groups + weights.unseen_names(model, 1)
             group = np.full(len(data), len(groups) - 1)
         elif scope == "global":
             group, groups = np.zeros_like(group), ("global",)
-        return rows_at(model, group, groups, {k: data.columns[k] for k in covariates})
+        return weights.rows_at(model, group, groups, {k: data.columns[k] for k in covariates})
 
 
 # Of each row over all the draws, if its mean must be simulated.

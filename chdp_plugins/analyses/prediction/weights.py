@@ -6,9 +6,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from chdp_core import Array, ChdpError, Data, Model, Params, Part
+from chdp_core import Array, ChdpError, Data, Model, Params, Part, suggestion
 from chdp_core.draws import Draws
-from chdp_core.errors import suggestion
 from chdp_core.moves import over
 from chdp_core.traits import HasGlobalLevel
 from chdp_plugins.analyses.intervals import hpd

@@ -35,17 +35,7 @@ from numpy.random import Generator
 from chdp_core import Array, Model, Params, Part, State, Stats, Step
 from chdp_core.moves import Stage, gamma_shape, has_gamma_weights, other_kernels, parts_in
 from chdp_core.numerics import adapted_scale, tune_scale
-from chdp_plugins.kernels.gaussian.marginal_loops import (
-    NEVER,
-    SCALES,
-    Given,
-    Priors,
-    Record,
-    Tuning,
-    TwoLevel,
-    Values,
-    marginal_moves,
-)
+from chdp_plugins.kernels.gaussian import marginal_loops
 from chdp_plugins.options import positive
 
 # A component with a smaller share of the global weight than this seldom holds rows. It is visited
@@ -69,9 +59,11 @@ _KERNEL_VARIABLES = ("centre", "log_bandwidth", "centre_mean", "log_bandwidth_me
 _NO_MATRIX = np.empty((0, 0))
 
 
-def _two_level(part: Part, params: Params, name: str) -> TwoLevel:
+def _two_level(part: Part, params: Params, name: str) -> marginal_loops.TwoLevel:
     prior = getattr(part.plugin, name)
-    return TwoLevel(float(prior.mean), float(prior.sd**2), float(params[f"{name}_spread"]))
+    return marginal_loops.TwoLevel(
+        float(prior.mean), float(prior.sd**2), float(params[f"{name}_spread"])
+    )
 
 
 @attrs.frozen
@@ -105,7 +97,9 @@ class GaussianMarginal:
         minor_chance = max(_MINOR_CHANCE, _FEW_ROWS / len(x))
         held: Array | None = None
         if "z" in model.fixed:
-            held = np.where(np.equal.outer(model.fixed["z"], range(part.components)), 0.0, NEVER)
+            held = np.where(
+                np.equal.outer(model.fixed["z"], range(part.components)), 0.0, marginal_loops.NEVER
+            )
 
         # The refit is read for θ, which these moves do not touch.
         interval = 1 if held is None else 1 + len(x) // _REFIT_ROWS
@@ -118,26 +112,28 @@ class GaussianMarginal:
             log_f = np.ascontiguousarray(state["log_likelihood"] if held is None else held)
             rest = other_kernels(state, part)
             log_rest = _NO_MATRIX if rest is None else np.ascontiguousarray(rest)
-            given = Given(x, order, starts, log_f, log_rest)
+            given = marginal_loops.Given(x, order, starts, log_f, log_rest)
             copies = {name: params[name].copy() for name in _KERNEL_VARIABLES}
-            values = Values(log_q=state["log_q"].copy(), **copies)
-            priors = Priors(
+            values = marginal_loops.Values(log_q=state["log_q"].copy(), **copies)
+            priors = marginal_loops.Priors(
                 shape,
                 centre=_two_level(part, params, "centre"),
                 log_bandwidth=_two_level(part, params, "log_bandwidth"),
             )
             # The choice rests on the shapes alone, which these moves do not change.
             visit = (shape > _MINOR_SHARE * shape.sum()) | (rng.random(len(shape)) < minor_chance)
-            tuning = Tuning(
+            tuning = marginal_loops.Tuning(
                 np.flatnonzero(visit),
                 np.flatnonzero(~visit),
-                scale=adapted_scale(state, label, _FIRST_SCALE, (*layout, SCALES)),
+                scale=adapted_scale(state, label, _FIRST_SCALE, (*layout, marginal_loops.SCALES)),
                 pivot=adapted_scale(state, f"{label} pivot", _FIRST_PIVOT, layout).copy(),
                 pivot_rate=_PIVOT_RATE if state.adapting else 0.0,
                 rounds=rounds,
             )
-            record = Record(acceptance=np.full(tuning.scale.shape, np.nan), tally=np.zeros(3))
-            marginal_moves(rng, given, values, priors, tuning, record)
+            record = marginal_loops.Record(
+                acceptance=np.full(tuning.scale.shape, np.nan), tally=np.zeros(3)
+            )
+            marginal_loops.marginal_moves(rng, given, values, priors, tuning, record)
             if state.adapting:
                 state.tuning[f"{label} pivot"] = tuning.pivot
                 acceptance = np.nan_to_num(record.acceptance, nan=_ACCEPTANCE)

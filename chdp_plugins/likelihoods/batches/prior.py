@@ -17,12 +17,11 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable
+from chdp_core import Array, ChdpError, Data, Model, Params, State, Step, Update, Variable, warn
 from chdp_core.moves import parts_in
-from chdp_core.numerics import Gamma, InverseGamma, Normal, filled, warn
-from chdp_plugins.levels import as_levels, distinct, places_in
+from chdp_core.numerics import Gamma, InverseGamma, Normal, filled
 from chdp_plugins.likelihoods.batches.alignment import recentred, response_offsets
-from chdp_plugins.options import numbers, positive, sized
+from chdp_plugins.options import as_levels, distinct, numbers, places_in, positive, sized
 
 BATCH_VARIABLES = EFFECT, VARIANCE, SPREAD = "batch_effect", "batch_variance", "batch_spread"
 

@@ -12,13 +12,7 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Upda
 from chdp_core.numerics import InverseWishart, MatrixNormal, filled, rounding_step
 from chdp_core.traits import Traits, Turns
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
-from chdp_plugins.likelihoods.normal.loops import (
-    drawn_cells,
-    marginal_log_density,
-    normal_log_density,
-    posterior_roots,
-    split_in_turn,
-)
+from chdp_plugins.likelihoods.normal import loops
 from chdp_plugins.likelihoods.normal.priors import (
     LogUniform,
     known_values,
@@ -255,20 +249,24 @@ class LinearNormal(Batched):
         within = within_variances(whitened.table[:, predictors:], z)
         above = self.sharing(data).start(within, predictors)
         given = whitened.given(above)
-        _, *posterior = posterior_roots(given.table, z, size, given.prior)
+        _, *posterior = loops.posterior_roots(given.table, z, size, given.prior)
         return shifts | above | given.draw(rng, *posterior)
 
     def log_density(self, data: Data, params: Params) -> Array:
         data, coef, cov = self._unshifted(data, params), params["coef"], params["cov"]
         if not data.has_gaps:
-            return normal_log_density(data.cached(_side_by_side), coef, cov)
+            return loops.normal_log_density(data.cached(_side_by_side), coef, cov)
         precision, log_determinant = np.linalg.inv(cov), np.linalg.slogdet(cov)[1]
-        return marginal_log_density(data.y, data.extras["design"], coef, precision, log_determinant)
+        return loops.marginal_log_density(
+            data.y, data.extras["design"], coef, precision, log_determinant
+        )
 
     def impute(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
         rows, y, missing = self._unshifted(data, params), data.y.copy(), np.isnan(data.y)
         precision, noise = np.linalg.inv(params["cov"]), rng.standard_normal(missing.sum())
-        y[missing] = drawn_cells(rows.y, rows.extras["design"], z, params["coef"], precision, noise)
+        y[missing] = loops.drawn_cells(
+            rows.y, rows.extras["design"], z, params["coef"], precision, noise
+        )
         y[missing] += np.broadcast_to(self._row_shifts(data, params), y.shape)[missing]
         return y
 
@@ -308,7 +306,7 @@ class LinearNormal(Batched):
         whitened = self._whitened(data, params).given(params)
         table = whitened.table.take(rows, axis=0)
         roots = np.array([whitened.prior_root] * 2)
-        return split_in_turn(tuple(turns), table, roots, whitened.dof, len(data.responses))
+        return loops.split_in_turn(tuple(turns), table, roots, whitened.dof, len(data.responses))
 
     def updates(self, sweep: str) -> list[Update]:
         updates = [NormalGibbs(), *self._batch_updates(NormalShifts())]

@@ -8,8 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammainc, gammaincinv
 
-from chdp_core import Array, ChdpError, Data
-from chdp_core.numerics import Domain, interval, rounding_step, warn
+from chdp_core import Array, ChdpError, Data, warn
+from chdp_core.numerics import Domain, interval, rounding_step
 from chdp_plugins.options import numbers, positive, sized
 
 # Below this mass between the bounds, inverting the Gamma distribution function loses its digits.

@@ -19,27 +19,9 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from chdp_core import Array, Model, Params, Part, State, Step
-from chdp_core.moves import (
-    XI_READS,
-    Occasional,
-    Stage,
-    gamma_shape,
-    has_gamma_weights,
-    log_exposure,
-    on_complete_rows,
-    parts_in,
-    shape_keys,
-)
+from chdp_core import Array, Model, Params, Part, State, Step, moves
 from chdp_plugins.likelihoods.batches.prior import EFFECT, shift_steps
-from chdp_plugins.likelihoods.normal import sharing
-from chdp_plugins.likelihoods.normal.loops import (
-    cholesky,
-    draw_from_roots,
-    normal_log_density,
-    posterior_roots,
-    reallocate,
-)
+from chdp_plugins.likelihoods.normal import loops, sharing
 from chdp_plugins.options import positive
 
 _LEAST_TURNS = 30
@@ -64,7 +46,9 @@ class Whitened:
             prior = np.zeros_like(self.prior)
             prior[range(p), range(p)] = 1 / params["coef_factor"]
             prior[p:, p:] = dof * params["cov_shared"]
-            return Whitened(self.table, self.coef_mean, self.coef_root, dof, prior, cholesky(prior))
+            return Whitened(
+                self.table, self.coef_mean, self.coef_root, dof, prior, loops.cholesky(prior)
+            )
         if "cov_factor" not in params:
             return self
         root = self.prior_root.copy()
@@ -77,7 +61,7 @@ class Whitened:
             (self.dof + counts[:, None] - np.arange(responses)) / 2
         )
         noise = rng.standard_normal((*roots.shape[:2], responses))
-        coef, cov = draw_from_roots(roots, chi_squares, noise)
+        coef, cov = loops.draw_from_roots(roots, chi_squares, noise)
         return {"coef": self.coef_mean + self.coef_root @ coef, "cov": cov}
 
     def log_constant(self, root: Array, count: int) -> float:
@@ -93,7 +77,7 @@ class ExactPosterior:
     def __init__(self, whitened: Whitened, rows: Array) -> None:
         table = whitened.table.take(rows, axis=0)
         self._whitened, self._count = whitened, len(rows)
-        self._root = cholesky(whitened.prior + table.T @ table)
+        self._root = loops.cholesky(whitened.prior + table.T @ table)
 
     @cached_property
     def log_evidence(self) -> float:
@@ -115,10 +99,10 @@ class ExactPosterior:
         whitened = self._whitened
         responses = whitened.coef_mean.shape[1]
         dof = np.full((1, responses), whitened.dof + self._count)
-        coef, cov = draw_from_roots(
+        coef, cov = loops.draw_from_roots(
             self._root[None], dof, np.zeros((1, len(self._root), responses))
         )
-        return normal_log_density(whitened.table.take(rows, axis=0), coef, cov)[:, 0]
+        return loops.normal_log_density(whitened.table.take(rows, axis=0), coef, cov)[:, 0]
 
 
 # The updates of the components.
@@ -138,17 +122,19 @@ class NormalGibbs:
 
         learned = [key for key in sharing.NAMES if key in part.keys and key not in model.fixed]
 
-        @on_complete_rows
+        @moves.on_complete_rows
         def run(rng: Generator, state: State) -> None:
             if "cov_shared" in part.keys:
                 _learn_sharing(rng, state, learned)
             elif learned:
                 state["cov_factor"] = _draw_factor(rng, state)
             whitened = _whitened(state)
-            _, *found = posterior_roots(whitened.table, state["z"], part.components, whitened.prior)
+            _, *found = loops.posterior_roots(
+                whitened.table, state["z"], part.components, whitened.prior
+            )
             state.write(part, whitened.draw(rng, *found))
 
-        if parts_in(model, "normal"):
+        if moves.parts_in(model, "normal"):
             yield Step(self.name, run, reads=["z", *part.keys], writes=["coef", "cov", *learned])
 
 
@@ -167,7 +153,9 @@ def _learn_sharing(rng: Generator, state: State, learned: list[str]) -> None:
     params = prior.given_components(rng, params, coef, params["cov"][occupied], learned)
     if "cov_sharing" in learned:
         given, p = whitened.given(params), len(whitened.coef_root)
-        sums, roots, counts = posterior_roots(given.table, state["z"], part.components, given.prior)
+        sums, roots, counts = loops.posterior_roots(
+            given.table, state["z"], part.components, given.prior
+        )
         # What is left of the responses' scatter once the coefficients have had their share.
         explained = roots[occupied, p:, :p]
         scatter = sums[occupied, p:, p:] - given.prior[p:, p:] - explained @ explained.mT
@@ -186,7 +174,7 @@ def _draw_factor(rng: Generator, state: State) -> Array:
 
 
 @attrs.frozen
-class NormalReallocate(Occasional):
+class NormalReallocate(moves.Occasional):
     """Gibbs for some z_i with both θ and q integrated out, and then ``normal_gibbs``.
 
     P(z_i = j) ∝ (N_jd + a_j) / (1 + S_jd) · K_ij · the Student predictive density. A row can thus
@@ -198,7 +186,7 @@ class NormalReallocate(Occasional):
     """
 
     name: ClassVar[str] = "normal_reallocate"
-    stage: ClassVar[Stage] = Stage.SPLIT
+    stage: ClassVar[moves.Stage] = moves.Stage.SPLIT
     rows_per_run: ClassVar[int] = 500
     rows: int = attrs.field(default=500, validator=positive)
 
@@ -209,17 +197,20 @@ class NormalReallocate(Occasional):
             if self.due(rng, model):
                 move(rng, state)
 
-        @on_complete_rows
+        @moves.on_complete_rows
         def move(rng: Generator, state: State) -> None:
             whitened, z = _whitened(state), state["z"].copy()
-            posterior = posterior_roots(whitened.table, z, part.components, whitened.prior)
+            posterior = loops.posterior_roots(whitened.table, z, part.components, whitened.prior)
             rows = rng.choice(len(z), min(self.rows, len(z)), replace=False)
             rows = np.tile(rows, max(1, _LEAST_TURNS // len(rows)))
-            pull = state["log_kernel"][rows] - np.logaddexp(0.0, log_exposure(state))[group[rows]]
-            reallocate(
+            pull = (
+                state["log_kernel"][rows]
+                - np.logaddexp(0.0, moves.log_exposure(state))[group[rows]]
+            )
+            loops.reallocate(
                 z,
                 (rows, group[rows], pull, rng.random(len(rows))),
-                (state["counts"].copy(), gamma_shape(state)),
+                (state["counts"].copy(), moves.gamma_shape(state)),
                 whitened.table,
                 posterior,
                 (whitened.prior_root[None], whitened.dof, len(state.data.responses)),
@@ -227,11 +218,11 @@ class NormalReallocate(Occasional):
             state["z"] = z
             state.write(part, whitened.draw(rng, *posterior[1:]))
 
-        if parts_in(model, "normal") and has_gamma_weights(model):
+        if moves.parts_in(model, "normal") and moves.has_gamma_weights(model):
             yield Step(
                 self.name,
                 run,
-                reads=[*XI_READS, *shape_keys(model), *part.keys],
+                reads=[*moves.XI_READS, *moves.shape_keys(model), *part.keys],
                 writes=["z", "coef", "cov"],
                 integrates_out=["log_q"],
             )
@@ -266,7 +257,7 @@ def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, 
     return design[..., 0], summed(rows.y) - fitted
 
 
-@on_complete_rows
+@moves.on_complete_rows
 def _draw_shifts(rng: Generator, state: State) -> None:
     part: Any = state.model.likelihood
     params, occupied, batches = state.params(part), np.unique(state["z"]), part.plugin._batches

@@ -10,17 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from chdp_core import Array, ChdpError
-from chdp_core.errors import suggestion, warn
-from chdp_plugins.readers.cells.features import (
-    KIND_HEADING,
-    Cells,
-    Counts,
-    as_name,
-    is_gene_kind,
-    stated_kinds,
-    to_csr,
-)
+from chdp_core import Array, ChdpError, suggestion, warn
+from chdp_plugins.readers.cells import features
 from chdp_plugins.readers.matrix import Matrix
 
 
@@ -75,16 +66,16 @@ def _in_memory(part: Any) -> Any:
 
 def _kinds(var: pd.DataFrame) -> tuple[str, ...]:
     columns = ((str(heading), column) for heading, column in var.items())
-    return stated_kinds(
-        (heading, tuple(map(as_name, column)))
+    return features.stated_kinds(
+        (heading, tuple(map(features.as_name, column)))
         for heading, column in columns
-        if KIND_HEADING.fullmatch(heading)
+        if features.KIND_HEADING.fullmatch(heading)
     )
 
 
 def _holds_counts(values: Any) -> bool:
     try:
-        Matrix(to_csr(values), [""] * values.shape[1]).require_counts()
+        Matrix(features.to_csr(values), [""] * values.shape[1]).require_counts()
     except ChdpError:
         return False
     return True
@@ -96,7 +87,9 @@ def _spelled(layer: str | None, found: Mapping[str, Any]) -> str:
     return next((each for each in spellings if each in found), key)
 
 
-def _choose_layer(layers: Callable[[], Any], name: str, layer: str | None, prefix: str) -> Counts:
+def _choose_layer(
+    layers: Callable[[], Any], name: str, layer: str | None, prefix: str
+) -> features.Counts:
     """``layers()`` is a context that holds the ``Layers``, which follow ``prefix`` in a recipe."""
 
     def advice() -> str:
@@ -114,12 +107,12 @@ def _choose_layer(layers: Callable[[], Any], name: str, layer: str | None, prefi
                 f"{name} has no matrix {key!r} for data.layer. {suggestion(key, found)}"
             )
         values, var = found[key]()
-        values = to_csr(values)
+        values = features.to_csr(values)
     if var is None:
         stem = key.removeprefix("obsm/")
         var = pd.DataFrame(index=[f"{stem}_{index + 1}" for index in range(values.shape[1])])
-    genes = tuple(map(as_name, var.index))
-    return Counts(f"{key} of {name}", values, genes, advice, _kinds(var))
+    genes = tuple(map(features.as_name, var.index))
+    return features.Counts(f"{key} of {name}", values, genes, advice, _kinds(var))
 
 
 def _choose_modality(found: Sequence[str], name: str, layer: str | None) -> tuple[str, str, str]:
@@ -127,7 +120,7 @@ def _choose_modality(found: Sequence[str], name: str, layer: str | None) -> tupl
     first, _, rest = (layer or "").partition("/")
     if first in found:
         return first, rest, f"{first}/"
-    genes = found if len(found) == 1 else list(filter(is_gene_kind, found))
+    genes = found if len(found) == 1 else list(filter(features.is_gene_kind, found))
     if len(genes) != 1:
         raise ChdpError(
             f"{name} is MuData, and no one modality is called 'rna'. Set data.layer to one of: "
@@ -168,7 +161,7 @@ def shape_in_memory(adata: Any) -> tuple[int, int] | None:
 
 def from_anndata(
     adata: Any, name: str, layer: str | None, prefix: str = "", rows: Array | None = None
-) -> Cells:
+) -> features.Cells:
     """The cells of an AnnData or a MuData object; or these ``rows`` of an AnnData."""
     if hasattr(adata, "mod"):
         modality, layer, prefix = _choose_modality(list(adata.mod), name, layer)
@@ -241,7 +234,7 @@ def _read_old_format(root: Any) -> Any:
 
 def read_annotated(
     root: Any, reopen: Callable[[], Any], name: str, layer: str | None, rows: Array | None = None
-) -> Cells:
+) -> features.Cells:
     """Load the one matrix that is asked for. ``reopen()`` is a context that holds ``root`` anew."""
     from anndata.io import read_elem
 

@@ -8,16 +8,8 @@ from typing import Any
 import attrs
 from scipy import sparse
 
-from chdp_core import ChdpError
-from chdp_core.errors import suggestion, warn
-from chdp_plugins.readers.cells.features import (
-    Cells,
-    Counts,
-    as_name,
-    cell_frame,
-    stated_kinds,
-    to_csr,
-)
+from chdp_core import ChdpError, suggestion, warn
+from chdp_plugins.readers.cells import features
 
 # With several genomes, a gene's id starts with its own: "GRCh38_ENSG…", "mm10___ENSMUSG…".
 _PREFIXED_ID = re.compile(r"(.+?)_+ENS[A-Z]*G\d")
@@ -31,7 +23,9 @@ def genomes_of(ids: Sequence[str], layer: str | None) -> list[str]:
     return found if len(set(found) - {""}) > 1 else [""] * len(ids)
 
 
-def one_genome(matrix: Counts, genomes: Sequence[str], layer: str | None) -> Counts:
+def one_genome(
+    matrix: features.Counts, genomes: Sequence[str], layer: str | None
+) -> features.Counts:
     """The features of the genome ``layer``, and those of no genome; all if none is named."""
     names = sorted(set(genomes) - {""})
     if len(names) < 2:
@@ -56,7 +50,7 @@ def one_genome(matrix: Counts, genomes: Sequence[str], layer: str | None) -> Cou
     )
 
 
-def read_cell_ranger_h5(file: Any, path: Path, layer: str | None) -> Cells:
+def read_cell_ranger_h5(file: Any, path: Path, layer: str | None) -> features.Cells:
     """Up to version 2 each genome has a group; later, all share one and each feature names its."""
     groups = [key for key in file if f"{key}/barcodes" in file]
     if not groups:
@@ -68,7 +62,7 @@ def read_cell_ranger_h5(file: Any, path: Path, layer: str | None) -> Cells:
     group, layer = (file[layer], None) if layer in groups else (file[groups[0]], layer)
 
     def words(key: str) -> tuple[str, ...]:
-        return tuple(map(as_name, group[key][:])) if key in group else ()
+        return tuple(map(features.as_name, group[key][:])) if key in group else ()
 
     parts = tuple(group[key][:] for key in ("data", "indices", "indptr"))
     values = sparse.csc_array(parts, shape=tuple(group["shape"][:]))
@@ -80,6 +74,6 @@ def read_cell_ranger_h5(file: Any, path: Path, layer: str | None) -> Cells:
             f"The matrix in {path.name} is {values.shape[0]} × {values.shape[1]}, but there are "
             f"{len(genes)} genes and {len(barcodes)} barcodes."
         )
-    kinds = stated_kinds([("feature_type", words("features/feature_type"))])
-    matrix = Counts(path.name, to_csr(values), genes, kinds=kinds)
-    return cell_frame(barcodes), one_genome(matrix, words("features/genome"), layer)
+    kinds = features.stated_kinds([("feature_type", words("features/feature_type"))])
+    matrix = features.Counts(path.name, features.to_csr(values), genes, kinds=kinds)
+    return features.cell_frame(barcodes), one_genome(matrix, words("features/genome"), layer)

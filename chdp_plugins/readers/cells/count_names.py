@@ -6,7 +6,7 @@ from functools import cached_property
 
 import attrs
 
-from chdp_core.errors import warn
+from chdp_core import warn
 from chdp_plugins.readers.cells.features import CELL_STATISTIC
 from chdp_plugins.readers.cells.metadata import cell_key, naming_columns
 from chdp_plugins.readers.tables.column import Column, folded

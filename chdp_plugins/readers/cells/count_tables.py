@@ -10,20 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from chdp_core import Array, ChdpError
-from chdp_core.errors import warn
-from chdp_plugins.readers.cells.count_names import (
-    CELL,
-    GENE,
-    TAXON,
-    Clues,
-    genes_in_rows,
-    is_heading,
-    is_set_aside,
-    mostly,
-    report_columns,
-    row_titles,
-)
+from chdp_core import Array, ChdpError, warn
+from chdp_plugins.readers.cells import count_names
 from chdp_plugins.readers.cells.features import Counts, Split, cell_frame, to_csr, totals_among
 from chdp_plugins.readers.matrix import Matrix
 from chdp_plugins.readers.requests import Request
@@ -53,15 +41,19 @@ def _are_names(numbers: Array, values: Any) -> bool:
     return bool(np.all(steps > 0) or (len(lines) >= _FEWEST_RISING and untied.mean() < _RARELY))
 
 
-def _require_header(notes: Sheet, values: Any, across: Sequence[str], clues: Clues) -> None:
+def _require_header(
+    notes: Sheet, values: Any, across: Sequence[str], clues: count_names.Clues
+) -> None:
     """Refuse a file whose first line is like those below it. Numbers may also name cells."""
     if notes.row_names or not all(map(_NUMBER.fullmatch, across)):
         return
     corners = [column.name for column in notes.columns]
-    if any(map(is_heading, corners)):
+    if any(map(count_names.is_heading, corners)):
         return
     numbers = np.asarray(pd.to_numeric(list(across), errors="coerce"))
-    named = any(GENE.search(corner) or CELL.search(corner) for corner in corners)
+    named = any(
+        count_names.GENE.search(corner) or count_names.CELL.search(corner) for corner in corners
+    )
     listed = len(across) > 2 and clues.listed(across) == len(across)
     if named or not (listed or _are_names(numbers, values)):
         raise ChdpError(
@@ -72,7 +64,7 @@ def _require_header(notes: Sheet, values: Any, across: Sequence[str], clues: Clu
 
 
 def _orient(
-    notes: Sheet, values: Any, across: Sequence[str], request: Request, clues: Clues
+    notes: Sheet, values: Any, across: Sequence[str], request: Request, clues: count_names.Clues
 ) -> Split:
     """The cells and their matrix, from a table's ``values`` and the ``notes`` beside them."""
     options = request.options
@@ -82,7 +74,7 @@ def _orient(
         values, across = values[:, kept], [across[index] for index in kept]
     if long := from_long(*with_numbered_keys(notes, values, across, request), clues):
         return long
-    titles = row_titles(notes, clues)
+    titles = count_names.row_titles(notes, clues)
     down = [] if titles is None else [name or "" for name in titles.labels()]
     strangers = clues.genes and set(clues.genes).isdisjoint([*down, *across])
     if strangers and not options.response and (clues.columns or not across):
@@ -93,7 +85,7 @@ def _orient(
     if options.genes_in:
         in_rows: bool | None = options.genes_in == "rows"
     else:
-        in_rows = genes_in_rows(notes, down, across, clues)
+        in_rows = count_names.genes_in_rows(notes, down, across, clues)
     if in_rows is None:
         Matrix(values, across, name=matrix.name, advice=matrix.advice).require_counts()
         raise ChdpError(
@@ -101,7 +93,7 @@ def _orient(
             f"data.genes_in to 'rows' or 'columns'. {_HINT}"
         )
     if in_rows or not clues.genes:  # Columns that are picked by name need no comment.
-        report_columns(notes, titles, across, totals, clues)
+        count_names.report_columns(notes, titles, across, totals, clues)
     if not in_rows:
         if len(set(down)) == notes.length:
             notes = attrs.evolve(notes, row_names=titles)
@@ -120,13 +112,13 @@ def _is_series(headings: Sequence[str]) -> bool:
 
 
 def read_count_table(request: Request) -> Split:
-    clues = Clues(request.columns, request.responses, request.metadata)
+    clues = count_names.Clues(request.columns, request.responses, request.metadata)
 
     def is_narrow(headings: Sequence[str]) -> bool:
         return may_be_long([name for name in headings if not clues.is_annotation(name)])
 
     notes, numbers = request.split(clues.is_annotation, by_column=is_narrow, advice=_HINT)
-    aside = (column.name for column in notes.columns if is_set_aside(column, clues))
+    aside = (column.name for column in notes.columns if count_names.is_set_aside(column, clues))
     if not numbers.responses and _is_series(list(aside)):
         clues = attrs.evolve(clues, guesses=False)
         notes, numbers = request.split(clues.is_annotation, advice=_HINT)
@@ -147,7 +139,9 @@ _NAMES_SEEN = 200  # Distinct names that suffice to show what a column holds.
 # Two columns of numbers name genes and cells if no pair repeats where chance would repeat so many.
 _SURE_REPEATS = 10
 _LIKELY_REPEATS = 3  # Enough where the headings agree.
-_FEATURE = re.compile(f"{GENE.pattern}|{TAXON.pattern.removeprefix('(?i)')}")
+_FEATURE = re.compile(
+    f"{count_names.GENE.pattern}|{count_names.TAXON.pattern.removeprefix('(?i)')}"
+)
 
 
 def may_be_long(headings: Sequence[str]) -> bool:
@@ -164,7 +158,9 @@ class _Key:
 
     def score(self, pattern: re.Pattern[str], known: int) -> tuple[bool, int]:
         """Truthy if its heading or its names match ``pattern``, or some are ``known``."""
-        matches = pattern.search(self.column.name) or mostly(pattern, self.names[:_NAMES_SEEN])
+        matches = pattern.search(self.column.name) or count_names.mostly(
+            pattern, self.names[:_NAMES_SEEN]
+        )
         return known > 0, len(self.names) if matches else 0
 
 
@@ -219,7 +215,9 @@ def _best(keys: Sequence[_Key], scores: Sequence[tuple[bool, int]]) -> _Key | No
     return keys[scores.index(max(scores))] if any(map(any, scores)) else None
 
 
-def _find_keys(notes: Sheet, count: str, alone: bool, clues: Clues) -> tuple[_Key, _Key] | None:
+def _find_keys(
+    notes: Sheet, count: str, alone: bool, clues: count_names.Clues
+) -> tuple[_Key, _Key] | None:
     """The genes' and the cells' columns, if it is long. ``count`` may be its numbers ``alone``."""
     keys = _keys(notes.columns, notes.length)
     wanted = set(clues.genes)
@@ -227,7 +225,7 @@ def _find_keys(notes: Sheet, count: str, alone: bool, clues: Clues) -> tuple[_Ke
         return None
     genes = _best(keys, [key.score(_FEATURE, len(wanted.intersection(key.names))) for key in keys])
     keys = [key for key in keys if key is not genes]
-    cells = _best(keys, [key.score(CELL, clues.listed(key.names)) for key in keys])
+    cells = _best(keys, [key.score(count_names.CELL, clues.listed(key.names)) for key in keys])
     keys = [key for key in keys if key is not cells]
     if genes and cells:
         is_long = _COUNT.fullmatch(count) or not len(_repeats(genes, cells))
@@ -256,7 +254,7 @@ def _find_keys(notes: Sheet, count: str, alone: bool, clues: Clues) -> tuple[_Ke
     return None
 
 
-def _cell_sheet(notes: Sheet, cells: _Key, clues: Clues) -> Sheet:
+def _cell_sheet(notes: Sheet, cells: _Key, clues: count_names.Clues) -> Sheet:
     """A row for each cell, with the columns that say one thing for each."""
     firsts = np.unique(cells.codes, return_index=True)[1]
     needed = [column for name in clues.columns for column in notes.find(name)]
@@ -275,7 +273,7 @@ def _cell_sheet(notes: Sheet, cells: _Key, clues: Clues) -> Sheet:
 
 
 def from_long(
-    notes: Sheet, values: sparse.csr_array, across: Sequence[str], clues: Clues
+    notes: Sheet, values: sparse.csr_array, across: Sequence[str], clues: count_names.Clues
 ) -> tuple[Sheet, Counts] | None:
     """The cells and their matrix; None if the table is not long. A pair with no row is zero."""
     counts = [name for name in across if len(across) == 1 or _COUNT.fullmatch(name)]

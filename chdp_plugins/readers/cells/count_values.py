@@ -8,8 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.special import chdtr
 
-from chdp_core import Array, ChdpError
-from chdp_core.errors import warn
+from chdp_core import Array, ChdpError, warn
 from chdp_plugins.readers.cells.features import TOTAL
 from chdp_plugins.readers.matrix import Matrix
 

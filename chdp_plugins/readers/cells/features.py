@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from chdp_core.errors import warn
+from chdp_core import warn
 from chdp_plugins.readers.tables.sheets import Sheet
 
 # What Cell Ranger, MuData and others call the genes among several kinds of feature.

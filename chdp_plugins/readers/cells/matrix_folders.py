@@ -6,8 +6,7 @@ from pathlib import Path
 
 import attrs
 
-from chdp_core import ChdpError
-from chdp_core.errors import warn
+from chdp_core import ChdpError, warn
 
 # As deep as RUN/outs/per_sample_outs/SAMPLE/count/sample_filtered_feature_bc_matrix/matrix.mtx.
 _DEPTH = 6

@@ -12,8 +12,7 @@ from typing import Any, Self
 import attrs
 import pandas as pd
 
-from chdp_core import ChdpError
-from chdp_core.errors import warn
+from chdp_core import ChdpError, warn
 from chdp_plugins.readers.cells.cell_ranger import genomes_of, one_genome
 from chdp_plugins.readers.cells.features import Cells, Counts, is_kind, stated_kinds, to_csr
 from chdp_plugins.readers.tables.text import open_bytes, open_text

@@ -9,8 +9,7 @@ from collections.abc import Iterable, Sequence
 import attrs
 import numpy as np
 
-from chdp_core import Array, ChdpError
-from chdp_core.errors import warn
+from chdp_core import Array, ChdpError, warn
 from chdp_plugins.readers.tables.sheets import Sheet
 
 # A barcode, and what tools put around it: a sample's name before, "-1" or "_2" after.

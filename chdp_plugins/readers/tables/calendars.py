@@ -159,3 +159,40 @@ def respelt(text: Any) -> tuple[Any, str | None]:
     text, about_periods = _with_first_days(in_english(text))
     text, about_zones = _with_offsets(text)
     return text, about_periods or about_zones
+
+
+_FEWEST = 3  # Fewer distinct values than this show no pattern.
+_MOST = 0.8  # The share of the values that makes a pattern.
+_ANY_YEAR = r"(19|20)\d\d"
+_PERIOD = "(q|h|w|kw|cw|wk|week|month|quarter)"
+_LABELS = (
+    r"\d+:(\d|[6-9]\d|\d{3,})",  # Ratios that no clock shows.
+    r"1:(10|16|20|25|32|40|50)|1/(\d{1,3}|\d+00)",  # Dilutions.
+    r"50:50|60:40|70:30|75:25|80:20|90:10",  # Mixtures.
+    r"(mar|apr|sep|oct|nov|dec)[a-z]*1?\d",  # Genes, such as SEPT10.
+)
+_DATES = (
+    r"\b\d\d?:[0-5]\d\b",
+    r"^\d\d?[./]\d\d?[./](\d\d+)?$|^[01]?\d/[0-3]\d$",
+    rf"\d[-./ ]*({MONTH_NAME})\b|\b({MONTH_NAME})[-./' ]*\d|\d[年月년월]",
+    rf"\b{_ANY_YEAR}[-/._]\d\d?[-/._]\d\d?\b|^\d\d?[-._ ]{_ANY_YEAR}$",
+    rf"^{_ANY_YEAR}[-/._ ](0?[1-9]|1[0-2]|[0-3]\d\d)$",  # A month, or a day of the year.
+    rf"\b{_PERIOD} ?\d\d?\D+({_ANY_YEAR}|fy ?\d\d)\b|({_ANY_YEAR}|\bfy ?\d\d)\W*{_PERIOD} ?\d",
+)
+
+
+def without_known_labels(text: Any) -> Any:
+    """The values, less the ratios and the names of genes."""
+    return text.filter(~matches(text, f"(?i)^({'|'.join(_LABELS)})$"))
+
+
+def resemble_dates(distinct: Any) -> bool:
+    """Whether most have a date's parts. Twelve words beside years are some language's months."""
+    if len(distinct) < _FEWEST:
+        return False
+    named = pc.extract_regex(distinct, r"^[\d. ]*(?P<word>[\pL\pM]+)[-./ ]+(?:19|20)\d\d$")
+    words = pc.struct_field(named.drop_null(), "word")
+    years = pc.utf8_slice_codeunits(distinct, -4).unique()
+    if len(words.unique()) == len(MONTHS) and len(words) >= _FEWEST * len(years):
+        return True
+    return bool(matches(in_english(distinct), f"(?i){'|'.join(_DATES)}").mean() >= _MOST)

@@ -13,10 +13,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, warn
+from chdp_core import Array, ChdpError, warn
 from chdp_core.recipe.options import DataOptions
-from chdp_plugins.readers.tables import calendars, dates, lookalikes, numbers
+from chdp_plugins.readers.tables import calendars, dates, numbers
+from chdp_plugins.readers.tables import calendars as lookalikes
 from chdp_plugins.readers.tables import dates as durations
 
 _SAMPLE = 2000  # Rows that suffice to learn a column's or a file's habits.

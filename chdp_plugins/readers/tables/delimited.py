@@ -15,19 +15,11 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, warn
+from chdp_core import Array, ChdpError, warn
 from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.matrix import Matrix, stack_columns, stack_lines
+from chdp_plugins.readers.tables import headers
 from chdp_plugins.readers.tables.column import Column, Origin, trimmed
-from chdp_plugins.readers.tables.headers import (
-    DECLARED,
-    HEAD,
-    Top,
-    ends_in_totals,
-    sheet_from_text,
-    usual_width,
-)
 from chdp_plugins.readers.tables.numbers import MISSING, is_number
 from chdp_plugins.readers.tables.sheets import Sheet
 from chdp_plugins.readers.tables.text import CHUNK, open_text
@@ -43,14 +35,14 @@ def _reader(lines: Iterable[str], separator: str) -> Any:
 
 
 def _detect_separator(head: Sequence[str]) -> str:
-    declared = DECLARED.fullmatch(head[0])
+    declared = headers.DECLARED.fullmatch(head[0])
     if declared:
         return declared[1]
     lines = [line for line in head if line.strip()]
     if "," not in lines[0] and all(re.fullmatch(r"\s*-?\d+(,\d+)?\s*", line) for line in lines[1:]):
         return ";" if len(lines) > 1 else ","  # One column, perhaps with decimal commas.
     lines = [line for line in lines if not line.startswith(("# ", "% ", "// "))] or lines
-    shapes = {each: usual_width(_reader(lines, each)) for each in _SEPARATORS + " "}
+    shapes = {each: headers.usual_width(_reader(lines, each)) for each in _SEPARATORS + " "}
     rows = {each: count if width > 1 else 0 for each, (width, count) in shapes.items()}
     best = max(_SEPARATORS, key=lambda each: rows[each] * (1 if each == "," else 1.25))
     if rows[best] <= len(lines) / 2 and rows[" "] > max(rows[best], len(lines) / 2):
@@ -114,7 +106,7 @@ def open_body(path: Path, options: DataOptions, wanted: Collection[str]) -> Iter
     with open_text(path, options.encoding) as file:
         skipped = (options.header or 1) - 1
         head, size = [], 0
-        for line in itertools.islice(file, skipped, skipped + HEAD):
+        for line in itertools.islice(file, skipped, skipped + headers.HEAD):
             head.append(line)
             if (size := size + len(line)) > CHUNK // 8 and len(head) > 20:
                 break
@@ -125,7 +117,7 @@ def open_body(path: Path, options: DataOptions, wanted: Collection[str]) -> Iter
             reader = _reader(head, separator)
             rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
             lines = ["".join(head[start:end]) for start, end in itertools.pairwise((0, *ends))]
-            top = Top(path.name, lines, rows, separator)
+            top = headers.Top(path.name, lines, rows, separator)
             if options.header is False:
                 above, names = top.no_header()
             else:
@@ -187,7 +179,7 @@ def read_delimited(path: Path, options: DataOptions, wanted: Collection[str]) ->
             raw.write(chunk.encode())
         texts, lines = _read_regular(raw, body) or _read_irregular(raw, body)
     origin = Origin(path.name, options, separator=body.separator)
-    return sheet_from_text(body.names, texts, lines, origin)
+    return headers.sheet_from_text(body.names, texts, lines, origin)
 
 
 def split_sheet(sheet: Sheet, is_note: Callable[[str], bool], advice: str) -> tuple[Sheet, Matrix]:
@@ -257,7 +249,7 @@ def split_text(
     values = stack_lines(itertools.starmap(split, itertools.chain(head, records)), len(across))
     origin.lines = np.array(list(notes))
     texts = [trimmed(pa.array(cells, pa.string())) for cells in zip(*notes.values(), strict=True)]
-    if ends_in_totals(texts, origin.lines, origin.lines > 0, body.path.name):
+    if headers.ends_in_totals(texts, origin.lines, origin.lines > 0, body.path.name):
         values, texts = values[:-1], [text[:-1] for text in texts]
     origin.texts = texts
     columns = [Column(names[index], text, origin) for index, text in zip(noted, texts, strict=True)]

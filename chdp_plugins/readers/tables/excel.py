@@ -15,17 +15,10 @@ import attrs
 import numpy as np
 import pyarrow as pa
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, suggestion, warn
+from chdp_core import Array, ChdpError, suggestion, warn
 from chdp_core.recipe.options import DataOptions
+from chdp_plugins.readers.tables import headers
 from chdp_plugins.readers.tables.column import UNSAVED_REMEDY, Origin, cell_text
-from chdp_plugins.readers.tables.headers import (
-    HEAD,
-    find_header,
-    names_found,
-    numbered_names,
-    sheet_from_text,
-)
 from chdp_plugins.readers.tables.sheets import Sheet
 
 Cell = tuple[int, int]  # A row and a column, from 0.
@@ -133,9 +126,9 @@ def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[
         raise ChdpError(f"{path} has no sheet {choice!r}. {suggestion(str(choice), titles)}")
 
     def merit(sheet: Any) -> int:
-        head = _as_text(itertools.islice(_rows(sheet), HEAD))
+        head = _as_text(itertools.islice(_rows(sheet), headers.HEAD))
         if wanted:
-            return max((names_found(row, wanted) for row in head), default=0)
+            return max((headers.names_found(row, wanted) for row in head), default=0)
         return sum(bool(cell) for row in head for cell in row)
 
     visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
@@ -245,11 +238,11 @@ def read_excel(path: Path, options: DataOptions, wanted: Collection[str]) -> She
     first = next((i for i, row in enumerate(rows) if "".join(map(cell_text, row)).strip()), None)
     if first is None or (options.header or 0) > len(rows):
         raise ChdpError(f"{path} is empty{'' if first is None else ' from data.header on'}.")
-    header = first + find_header(_as_text(rows[first : first + HEAD]), wanted)
+    header = first + headers.find_header(_as_text(rows[first : first + headers.HEAD]), wanted)
     header = options.header - 1 if options.header else header
     header = -1 if options.header is False else header
     doubts = _place_wide_names(markup, rows, header)
-    top = numbered_names(len(rows[0])) if header < 0 else rows[header]
+    top = headers.numbered_names(len(rows[0])) if header < 0 else rows[header]
     columns = list(map(_with_durations, zip(top, *rows[header + 1 :], strict=True)))
     names = [cell_text(column[0]).strip() for column in columns]
     stored = {cell_text(column[0]).strip() for column in columns if float in map(type, column)}
@@ -257,8 +250,8 @@ def read_excel(path: Path, options: DataOptions, wanted: Collection[str]) -> She
     lines = np.arange(header + 2, len(rows) + 1)
     unsaved = _unsaved(markup, rows, names, header, path)
     origin = Origin(path.name, options, stored_numbers=stored, unsaved=unsaved)
-    sheet = sheet_from_text(names, texts, lines, origin)
+    sheet = headers.sheet_from_text(names, texts, lines, origin)
     for name, doubt in doubts + _covered(markup, names, np.asarray(origin.lines)):
-        if not wanted or names_found([name], wanted):
+        if not wanted or headers.names_found([name], wanted):
             warn(f"The column {name!r} of {path.name} {doubt}")
     return sheet

@@ -11,8 +11,7 @@ from typing import Any
 
 import pandas as pd
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, suggestion
+from chdp_core import Array, ChdpError, suggestion
 from chdp_plugins.readers.tables import parquet
 from chdp_plugins.readers.tables.column import cell_text
 from chdp_plugins.readers.tables.text import first_bytes, open_bytes, reading

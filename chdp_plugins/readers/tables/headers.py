@@ -11,8 +11,7 @@ import attrs
 import numpy as np
 import pyarrow.compute as pc
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError, warn
+from chdp_core import Array, ChdpError, warn
 from chdp_plugins.readers.tables.column import Column, Origin, folded, trimmed, uncommented
 from chdp_plugins.readers.tables.numbers import MISSING, is_number
 from chdp_plugins.readers.tables.sheets import Sheet

@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from chdp_core.data import Array
-from chdp_core.errors import ChdpError
+from chdp_core import Array, ChdpError
 
 # The values that are decoded at a time.
 _BATCH = 8_000_000

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from chdp_core.data import Array, is_missing
-from chdp_core.errors import ChdpError, diverted, suggestion, warn
+from chdp_core import Array, ChdpError, suggestion, warn
+from chdp_core.data import is_missing
+from chdp_core.errors import diverted
 from chdp_core.recipe.options import DataOptions
 from chdp_core.recipe.rows import Table, distinct
 from chdp_plugins.readers.tables.column import Column, Origin, cell_text, folded, uncommented

@@ -16,7 +16,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from chdp_core.errors import ChdpError, warn
+from chdp_core import ChdpError, warn
 
 CHUNK = 1 << 22
 

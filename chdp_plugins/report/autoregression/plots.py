@@ -9,23 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from chdp_core import Array, ChdpError, Fit
+from chdp_plugins.analyses.autoregression import series
 from chdp_plugins.analyses.autoregression.dynamics import coefficients, forecast, replicate_checks
-from chdp_plugins.analyses.autoregression.series import (
-    clock,
-    future_of,
-    places_of,
-    series_rows,
-    var_of,
-)
 from chdp_plugins.analyses.intervals import hpd
-from chdp_plugins.report.style import (
-    axes_or_new,
-    cluster_colour,
-    cluster_legend,
-    fit_ticks,
-    largest_groups,
-    plain,
-)
+from chdp_plugins.report import style
 
 MOST_ROWS, REPLICATED_ROWS, MOST_NAMES = 4000, 150, 30
 _DRAWS = 200
@@ -33,24 +20,26 @@ _INK, _MODEL = "#1b1b1b", "#66788a"
 
 
 def _column(fit: Fit, response: str | None) -> int:
-    return int(places_of("response", response, fit.data.responses)[0])
+    return int(series.places_of("response", response, fit.data.responses)[0])
 
 
 def _series(fit: Fit, group: str | None) -> tuple[str, Array]:
     """A group's name, and its complete input rows in time order."""
-    index = places_of("group", largest_groups(fit, 1) if group is None else group, fit.data.groups)
-    name, rows = fit.data.groups[index[0]], series_rows(fit)[index[0]]
+    index = series.places_of(
+        "group", style.largest_groups(fit, 1) if group is None else group, fit.data.groups
+    )
+    name, rows = fit.data.groups[index[0]], series.series_rows(fit)[index[0]]
     if not len(rows):
         raise ChdpError(f"The group {name!r} has no complete row.")
     return name, rows
 
 
 def _label(ax: Axes, fit: Fit, group: str, quantity: str) -> None:
-    name, time = clock(fit)
-    fit_ticks(ax, time[fit.model.data.row])
-    ax.set(xlabel=plain(name or "place in the series"), ylabel=plain(quantity))
+    name, time = series.clock(fit)
+    style.fit_ticks(ax, time[fit.model.data.row])
+    ax.set(xlabel=style.plain(name or "place in the series"), ylabel=style.plain(quantity))
     if len(fit.data.groups) > 1:
-        ax.set_title(plain(group, 28))
+        ax.set_title(style.plain(group, 28))
 
 
 def _checked(fit: Fit, clusters: Sequence[int] | int | None) -> list[int]:
@@ -67,8 +56,8 @@ def draw_series(ax: Axes, fit: Fit, response: str | None, group: str | None) -> 
     rows = rows[:: -(-len(rows) // MOST_ROWS)]
     cluster = np.zeros(len(fit.data), dtype=int)
     cluster[fit.model.data.row] = fit.point_partition() + 1
-    cluster, x, y = cluster[rows], clock(fit)[1][rows], fit.data.y[rows, column]
-    palette = np.array(["#ffffff00", *map(cluster_colour, range(1, cluster.max() + 1))])
+    cluster, x, y = cluster[rows], series.clock(fit)[1][rows], fit.data.y[rows, column]
+    palette = np.array(["#ffffff00", *map(style.cluster_colour, range(1, cluster.max() + 1))])
     ax.plot(x, y, color="0.8", linewidth=0.6, zorder=1)
     ax.scatter(x, y, 10 if len(rows) < 500 else 4, palette[cluster], linewidths=0)
     ax.margins(x=0.01)
@@ -80,8 +69,8 @@ def plot_series(
     fit: Fit, response: str | None = None, *, group: str | None = None, ax: Axes | None = None
 ) -> Axes:
     """A response through time, coloured by cluster; thinned to at most 4,000 rows."""
-    ax = axes_or_new(ax)
-    cluster_legend(ax, draw_series(ax, fit, response, group))
+    ax = style.axes_or_new(ax)
+    style.cluster_legend(ax, draw_series(ax, fit, response, group))
     return ax
 
 
@@ -92,9 +81,9 @@ def mean_coefficients(fit: Fit) -> xr.Dataset:
 def draw_lag(ax: Axes, fit: Fit, mean: xr.Dataset, column: int, clusters: Sequence[int]) -> None:
     data, z = fit.model.data, fit.point_partition()
     previous = data.extras["design"][:, 1:]
-    centre = np.broadcast_to(var_of(fit).predictor_centre, previous.shape[1])
+    centre = np.broadcast_to(series.var_of(fit).predictor_centre, previous.shape[1])
     for cluster in clusters:
-        rows, colour = np.flatnonzero(z == cluster - 1), cluster_colour(cluster)
+        rows, colour = np.flatnonzero(z == cluster - 1), style.cluster_colour(cluster)
         rows = rows[:: -(-len(rows) * len(clusters) // MOST_ROWS)]
         lagged, own = previous[rows] + centre, mean.isel(cluster=cluster - 1, response=column)
         x, fitted = lagged[:, column], own["intercept"].item() + lagged @ own["transition"].values
@@ -105,7 +94,7 @@ def draw_lag(ax: Axes, fit: Fit, mean: xr.Dataset, column: int, clusters: Sequen
     middle = float(np.mean(ax.get_ylim()))
     ax.axline((middle, middle), slope=1, color=_INK, linestyle="--", linewidth=0.7)
     name = data.responses[column]
-    ax.set(xlabel=f"previous {plain(name)}", ylabel=plain(name))
+    ax.set(xlabel=f"previous {style.plain(name)}", ylabel=style.plain(name))
 
 
 def plot_lag(
@@ -119,9 +108,9 @@ def plot_lag(
 
     A cluster's line is the least-squares line through its rows' fitted one-step means.
     """
-    mean, numbers, ax = mean_coefficients(fit), _checked(fit, clusters), axes_or_new(ax)
+    mean, numbers, ax = mean_coefficients(fit), _checked(fit, clusters), style.axes_or_new(ax)
     draw_lag(ax, fit, mean, _column(fit, response), numbers)
-    cluster_legend(ax, numbers)
+    style.cluster_legend(ax, numbers)
     return ax
 
 
@@ -136,7 +125,7 @@ def draw_coefficients(
     ax: Axes, fit: Fit, matrix: Array, reach: float, most_names: int = MOST_NAMES
 ) -> AxesImage:
     image = ax.imshow(matrix, cmap="RdBu_r", vmin=-reach, vmax=reach, interpolation="nearest")
-    names = [plain(name, 14) for name in fit.data.responses if len(matrix) <= most_names]
+    names = [style.plain(name, 14) for name in fit.data.responses if len(matrix) <= most_names]
     size = "medium" if len(names) <= 8 else "xx-small"
     upright = len("".join(names)) < 16
     ax.set_xticks(range(len(names)), names, rotation=0 if upright else 90, size=size)
@@ -158,7 +147,7 @@ def plot_coefficients(
     """
     transition = mean_coefficients(fit)["transition"].values
     matrix = transition[_checked(fit, cluster)[0] - 1]
-    matrix, ax = standardised(fit, matrix) if standardise else matrix, axes_or_new(ax)
+    matrix, ax = standardised(fit, matrix) if standardise else matrix, style.axes_or_new(ax)
     ax.figure.colorbar(draw_coefficients(ax, fit, matrix, np.abs(matrix).max() or 1.0), ax=ax)
     ax.set(title=f"cluster {cluster}", xlabel="previous value of", ylabel="effect on")
     return ax
@@ -166,7 +155,7 @@ def plot_coefficients(
 
 def _times(fit: Fit, rows: Array, steps: int, future: Array | None) -> tuple[Array, Array]:
     """The clock at the ``rows`` and at the steps that follow the last of them."""
-    past = clock(fit)[1][rows]
+    past = series.clock(fit)[1][rows]
     return past, past[-1] + np.arange(1, steps + 1) if future is None else future
 
 
@@ -202,7 +191,7 @@ def plot_forecast(
     the given ``probability``, and a darker one of 50%."""
     column = _column(fit, response)
     paths = forecast(fit, steps, future=future, groups=_series(fit, group)[0])
-    ax = axes_or_new(ax)
+    ax = style.axes_or_new(ax)
     draw_forecast(ax, fit, paths.isel(group=0, response=column), probability)
     return ax
 
@@ -217,17 +206,17 @@ def plot_future_weights(
     ax: Axes | None = None,
 ) -> Axes:
     """The weights at the last rows of a series and, on a grey ground, at the steps ahead."""
-    (group, rows), name = _series(fit, group), clock(fit)[0]
-    ahead = future_of(fit, steps, future, group)
+    (group, rows), name = _series(fit, group), series.clock(fit)[0]
+    ahead = series.future_of(fit, steps, future, group)
     rows = rows[-max(3 * ahead.steps, 30) :]
     times = _times(fit, rows, ahead.steps, ahead.rows.columns[name] if name else None)
     tables = [
         fit.weight_curves(each, probability=probability).groupby("cluster")
         for each in (fit.data.take(rows), ahead.rows)
     ]
-    ax, x, drawn = axes_or_new(ax), np.concatenate(times), []
+    ax, x, drawn = style.axes_or_new(ax), np.concatenate(times), []
     for (cluster, before), (_, after) in zip(*tables, strict=True):
-        curve, colour = pd.concat([before, after]), cluster_colour(cluster)
+        curve, colour = pd.concat([before, after]), style.cluster_colour(cluster)
         if curve["mean"].max() >= 0.01:
             ax.fill_between(x, curve["lower"], curve["upper"], color=colour, alpha=0.15, lw=0)
             ax.plot(x, curve["mean"], color=colour, linewidth=1.3)
@@ -236,7 +225,7 @@ def plot_future_weights(
     ax.margins(x=0)
     ax.set_ylim(0, 1.02)
     _label(ax, fit, group, "weight")
-    cluster_legend(ax, drawn)
+    style.cluster_legend(ax, drawn)
     return ax
 
 
@@ -253,7 +242,7 @@ def plot_replicates(
     response, (group, rows) = fit.data.responses[_column(fit, response)], _series(fit, group)
     rows = rows[np.isin(rows, fit.model.data.row)][-last:]
     check = replicate_checks(fit, rows, responses=response, probability=probability)
-    check, x, ax = check.isel(response=0), clock(fit)[1][rows], axes_or_new(ax)
+    check, x, ax = check.isel(response=0), series.clock(fit)[1][rows], style.axes_or_new(ax)
     ax.fill_between(x, check["lower"], check["upper"], color=_MODEL, alpha=0.3, linewidth=0)
     ax.plot(x, check["mean"], color=_MODEL, linewidth=1)
     ax.scatter(x, check["observed"], 7, np.where(check["inside"], _INK, "#e0002a"), linewidths=0)

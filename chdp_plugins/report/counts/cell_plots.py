@@ -8,10 +8,10 @@ from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from chdp_core import Array, ChdpError, Fit
-from chdp_core.numerics import features, suggestion
+from chdp_core import Array, ChdpError, Fit, suggestion
+from chdp_core.numerics import features
 from chdp_plugins.analyses.counts.expression import Genes, count_likelihood, gene_columns
-from chdp_plugins.analyses.counts.ranking import LEVELS, ranked_markers
+from chdp_plugins.analyses.counts.marker_genes import LEVELS, ranked_markers
 from chdp_plugins.likelihoods.counts.model.density import totals_by
 from chdp_plugins.report.style import axes_or_new, cluster_colour, plain
 

@@ -12,14 +12,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from scipy import stats
 
 from chdp_core import Array, ChdpError, Fit
-from chdp_plugins.analyses.counts.expression import (
-    Genes,
-    count_likelihood,
-    expression_curves,
-    gene_columns,
-    latent_counts,
-    refit_draws,
-)
+from chdp_plugins.analyses.counts import expression
 from chdp_plugins.analyses.counts.marker_genes import leading_genes, markers
 from chdp_plugins.report.counts.cell_plots import embedding, plot_dots, plot_embedding
 from chdp_plugins.report.style import axes_or_new, cluster_colour, fit_ticks, largest_groups, plain
@@ -56,8 +49,10 @@ def _choice(what: str, value: Any, known: Sequence[Any]) -> Any:
     return value
 
 
-def _shown(fit: Fit, genes: Genes) -> tuple[Array, list[str]]:
-    return gene_columns(fit, leading_genes(fit, _GENES, markers(fit)) if genes is None else genes)
+def _shown(fit: Fit, genes: expression.Genes) -> tuple[Array, list[str]]:
+    return expression.gene_columns(
+        fit, leading_genes(fit, _GENES, markers(fit)) if genes is None else genes
+    )
 
 
 def _heatmap(ax: Axes, values: Array, names: list[str], label: str, **style: Any) -> None:
@@ -77,7 +72,7 @@ def _cluster_ticks(ax: Axes, places: Array, clusters: Array) -> None:
 
 def plot_markers(
     fit: Fit,
-    genes: Genes = None,
+    genes: expression.Genes = None,
     parameter: str = "mean",
     *,
     relative: bool = True,
@@ -89,7 +84,7 @@ def plot_markers(
     """
     _choice("parameter", parameter, ("mean", "dispersion"))
     ax, (columns, names) = axes_or_new(ax), _shown(fit, genes)
-    values = refit_draws(fit, f"log_{parameter}", 100)[..., columns].mean(axis=0).T
+    values = expression.refit_draws(fit, f"log_{parameter}", 100)[..., columns].mean(axis=0).T
     if relative:
         values -= values.mean(axis=1, keepdims=True)
         label = f"log {parameter}, less the gene's average"
@@ -104,7 +99,7 @@ def plot_markers(
 
 
 def plot_latent_counts(
-    fit: Fit, genes: Genes = None, *, observed: bool = False, ax: Axes | None = None
+    fit: Fit, genes: expression.Genes = None, *, observed: bool = False, ax: Axes | None = None
 ) -> Axes:
     """Genes × cells, sorted by cluster and group: log(1 + latent count), or the ``observed``."""
     ax, (columns, names) = axes_or_new(ax), _shown(fit, genes)
@@ -113,7 +108,7 @@ def plot_latent_counts(
     if observed:
         values = data.y[cells][:, columns].toarray()
     else:
-        values = latent_counts(fit, names).values[cells]
+        values = expression.latent_counts(fit, names).values[cells]
     label = f"log(1 + {'observed' if observed else 'latent'} count)"
     _heatmap(ax, np.log1p(values).T, names, label, cmap="magma")
     clusters, starts, sizes = np.unique(z[cells], return_index=True, return_counts=True)
@@ -153,7 +148,7 @@ def plot_tail_probabilities(
 
 def plot_trend(fit: Fit, *, ax: Axes | None = None) -> Axes:
     """log φ against log μ for genes and clusters in one draw, with the trend ± 2 deviations."""
-    count_likelihood(fit)
+    expression.count_likelihood(fit)
     ax, state = axes_or_new(ax), next(fit.states(refit=True, limit=1))
     log_mean, log_dispersion = state["log_mean"], state["log_dispersion"]
     shown = np.random.default_rng(0).permutation(log_mean.size)[:_POINTS]
@@ -162,8 +157,10 @@ def plot_trend(fit: Fit, *, ax: Axes | None = None) -> Axes:
     size = 3 if len(shown) > 1000 else 12
     ax.scatter(*points, size, colours[shown // log_mean.shape[1]], linewidths=0, alpha=0.6)
     grid = np.linspace(log_mean.min(), log_mean.max(), 50)
-    trend = np.polynomial.polynomial.polyval(grid, refit_draws(fit, "trend", 100).mean(axis=0))
-    reach = 2 * np.sqrt(refit_draws(fit, "trend_variance", 100).mean())
+    trend = np.polynomial.polynomial.polyval(
+        grid, expression.refit_draws(fit, "trend", 100).mean(axis=0)
+    )
+    reach = 2 * np.sqrt(expression.refit_draws(fit, "trend_variance", 100).mean())
     ax.plot(grid, trend, "k-", grid, trend - reach, "k--", grid, trend + reach, "k--", linewidth=1)
     ax.set(xlabel="log mean", ylabel="log dispersion (higher is nearer Poisson)")
     return ax
@@ -175,7 +172,7 @@ def plot_capture(fit: Fit, *, ax: Axes | None = None) -> Axes:
         raise ChdpError("This fit has no capture efficiencies. Fit the likelihood 'baynorm'.")
     ax, z = axes_or_new(ax), fit.point_partition()
     shown = np.random.default_rng(0).permutation(len(z))[:_POINTS]
-    capture = refit_draws(fit, "capture_efficiency", 50).mean(axis=0)
+    capture = expression.refit_draws(fit, "capture_efficiency", 50).mean(axis=0)
     colours = np.array([cluster_colour(k + 1) for k in range(z.max() + 1)])
     depth = fit.model.data.y.sum(axis=1)
     ax.scatter(np.maximum(depth[shown], 0.5), capture[shown], 6, colours[z[shown]], linewidths=0)
@@ -202,7 +199,7 @@ def plot_expression(
         curves: ``expression_curves`` along it, if they are at hand.
     """
     along = along or next((part.columns[0] for part in fit.model.kernels), None)
-    curves = expression_curves(fit, gene, along=along) if curves is None else curves
+    curves = expression.expression_curves(fit, gene, along=along) if curves is None else curves
     along = None if along == fit.recipe.data.group else along
     heading = f"covariate_{along}" if f"covariate_{along}" in curves else along or "group"
     ax, curves = axes_or_new(ax), curves[curves["gene"] == gene]

@@ -10,8 +10,11 @@ from matplotlib.figure import Figure
 from chdp_core import Fit, hookimpl
 from chdp_plugins.analyses.counts.checks import predictive_checks
 from chdp_plugins.analyses.counts.expression import expression_curves, is_count_fit
-from chdp_plugins.analyses.counts.marker_genes import leading_genes, tail_probabilities
-from chdp_plugins.analyses.counts.ranking import ranked_markers
+from chdp_plugins.analyses.counts.marker_genes import (
+    leading_genes,
+    ranked_markers,
+    tail_probabilities,
+)
 from chdp_plugins.likelihoods.counts.model.marker_options import marker_options
 from chdp_plugins.report.counts import plots
 from chdp_plugins.report.counts.cell_plots import top_genes

@@ -16,14 +16,7 @@ from scipy import sparse
 
 from chdp_core import Array, Data
 from chdp_core.numerics import allowed_threads, log_sum_exp
-from chdp_plugins.likelihoods.counts.loops.cells import (
-    capture_log_target,
-    capture_peaks,
-    product_terms,
-    tabled_terms,
-    weighted_totals,
-    zero_terms,
-)
+from chdp_plugins.likelihoods.counts.loops import cells
 from chdp_plugins.likelihoods.counts.loops.genes import Cells
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
@@ -102,7 +95,7 @@ class Factors(NamedTuple):
         gain = np.zeros(len(rows))
         if self.batch is not None:
             for places, logs in self.split(rows):
-                gain[places] = weighted_totals(count_index(data), rows[places], logs)
+                gain[places] = cells.weighted_totals(count_index(data), rows[places], logs)
         return gain
 
 
@@ -156,12 +149,14 @@ def log_density(
         block = np.minimum(np.arange(first, first + WIDTH), components - 1)
         means, dispersions = floats(log_mean[block].T), floats(log_dispersion[block].T)
         own = slice(first, first + WIDTH)
-        sums = tabled_terms(index, rows, means, dispersions)
+        sums = cells.tabled_terms(index, rows, means, dispersions)
         for places, logs in batches:
             shifted = means + logs[:, None]
-            sums[places] -= product_terms(index, rows[places], capture, shifted, dispersions)
+            sums[places] -= cells.product_terms(index, rows[places], capture, shifted, dispersions)
             genes = zip(log_mean[own] + logs, log_dispersion[own], strict=True)
-            rest = constant[places] - [zero_terms(log_capture[places], *each) for each in genes]
+            rest = constant[places] - [
+                cells.zero_terms(log_capture[places], *each) for each in genes
+            ]
             result[places, own] = sums[places, : len(rest)] + rest.T
 
     if len(rows):
@@ -219,11 +214,11 @@ class CapturePosterior:
     def log_target(self, logit: Array) -> Array:
         """The log density of t (rows, 8m), but for terms without β."""
         index = count_index(self.data)
-        return capture_log_target(index, self.rows, self.theta, self.shapes, floats(logit))
+        return cells.capture_log_target(index, self.rows, self.theta, self.shapes, floats(logit))
 
     def rough_peak(self) -> Array:
         """(2, rows) a centre and a standard deviation for t. Neither depends on the cell's β."""
-        return capture_peaks(count_index(self.data).depth[self.rows], self.theta, self.shapes)
+        return cells.capture_peaks(count_index(self.data).depth[self.rows], self.theta, self.shapes)
 
     def log_integral(self) -> Array:
         """(rows,) log ∫ exp(``log_target``) dt, by quadrature about each cell's own peak."""

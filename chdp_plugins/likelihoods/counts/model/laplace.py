@@ -7,13 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Data, Params
-from chdp_plugins.likelihoods.counts.loops.genes import (
-    GenePrior,
-    Tally,
-    find_modes,
-    log_posterior,
-    tally,
-)
+from chdp_plugins.likelihoods.counts.loops import genes
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.model.density import Factors, floats, log_density
 
@@ -27,7 +21,7 @@ def draw_noise(rng: Generator, shape: tuple[int, ...]) -> Array:
     return rng.standard_normal((2, *shape)) * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, shape))
 
 
-def draw_prior(rng: Generator, prior: GenePrior, shape: tuple[int, ...]) -> Array:
+def draw_prior(rng: Generator, prior: genes.GenePrior, shape: tuple[int, ...]) -> Array:
     """(2, *shape) draws of log μ and log φ."""
     theta = rng.standard_normal((2, *shape))
     theta[0] = prior.centre + np.sqrt(prior.variance) * theta[0]
@@ -35,7 +29,7 @@ def draw_prior(rng: Generator, prior: GenePrior, shape: tuple[int, ...]) -> Arra
     return theta
 
 
-def trend_at(prior: GenePrior, log_mean: Array) -> Array:
+def trend_at(prior: genes.GenePrior, log_mean: Array) -> Array:
     """E[log φ | log μ]."""
     return prior.b0 + log_mean * (prior.b1 + log_mean * prior.b2)
 
@@ -59,7 +53,7 @@ class GenePosterior:
     """
 
     data: Data
-    prior: GenePrior
+    prior: genes.GenePrior
     capture: Array
     rows: Array
     factors: Factors = attrs.field()
@@ -69,12 +63,12 @@ class GenePosterior:
         return Factors.none(len(self.data.responses))
 
     @cached_property
-    def _tally(self) -> Tally:
-        return tally(count_index(self.data), self.factors.cells(self.rows, self.capture))
+    def _tally(self) -> genes.Tally:
+        return genes.tally(count_index(self.data), self.factors.cells(self.rows, self.capture))
 
     @cached_property
     def _modes(self) -> Array:
-        return find_modes(self._tally, self.prior, len(self.data.responses))
+        return genes.find_modes(self._tally, self.prior, len(self.data.responses))
 
     @cached_property
     def _log_area(self) -> float:
@@ -98,7 +92,7 @@ class GenePosterior:
 
     def log_target(self, theta: Array) -> Array:
         """(G,) each gene's exact log posterior, but for a constant."""
-        return log_posterior(self._tally, self.prior, floats(theta))
+        return genes.log_posterior(self._tally, self.prior, floats(theta))
 
     def log_ratio(self, theta: Array) -> Array:
         """(G,) the same less the approximation's log density."""

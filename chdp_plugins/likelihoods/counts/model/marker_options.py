@@ -7,8 +7,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from chdp_core import ChdpError
-from chdp_core.numerics import suggestion
+from chdp_core import ChdpError, suggestion
 
 
 @attrs.frozen

@@ -23,14 +23,8 @@ from chdp_core.numerics import InverseGamma, accept, haario_learn, haario_step
 from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of, shift_steps
 from chdp_plugins.likelihoods.counts.loops.genes import factor_terms, node_sums
 from chdp_plugins.likelihoods.counts.loops.index import count_index
+from chdp_plugins.likelihoods.counts.model import laplace
 from chdp_plugins.likelihoods.counts.model.density import Factors, floats, is_large, run_each
-from chdp_plugins.likelihoods.counts.model.laplace import (
-    GenePosterior,
-    as_theta,
-    draw_noise,
-    draw_prior,
-    trend_at,
-)
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 
 GENES = ("log_mean", "log_dispersion")
@@ -80,7 +74,7 @@ def occupancy(state: State) -> Array:
     return np.bincount(state["z"], minlength=state.model.components)
 
 
-def _posterior(state: State, component: int) -> GenePosterior:
+def _posterior(state: State, component: int) -> laplace.GenePosterior:
     part = count_part(state)
     rows = np.flatnonzero(state["z"] == component)
     return part.plugin.component_posterior(state.data, state.params(part), rows)
@@ -90,7 +84,7 @@ def _write_genes(rng: Generator, state: State, theta: Array, empty: Array) -> No
     """Write θ (2, J, G), with the components in the mask ``empty`` drawn afresh from the prior."""
     part = count_part(state)
     prior = part.plugin.gene_prior(state.params(part))
-    theta[:, empty] = draw_prior(rng, prior, (int(empty.sum()), theta.shape[2]))
+    theta[:, empty] = laplace.draw_prior(rng, prior, (int(empty.sum()), theta.shape[2]))
     state["log_mean"], state["log_dispersion"] = theta
 
 
@@ -102,11 +96,11 @@ class ExpressionLaplace(CountUpdate):
     writes: ClassVar[tuple[str, ...]] = GENES
 
     def run(self, rng: Generator, state: State) -> Stats:
-        theta = as_theta(state.params(count_part(state)))
+        theta = laplace.as_theta(state.params(count_part(state)))
         sizes = occupancy(state)
         occupied = np.flatnonzero(sizes)
         current = theta[:, occupied]
-        noise = draw_noise(rng, current.shape[1:])
+        noise = laplace.draw_noise(rng, current.shape[1:])
         proposal, log_ratio = np.empty(current.shape), np.empty(current.shape[1:])
 
         def propose(k: int) -> None:
@@ -134,7 +128,7 @@ class ExpressionWalk(CountUpdate):
     writes: ClassVar[tuple[str, ...]] = GENES
 
     def run(self, rng: Generator, state: State) -> Stats:
-        theta = as_theta(state.params(count_part(state)))
+        theta = laplace.as_theta(state.params(count_part(state)))
         sizes = occupancy(state)
         occupied = np.flatnonzero(sizes)
         pairs = haario_step(rng, state, self.name, np.stack(list(theta), axis=-1), scale=1)
@@ -193,7 +187,7 @@ class TrendCollapsed(CountUpdate):
     def run(self, rng: Generator, state: State) -> None:
         empty = occupancy(state) == 0
         _draw_trend(rng, state, ~empty)
-        _write_genes(rng, state, as_theta(state.params(count_part(state))), empty)
+        _write_genes(rng, state, laplace.as_theta(state.params(count_part(state))), empty)
 
 
 # The batch factors.
@@ -226,7 +220,7 @@ class _ShiftConditional:
         prior, ranked = self._prior, t[self._order]
         cells = sum(factor_terms(*each, ranked) for each in self._components)
         effect, log_mean = self._effect + t, self._theta[0] + self._share * t
-        gap, residual = log_mean - prior.centre, self._theta[1] - trend_at(prior, log_mean)
+        gap, residual = log_mean - prior.centre, self._theta[1] - laplace.trend_at(prior, log_mean)
         slope = prior.b1 + 2 * prior.b2 * log_mean
         genes = [
             -(gap**2 / prior.variance + residual**2 / prior.trend_variance) / 2,

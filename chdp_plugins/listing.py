@@ -6,8 +6,8 @@ from typing import Any, get_args
 
 import attrs
 
-from chdp_core.errors import ChdpError, suggestion, warn
-from chdp_core.registry import KINDS, Entry, Registry, choose
+from chdp_core import ChdpError, suggestion, warn
+from chdp_core.registry import KINDS, Entry, Registry, choose, installed
 
 
 def overview(registry: Registry) -> str:
@@ -81,3 +81,7 @@ def _options(cls: Any, prefix: str = "", instance: Any = None) -> list[str]:
         else:
             options.append(f"{key} = {list(default) if isinstance(default, tuple) else default!r}")
     return options
+
+
+def listing(name: str | None) -> str:
+    return overview(installed()) if name is None else describe(installed(), name)
