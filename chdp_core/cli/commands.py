@@ -172,7 +172,7 @@ def fit(
     overwrite: Overwrite = False,
 ) -> None:
     """Fit a model to a file of data."""
-    options = context.params | {
+    options: dict[str, Any] = context.params | {
         "data": None,
         "path": [str(path) for path in data] if len(data) > 1 else str(data[0]),
         "response": ",".join(response) if response else None,
@@ -292,10 +292,7 @@ def plugins(
     name: Annotated[str | None, _argument("NAME", "Describe this plugin in full.")] = None,
 ) -> None:
     """List what is installed, from where, with its options."""
-    from chdp_core.registry import installed
-    from chdp_plugins.listing import describe, overview
-
-    _say(overview(installed()) if name is None else describe(installed(), name))
+    _say(_provided("plugins")(name))
 
 
 @_command

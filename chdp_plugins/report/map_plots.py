@@ -116,7 +116,8 @@ def map_figures(fit: Fit, names: tuple[str, str], level: Level) -> Iterator[Plot
 
     caption = (
         f"The {level} of greatest weight at each {names[0]} and {names[1]}, paler where that "
-        f"weight is less. The dots are the {style.nouns(fit)[0]}s; far from them, the map is a guess."
+        f"weight is less. The dots are the {style.nouns(fit)[0]}s; far from them, the map is a "
+        "guess."
     )
     if len(fit.data.groups) > len(groups):
         caption += f" Only the {len(groups)} largest groups are shown."

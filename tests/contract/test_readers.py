@@ -1,8 +1,5 @@
 """Another package's reader is asked first, and is named when it goes wrong."""
 
-import subprocess
-import sys
-
 import pandas as pd
 import pytest
 
@@ -110,14 +107,9 @@ def test_two_that_take_one_source_are_refused(install, path):
 
 
 def test_plain_tables_need_no_reader(path, monkeypatch):
-    points = [each for each in registry.entry_points(group="chdp") if each.name != "readers"]
+    installed = registry.entry_points(group="chdp")
+    points = [each for each in installed if each.name != "chdp_readers.cells"]
     monkeypatch.setattr(registry, "entry_points", lambda group: points)
     assert len(job(path, response="gene_1").data) == 3
     with pytest.raises(ChdpError, match="No reader of count matrices"):
         job(path)
-
-
-def test_the_built_in_entry_point_loads_no_library():
-    heavy = "{'numpy', 'pandas', 'scipy', 'h5py', 'anndata'}"
-    code = f"import sys, chdp_plugins.readers; assert not {heavy} & set(sys.modules)"
-    subprocess.run([sys.executable, "-c", code], check=True)

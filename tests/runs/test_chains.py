@@ -14,7 +14,7 @@ def plan_of(**options):
 
 
 @pytest.mark.parametrize("sweep", ["default", "paper"])
-def test_where_legs_end_has_no_effect(sweep):
+def test_where_segments_end_has_no_effect(sweep):
     _, whole = advance(plan_of(sweep=sweep, thin=2), Segment(0))
     checkpoint, pieces = None, []
     for _ in range(SHORT["warmup"] + SHORT["draws"]):
@@ -45,14 +45,14 @@ def test_statistics_describe_the_draw():
     plan = plan_of()
     checkpoint, recorded = advance(plan, Segment(0))
     _, state = begin(plan, Segment(0, checkpoint))
-    stats = segment["sample_stats"]
+    stats = recorded["sample_stats"]
     expected = logsumexp(state["log_probability"] + state["log_likelihood"], axis=1).sum()
     assert stats["log_density"][-1] == pytest.approx(expected, rel=1e-12)
-    assert stats["n_clusters"].tolist() == [len(set(z)) for z in segment["posterior"]["z"]]
+    assert stats["n_clusters"].tolist() == [len(set(z)) for z in recorded["posterior"]["z"]]
     assert ((stats["acceptance"] >= 0) & (stats["acceptance"] <= 1)).all()
 
 
-def test_a_leg_holds_a_bounded_number_of_draws(monkeypatch):
+def test_a_segment_holds_a_bounded_number_of_draws(monkeypatch):
     plan = plan_of(draws=10**7)
     monkeypatch.setattr(chains, "SEGMENT_BYTES", 3 * plan.draw_bytes)
     assert len(advance(plan, Segment(0))[1]["posterior"]["z"]) == 3

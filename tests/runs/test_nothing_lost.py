@@ -87,7 +87,7 @@ def test_a_study_does_not_replace_its_input(tmp_path):
         chdp.compare(recipe, tmp_path, **QUIET)
 
 
-@pytest.mark.parametrize("stage", ["add_refit", "write_summaries"])
+@pytest.mark.parametrize("stage", ["Run", "write_summaries"])
 def test_results_stay_until_those_of_more_draws_are_whole(place, monkeypatch, stage):
     def stop(*_, **__):
         raise KeyboardInterrupt

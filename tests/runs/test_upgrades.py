@@ -5,8 +5,8 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.recipe.job import prepare
-from chdp_core.recipe.rows import Table
 from chdp_core.recipe.spec import spec_from_arguments
+from chdp_plugins.readers.tables.sheets import Sheets
 from chdp_plugins.updates import sweeps
 from tests.runs.helpers import short_fit, table
 
@@ -16,8 +16,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
 def test_an_untouched_input_that_now_reads_differently(tmp_path, monkeypatch):
     table().to_csv(tmp_path / "rows.csv", index=False)
     first = short_fit(tmp_path / "rows.csv", out=tmp_path / "run")
-    numbers = Table.numbers
-    monkeypatch.setattr(Table, "numbers", lambda self, name: numbers(self, name) + 1)
+    numbers = Sheets.numbers
+    monkeypatch.setattr(Sheets, "numbers", lambda self, name: numbers(self, name) + 1)
     with pytest.warns(chdp.ChdpWarning, match="goes on with its own copy"):
         longer = chdp.resume(tmp_path / "run", 2, jobs=1, progress=False)
     np.testing.assert_array_equal(longer.data.y, first.data.y)

@@ -26,7 +26,7 @@ def ran(monkeypatch):
     """The parts of the trials that are run. No report is drawn."""
     parts, attempt = [], running.attempt
     monkeypatch.setattr(running, "attempt", lambda s, t: parts.append(t.part) or attempt(s, t))
-    monkeypatch.setattr("chdp_core.studies.report.write_study_report", lambda *_: None)
+    monkeypatch.setattr("chdp_plugins.studies.report.write_study_report", lambda *_: None)
     return parts
 
 

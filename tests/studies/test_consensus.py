@@ -78,7 +78,7 @@ def test_a_chain_records_its_own_states_however_it_is_interrupted(problem):
         checkpoint, recorded = advance(plan, segment)
         segment = attrs.evolve(segment, checkpoint=checkpoint)
     expected = [states[depth] for depth in plan.watch.depths]
-    np.testing.assert_array_equal(segment["sample_stats"][HISTORY][0], expected)
+    np.testing.assert_array_equal(recorded["sample_stats"][HISTORY][0], expected)
 
 
 def test_a_large_table_is_watched_at_a_sample_of_its_rows():

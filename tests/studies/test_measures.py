@@ -32,7 +32,7 @@ def compare(out=None):
 
 def test_a_new_measure_is_taken_of_a_finished_study(install, tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("chdp_core.studies.report.write_study_report", lambda *_: None)
+        patch.setattr("chdp_plugins.studies.report.write_study_report", lambda *_: None)
         before = list(compare(tmp_path / "study").table)
     install(a_measure=PURITY)
     study = compare(tmp_path / "study")

@@ -53,14 +53,14 @@ class Assigned:
         return cls(group_names(data, ""), data.ids, cluster.astype(np.int16), parts)
 
     @classmethod
-    def joined(cls, stretches: Sequence[Self], fitted: Self, rows: Array) -> Self:
+    def joined(cls, chunks: Sequence[Self], fitted: Self, rows: Array) -> Self:
         """The ``fitted`` rows, which are these input ``rows``, keep what the fit found for them."""
         groups, cluster, parts = (
-            np.concatenate([getattr(each, name) for each in stretches])
+            np.concatenate([getattr(each, name) for each in chunks])
             for name in ("groups", "cluster", "parts")
         )
-        named = [each.ids for each in stretches if each.ids is not None]
-        ids = np.concatenate(named) if len(named) == len(stretches) else None
+        named = [each.ids for each in chunks if each.ids is not None]
+        ids = np.concatenate(named) if len(named) == len(chunks) else None
         cluster[rows], parts[rows] = fitted.cluster, fitted.parts
         return cls(groups, ids, cluster, parts)
 

@@ -1,15 +1,14 @@
-"""An example of a third-party package. The entry point in pyproject.toml leads chdp here."""
+"""An example of a third-party package. The first entry point in pyproject.toml leads chdp here."""
 
-from chdp_core import ComponentLikelihood, Kernel, Update, WeightPrior, hookimpl
-from chdp_core.reading import Reader
+from chdp_core import Allocation, ComponentLikelihood, Kernel, Update, WeightPrior, hookimpl
+from chdp_example.allocation import Together
 from chdp_example.collapsed import LaplaceJump
 from chdp_example.kernel import Laplace
 from chdp_example.likelihood import Poisson
-from chdp_example.reader import json_lines
 from chdp_example.update import poisson_gibbs
 from chdp_example.weights import StickBreaking
 
-__all__ = ["Laplace", "LaplaceJump", "Poisson", "StickBreaking", "json_lines", "poisson_gibbs"]
+__all__ = ["Laplace", "LaplaceJump", "Poisson", "StickBreaking", "Together", "poisson_gibbs"]
 
 
 @hookimpl
@@ -33,5 +32,5 @@ def chdp_updates() -> list[type[Update]]:
 
 
 @hookimpl
-def chdp_readers() -> dict[str, Reader]:
-    return {"json_lines": json_lines}
+def chdp_allocations() -> list[type[Allocation]]:
+    return [Together]

@@ -4,6 +4,7 @@ import json
 
 import pandas as pd
 
+from chdp_core import hookimpl
 from chdp_core.reading import Reader, Request, open_text
 
 
@@ -16,4 +17,6 @@ def read(request: Request) -> pd.DataFrame:
         return pd.DataFrame([json.loads(line) for line in file if line.strip()])
 
 
-json_lines = Reader(accepts, read)
+@hookimpl
+def chdp_readers() -> dict[str, Reader]:
+    return {"json_lines": Reader(accepts, read)}
