@@ -10,21 +10,13 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from chdp_core import traits
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError, explain, near_miss, warn
 from chdp_core.model import Model, Part
 from chdp_core.moves.augmentation import keeps_gamma_promise
 from chdp_core.protocols import Params, Quantity, Variable
 from chdp_core.scheduler import as_update
-from chdp_core.traits import (
-    REQUIRED,
-    BringsUpdates,
-    FitsComponents,
-    HasGammaWeights,
-    HasMean,
-    kind_of,
-    misspellings,
-)
 
 # What only the summaries call is tried on this many rows: a mean may take n × J × G numbers.
 _FEW_ROWS = 7
@@ -61,9 +53,9 @@ def _try(part: Part, method: str, call: Callable[[], Any], **shapes: tuple[int, 
 
 def report_doubts(plugin: Any) -> None:
     """Warn of members that seem misspelt."""
-    for name, meant in misspellings(plugin):
+    for name, meant in traits.misspellings(plugin):
         warn(
-            f"The {kind_of(plugin)} {plugin.name!r} has a member {name!r}, which chdp never uses. "
+            f"The {traits.kind_of(plugin)} {plugin.name!r} has a member {name!r}, which chdp never uses. "
             f"Did you mean {meant!r}? If not, begin its name with an underscore."
         )
 
@@ -73,7 +65,7 @@ def probe_declarations(model: Model) -> None:
     for part in model.owners:
         report_doubts(part.plugin)
         _report_losses(part)
-        for member in REQUIRED[kind_of(part.plugin)]:
+        for member in traits.REQUIRED[traits.kind_of(part.plugin)]:
             if member != "simulate" and not hasattr(part.plugin, member):
                 raise ChdpError(f"In {part}, {member} is missing.")
         with _calling(part, "variables"):
@@ -114,7 +106,7 @@ def probe(model: Model) -> None:
     _try(weights, "log_weights", log_q, **{"groups × components": (len(weights.data.groups), size)})
     with _calling(weights, "gamma_shape"):
         gamma = keeps_gamma_promise(weights)
-    if weights.traits.has(HasGammaWeights) and not gamma:
+    if weights.traits.has(traits.HasGammaWeights) and not gamma:
         warn(
             f"In {weights}, log_weights is not a variable log_q with the prior "
             "LogGamma(gamma_shape), so gamma_shape is not used and the generic sampler takes over."
@@ -166,7 +158,7 @@ def _draw(rng: Generator, model: Model, part: Part) -> dict[str, Array]:
 
 
 def _probe_updates(part: Part) -> None:
-    if plugin := part.traits.get(BringsUpdates):
+    if plugin := part.traits.get(traits.BringsUpdates):
         with _calling(part, "updates"):
             brought = [as_update(each) for each in plugin.updates("default")]
         for update in brought:
@@ -187,7 +179,7 @@ def _probe_quantities(part: Part, params: Params) -> None:
 
 
 def _probe_posterior(part: Part, params: Params) -> None:
-    if (plugin := part.traits.get(FitsComponents)) is None:
+    if (plugin := part.traits.get(traits.FitsComponents)) is None:
         return
     with _calling(part, "component_posterior"):
         try:
@@ -214,7 +206,7 @@ def _probe_summaries(rng: Generator, part: Part, params: Params) -> None:
             return few.data.y
 
     _try(part, "simulate", simulate, **{"rows × responses": (rows, width)})
-    if plugin := part.traits.get(HasMean):
+    if plugin := part.traits.get(traits.HasMean):
         shapes = {
             "components × responses": (size, width),
             "rows × components × responses": (rows, size, width),

@@ -29,16 +29,6 @@ from chdp_core import (
     numerics,
 )
 from chdp_core.moves import KernelTarget, Stage, choose, has_gamma_weights, parts_in
-from chdp_core.numerics import (
-    ContinuousKernel,
-    InverseGamma,
-    LogNormal,
-    Uniform,
-    accept,
-    compiled,
-    periodogram,
-    searchable,
-)
 from chdp_plugins.kernels.hierarchy import PER_PAIR, Hierarchy, KernelHierarchy
 from chdp_plugins.kernels.paper import (
     PaperLocation,
@@ -51,7 +41,7 @@ from chdp_plugins.options import filled, positive
 
 __all__ = ["Bandwidth", "Hierarchy", "PeriodicKernel"]
 
-_compiled = compiled(error_model="numpy", fastmath={"contract"})
+_compiled = numerics.compiled(error_model="numpy", fastmath={"contract"})
 _SINE_SERIES = tuple((-1) ** k / math.factorial(2 * k + 1) for k in range(10, -1, -1))
 
 _DAYS = {"second": 1 / 86400, "minute": 1 / 1440, "hour": 1 / 24, "day": 1.0, "week": 7.0}
@@ -124,9 +114,11 @@ def strongest_period(x: Array, group: Array, values: Array) -> float:
     extent, total = (x.min(), x.max()), np.zeros(1)
     for d in np.argsort(-np.bincount(group), kind="stable")[:30]:
         if (rows := group == d).any():
-            frequency, power = periodogram(x[rows], detrended(x[rows], values[rows]), extent)
+            frequency, power = numerics.periodogram(
+                x[rows], detrended(x[rows], values[rows]), extent
+            )
             total = total + power
-    return float(1 / frequency[np.argmax(np.where(searchable(x, frequency), total, -1.0))])
+    return float(1 / frequency[np.argmax(np.where(numerics.searchable(x, frequency), total, -1.0))])
 
 
 def _as_period(value: Any) -> Any:
@@ -159,14 +151,14 @@ class Bandwidth:
     spread_scale: float | None = attrs.field(default=None, validator=positive)
 
 
-def _bandwidth_prior(params: Params) -> InverseGamma:
+def _bandwidth_prior(params: Params) -> numerics.InverseGamma:
     mean = params["bandwidth_mean"]
     excess = mean**2 / params["bandwidth_spread"]
-    return InverseGamma(2 + excess, mean * (1 + excess))
+    return numerics.InverseGamma(2 + excess, mean * (1 + excess))
 
 
 @attrs.frozen(kw_only=True)
-class PeriodicKernel(ContinuousKernel):
+class PeriodicKernel(numerics.ContinuousKernel):
     """Each cluster recurs: K = exp(−2 sin²((x − μ_jd) / λ_jd) / σ²_jd), with period πλ.
 
     The variable ``phase`` is μ / πλ, uniform on (−½, ½).
@@ -218,14 +210,14 @@ class PeriodicKernel(ContinuousKernel):
 
     def variables(self, data: Data) -> list[Variable | Quantity]:
         prior = self.bandwidth
-        spread = InverseGamma(prior.spread_shape, prior.spread_scale)
+        spread = numerics.InverseGamma(prior.spread_shape, prior.spread_scale)
         return [
             *(self.log_period.variables("log_period") if self.log_period else ()),
-            Variable("phase", PER_PAIR, Uniform(-0.5, 0.5)),
+            Variable("phase", PER_PAIR, numerics.Uniform(-0.5, 0.5)),
             Variable(
                 "bandwidth_mean",
                 ("component",),
-                LogNormal(prior.log_mean, prior.log_sd),
+                numerics.LogNormal(prior.log_mean, prior.log_sd),
                 hyper=True,
             ),
             Variable("bandwidth_spread", (), spread, hyper=True),
@@ -272,10 +264,10 @@ class PeriodicKernel(ContinuousKernel):
         peaks, largest = np.full(size, float(prior.mean)), np.argsort(-np.bincount(group))[:8]
         for j in np.unique(z):
             found = [
-                periodogram(x[rows], 1.0 * (z[rows, None] == j), (x.min(), x.max()))
+                numerics.periodogram(x[rows], 1.0 * (z[rows, None] == j), (x.min(), x.max()))
                 for rows in (group == d for d in largest)
             ]
-            keep = searchable(x, found[0][0])
+            keep = numerics.searchable(x, found[0][0])
             log_period = -np.log(found[0][0][keep])
             score = sum(power[keep] for _, power in found)
             log_prior = -0.5 * ((log_period - prior.mean) / prior.sd) ** 2
@@ -399,7 +391,7 @@ def _jump(target: KernelTarget, names: list[str], rng: Generator, state: State) 
     if whole:
         ratio = ratio.sum(axis=0)
         dims = ("component",)
-    taken, stats = accept(rng, period_ratio + ratio)
+    taken, stats = numerics.accept(rng, period_ratio + ratio)
     moved = {name: new[name] for name in names if new[name] is not old[name]}
     state.write(part, choose(part, dims, taken, moved, old))
     return stats

@@ -14,11 +14,7 @@ from chdp_core.data import group_names
 from chdp_core.draws import spread
 from chdp_core.recipe.job import Job
 from chdp_core.runs.chains import HISTORY, candidates
-from chdp_plugins.analyses.partitions.comparison import (
-    CredibleBall,
-    credible_ball,
-    similarity_matrix,
-)
+from chdp_plugins.analyses.partitions import comparison
 from chdp_plugins.analyses.partitions.losses import loss_table
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.partitions.salso import point_partition
@@ -176,7 +172,7 @@ class Clustering:
         else:
             places = self._modelled(rows)
         others = None if columns is None else self._modelled(columns)
-        values = similarity_matrix(self.allocations(), places, others)
+        values = comparison.similarity_matrix(self.allocations(), places, others)
         coords = {"row": data.row[places], "other": data.row[places if others is None else others]}
         return xr.DataArray(values, coords, tuple(coords), "similarity")
 
@@ -187,9 +183,9 @@ class Clustering:
             raise ChdpError(f"Row {row} is not among the modelled input rows, which count from 0.")
         return places
 
-    def credible_ball(self, probability: float, loss: str) -> CredibleBall:
+    def credible_ball(self, probability: float, loss: str) -> comparison.CredibleBall:
         z = self.point_partition(None if loss == "vi" and self._loss == SIZEABLE else loss)
-        return credible_ball(z, self.allocations(), probability, loss)
+        return comparison.credible_ball(z, self.allocations(), probability, loss)
 
     @cached_property
     def consensus_curves(self) -> pd.DataFrame:
@@ -204,7 +200,7 @@ def _similarities(allocations: Array, widths: list[int]) -> Array:
     """(width, pair) the share of the first w chains in which each pair of rows is together."""
     pairs = np.tri(allocations.shape[1], k=-1, dtype=bool)
     together = [
-        (len(block) * similarity_matrix(block)[pairs]).astype(np.float32)
+        (len(block) * comparison.similarity_matrix(block)[pairs]).astype(np.float32)
         for block in np.split(allocations, widths[:-1])
     ]
     return np.cumsum(together, axis=0) / np.array(widths, np.float32)[:, None]

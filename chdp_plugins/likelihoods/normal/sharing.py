@@ -22,12 +22,7 @@ from scipy.special import gammaln
 
 from chdp_core import Array, Params, Variable
 from chdp_core.numerics import Wishart
-from chdp_plugins.likelihoods.normal.loops import (
-    cholesky,
-    log_root_sums,
-    precision_sums,
-    solve_lower,
-)
+from chdp_plugins.likelihoods.normal import loops
 from chdp_plugins.likelihoods.normal.priors import LogUniform
 
 NAMES = ("coef_factor", "cov_factor", "cov_diagonality", "cov_shared", "cov_sharing")
@@ -80,7 +75,7 @@ class Sharing:
     ) -> dict[str, Array]:
         """New v, ν, Ψ and d, given the occupied ``cov`` and their whitened ``coef``."""
         new, (count, _, size) = dict(params), coef.shape
-        precision, squares = precision_sums(coef, cov)
+        precision, squares = loops.precision_sums(coef, cov)
         if "coef_factor" in free:
             current = new["coef_factor"]
             new["coef_factor"] = self.coef_factor.draw_variance(
@@ -124,7 +119,7 @@ class Sharing:
 
         def log_evidence(diagonality: float) -> float:
             nu = self.dof(diagonality)
-            log_root = np.log(cholesky(inverse_scale(nu)).diagonal()).sum()
+            log_root = np.log(loops.cholesky(inverse_scale(nu)).diagonal()).sum()
             constants = _log_gamma(nu + dof, size) - _log_gamma(nu, size)
             return constants + nu / 2 * np.log(nu / diagonal).sum() - (nu + dof) * log_root
 
@@ -132,11 +127,11 @@ class Sharing:
         if move_diagonality:
             diagonality = self._walk(rng, diagonality, log_evidence)
         nu = self.dof(diagonality)
-        inverse_root = solve_lower(cholesky(inverse_scale(nu)), np.eye(size))
+        inverse_root = loops.solve_lower(loops.cholesky(inverse_scale(nu)), np.eye(size))
         standard = Wishart(nu + dof, np.eye(size)).draw(rng, (size, size))
         shared = inverse_root.T @ standard @ inverse_root
         shared = (shared + shared.T) / 2
-        if np.any(cholesky(shared).diagonal() ** 2 < _LEAST_VARIANCE * self.variances):
+        if np.any(loops.cholesky(shared).diagonal() ** 2 < _LEAST_VARIANCE * self.variances):
             return {}
         return {"cov_diagonality": diagonality, "cov_shared": shared}
 
@@ -146,12 +141,12 @@ class Sharing:
         ``scatter`` (K, G, G) holds what each cluster's rows add to the scale ω Ψ.
         """
         shared, size = params["cov_shared"], len(self.variances)
-        log_root = np.log(cholesky(shared).diagonal()).sum()
+        log_root = np.log(loops.cholesky(shared).diagonal()).sum()
 
         def log_evidence(sharing: float) -> float:
             omega = self.dof(sharing)
             before = omega * (log_root + size / 2 * np.log(omega)) - _log_gamma(omega, size)
-            after = (omega + counts) @ log_root_sums(scatter, omega * shared)
+            after = (omega + counts) @ loops.log_root_sums(scatter, omega * shared)
             return len(counts) * before + _log_gamma(omega + counts, size) - after
 
         return self._walk(rng, params["cov_sharing"], log_evidence)

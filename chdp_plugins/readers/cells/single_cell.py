@@ -12,12 +12,7 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, ChdpError, hookimpl
-from chdp_plugins.readers.cells.annotated import (
-    from_anndata,
-    read_annotated,
-    shape_in_memory,
-    shape_in_store,
-)
+from chdp_plugins.readers.cells import annotated
 from chdp_plugins.readers.cells.cell_ranger import read_cell_ranger_h5
 from chdp_plugins.readers.cells.count_tables import read_count_table
 from chdp_plugins.readers.cells.count_values import check_counts
@@ -74,7 +69,7 @@ def _read_store(path: Path, layer: str | None, name: str, rows: Array | None) ->
     with _open_store(path) as root:
         if "obs" in root and "var" in root:
             _needs("anndata", path, _EXTRA)
-            return read_annotated(root, partial(_open_store, path), name, layer, rows)
+            return annotated.read_annotated(root, partial(_open_store, path), name, layer, rows)
         for group, kind in _FOREIGN.items():
             if group in root:
                 raise ChdpError(f"{path} is {kind}, which is not read. Convert it to .h5ad.")
@@ -105,7 +100,7 @@ def stored_shape(request: Request) -> tuple[int, int] | None:
                 return None
     with _open_store(path) as root:
         is_annotated = "obs" in root and "var" in root
-        return shape_in_store(root, request.options.layer) if is_annotated else None
+        return annotated.shape_in_store(root, request.options.layer) if is_annotated else None
 
 
 def read_cells(request: Request) -> Cells:
@@ -143,7 +138,7 @@ def _is_anndata(request: Request) -> bool:
 
 
 def _read_anndata(request: Request) -> Rows:
-    obs, counts = from_anndata(
+    obs, counts = annotated.from_anndata(
         request.source, "the AnnData", request.options.layer, rows=request.rows
     )
     return _finished(request, Sheet.from_frame(obs, "the AnnData's obs", request.options), counts)
@@ -190,7 +185,7 @@ def _count_table_shape(request: Request) -> tuple[int, int] | None:
 def chdp_readers() -> dict[str, Reader]:
     return {
         "anndata": Reader(
-            _is_anndata, _read_anndata, lambda request: shape_in_memory(request.source)
+            _is_anndata, _read_anndata, lambda request: annotated.shape_in_memory(request.source)
         ),
         "matrix": Reader(_is_matrix, _read_matrix),
         "single_cell": Reader(

@@ -8,13 +8,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from chdp_core import Fit, hookimpl
+from chdp_plugins.analyses.counts import marker_genes
 from chdp_plugins.analyses.counts.checks import predictive_checks
 from chdp_plugins.analyses.counts.expression import expression_curves, is_count_fit
-from chdp_plugins.analyses.counts.marker_genes import (
-    leading_genes,
-    ranked_markers,
-    tail_probabilities,
-)
 from chdp_plugins.likelihoods.counts.model.marker_options import marker_options
 from chdp_plugins.report.counts import plots
 from chdp_plugins.report.counts.cell_plots import top_genes
@@ -32,15 +28,15 @@ def chdp_report_sections(fit: Fit) -> Iterator[Section] | None:
 
 
 def _sections(fit: Fit) -> Iterator[Section]:
-    tails = tail_probabilities(fit)
+    tails = marker_genes.tail_probabilities(fit)
     called = tails[tails["marker"]]
-    genes = leading_genes(fit, 42, called)
+    genes = marker_genes.leading_genes(fit, 42, called)
     level: Any = "metacluster" if fit.partition().any() else "cluster"
     yield _cells(fit, level)
     if fit.partition(level).any():
         yield _ranked(fit, level)
     yield _markers(fit, tails, genes)
-    yield _expression(fit, genes, leading_genes(fit, 6, called))
+    yield _expression(fit, genes, marker_genes.leading_genes(fit, 6, called))
     yield _checks(fit)
 
 
@@ -64,7 +60,7 @@ def _cells(fit: Fit, level: str) -> Section:
 
 
 def _ranked(fit: Fit, level: str) -> Section:
-    ranked, options = ranked_markers(fit, level), marker_options(fit.recipe.analysis)
+    ranked, options = marker_genes.ranked_markers(fit, level), marker_options(fit.recipe.analysis)
     text = (
         f"These genes are higher in one {level} than in all the other cells, by more than "
         f"{np.exp(options.ranked_mean):.1f}-fold, at an expected false discovery rate of "

@@ -14,46 +14,33 @@ import numpy as np
 from chdp_core import Array
 from chdp_plugins.likelihoods.counts.loops import lanes
 from chdp_plugins.likelihoods.counts.loops.index import CountIndex
-from chdp_plugins.likelihoods.counts.loops.lanes import (
-    SMALL_COUNT,
-    WIDTH,
-    Lanes,
-    chebyshev,
-    helper,
-    inline,
-    load,
-    loop,
-    node_count,
-    repeat,
-    span,
-    stirling,
-    store,
-)
 
 
-@inline
-def _bounded(log_mean: Lanes, log_dispersion: Lanes) -> tuple[Lanes, Lanes]:
+@lanes.inline
+def _bounded(log_mean: lanes.Lanes, log_dispersion: lanes.Lanes) -> tuple[lanes.Lanes, lanes.Lanes]:
     """The parameters within the range, μ and 1/φ up to 1e34, where no product overflows."""
     return lanes.clip(log_mean, -300.0, 80.0), lanes.clip(log_dispersion, -80.0, 300.0)
 
 
-@inline
-def _factor(beta: Lanes, ratio: Array, gene: int) -> Lanes:
+@lanes.inline
+def _factor(beta: lanes.Lanes, ratio: Array, gene: int) -> lanes.Lanes:
     """1 + βr, where r is (G + 1, 8) for eight components or (G + 1,) for one."""
     if ratio.ndim == 2:
-        return 1.0 + beta * load(ratio, gene)
+        return 1.0 + beta * lanes.load(ratio, gene)
     return 1.0 + beta * ratio[gene]
 
 
-@inline
-def _log_product(index: CountIndex, row: int, beta: Lanes, ratio: Array, largest: float) -> Lanes:
+@lanes.inline
+def _log_product(
+    index: CountIndex, row: int, beta: lanes.Lanes, ratio: Array, largest: float
+) -> lanes.Lanes:
     """Σ_g y log(1 + βr) for one cell, given that βr ≤ ``largest``."""
-    planes, logs = index.planes, repeat(0.0)
+    planes, logs = index.planes, lanes.repeat(0.0)
     length = max(1, int(175 / math.log(2 + largest)))  # No product then passes e^700.
     for bit in range(index.plane_starts.shape[1] - 1):
         start, end = index.plane_starts[row, bit], index.plane_starts[row, bit + 1]
         while start < end:
-            product = repeat(1.0)
+            product = lanes.repeat(1.0)
             for k in range(np.uint64(start), np.uint64(min(start + length, end))):
                 left = _factor(beta, ratio, planes[k, 0]) * _factor(beta, ratio, planes[k, 1])
                 right = _factor(beta, ratio, planes[k, 2]) * _factor(beta, ratio, planes[k, 3])
@@ -63,63 +50,65 @@ def _log_product(index: CountIndex, row: int, beta: Lanes, ratio: Array, largest
     return logs
 
 
-@inline
+@lanes.inline
 def _fill_table(
-    index: CountIndex, gene: int, log_mean: Lanes, log_dispersion: Lanes, table: Array
+    index: CountIndex, gene: int, log_mean: lanes.Lanes, log_dispersion: lanes.Lanes, table: Array
 ) -> None:
     dispersion = lanes.exp(log_dispersion)
     inverse = 1.0 / dispersion
-    rising, summed, joined = repeat(0.0), 1, False
+    rising, summed, joined = lanes.repeat(0.0), 1, False
     for place in range(index.gene_starts[gene], index.gene_starts[gene + 1]):
         pair = index.gene_pairs[place]
         count = index.pair_count[pair]
-        while summed < min(count, SMALL_COUNT):
+        while summed < min(count, lanes.SMALL_COUNT):
             rising += lanes.log1p(summed * inverse)
             summed += 1
         value = count * log_mean
-        if count > SMALL_COUNT:
+        if count > lanes.SMALL_COUNT:
             if not joined:
-                rising -= stirling(SMALL_COUNT, dispersion, lanes.log1p(SMALL_COUNT * inverse))
+                rising -= lanes.stirling(
+                    lanes.SMALL_COUNT, dispersion, lanes.log1p(lanes.SMALL_COUNT * inverse)
+                )
                 joined = True
-            value += stirling(count, dispersion, lanes.log1p(count * inverse))
-        store(table, pair, value + rising)
+            value += lanes.stirling(count, dispersion, lanes.log1p(count * inverse))
+        lanes.store(table, pair, value + rising)
 
 
-@loop
+@lanes.loop
 def tabled_terms(index: CountIndex, rows: Array, log_mean: Array, log_dispersion: Array) -> Array:
     """(rows, 8) the formula's bracket summed over genes, for (G, 8) parameters."""
     table = lanes.zeros(len(index.pair_count))
     for g in range(len(log_mean)):
-        m, s = _bounded(load(log_mean, g), load(log_dispersion, g))
+        m, s = _bounded(lanes.load(log_mean, g), lanes.load(log_dispersion, g))
         _fill_table(index, g, m, s, table)
-    sums = np.empty((len(rows), WIDTH))
+    sums = np.empty((len(rows), lanes.WIDTH))
     for i in range(len(rows)):
-        tabled = repeat(0.0)
+        tabled = lanes.repeat(0.0)
         for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
-            tabled += load(table, index.pair[entry])
-        store(sums, i, tabled)
+            tabled += lanes.load(table, index.pair[entry])
+        lanes.store(sums, i, tabled)
     return sums
 
 
-@loop
+@lanes.loop
 def product_terms(
     index: CountIndex, rows: Array, capture: Array, log_mean: Array, log_dispersion: Array
 ) -> Array:
     """(rows, 8) Σ_g y log(1 + βr), for (G, 8) parameters."""
-    ratio, largest = lanes.zeros(len(log_mean) + 1), repeat(0.0)
+    ratio, largest = lanes.zeros(len(log_mean) + 1), lanes.repeat(0.0)
     for g in range(len(log_mean)):
-        m, s = _bounded(load(log_mean, g), load(log_dispersion, g))
-        store(ratio, g, lanes.exp(m - s))
-        largest = lanes.larger(largest, load(ratio, g))
-    sums = np.empty((len(rows), WIDTH))
+        m, s = _bounded(lanes.load(log_mean, g), lanes.load(log_dispersion, g))
+        lanes.store(ratio, g, lanes.exp(m - s))
+        largest = lanes.larger(largest, lanes.load(ratio, g))
+    sums = np.empty((len(rows), lanes.WIDTH))
     for i in range(len(rows)):
         beta = capture[rows[i]]
-        logs = _log_product(index, rows[i], repeat(beta), ratio, beta * lanes.total(largest))
-        store(sums, i, logs)
+        logs = _log_product(index, rows[i], lanes.repeat(beta), ratio, beta * lanes.total(largest))
+        lanes.store(sums, i, logs)
     return sums
 
 
-@loop
+@lanes.loop
 def weighted_totals(index: CountIndex, rows: Array, weights: Array) -> Array:
     """(rows,) Σ_g y w_g."""
     sums = np.zeros(len(rows))
@@ -130,36 +119,36 @@ def weighted_totals(index: CountIndex, rows: Array, weights: Array) -> Array:
     return sums
 
 
-@helper
+@lanes.helper
 def _component(log_mean: Array, log_dispersion: Array) -> tuple[Array, Array]:
     """One component's r and φ, each followed by zeros up to the end of a slot."""
     ratio, dispersion = lanes.padded(log_mean, 0.0), lanes.padded(log_dispersion, 0.0)
-    for slot in range(len(ratio) // WIDTH):
-        m, s = _bounded(load(ratio, slot), load(dispersion, slot))
-        store(ratio, slot, lanes.exp(m - s))
-        store(dispersion, slot, lanes.exp(s))
+    for slot in range(len(ratio) // lanes.WIDTH):
+        m, s = _bounded(lanes.load(ratio, slot), lanes.load(dispersion, slot))
+        lanes.store(ratio, slot, lanes.exp(m - s))
+        lanes.store(dispersion, slot, lanes.exp(s))
     for spare in range(len(log_mean), len(ratio)):
         ratio[spare] = dispersion[spare] = 0.0
     return ratio, dispersion
 
 
-@loop
+@lanes.loop
 def zero_terms(log_capture: Array, log_mean: Array, log_dispersion: Array) -> Array:
     """F(β) = Σ_g φ log(1 + βr) = −log P(every count is 0), for one component, at each log β.
 
     log F is interpolated in log β, unless that needs as many nodes as there are points.
     """
     ratio, dispersion = _component(log_mean, log_dispersion)
-    centre, half_width = span(log_capture)
-    count = node_count(half_width, 1e-11)
+    centre, half_width = lanes.span(log_capture)
+    count = lanes.node_count(half_width, 1e-11)
     direct = count >= len(log_capture)
-    nodes, transform = chebyshev(1 if direct else count)
+    nodes, transform = lanes.chebyshev(1 if direct else count)
     values = np.empty(min(count, len(log_capture)))
     for k in range(len(values)):
         beta = math.exp(log_capture[k] if direct else centre + half_width * nodes[k])
-        sums = repeat(0.0)
-        for slot in range(len(ratio) // WIDTH):
-            sums += load(dispersion, slot) * lanes.log1p(beta * load(ratio, slot))
+        sums = lanes.repeat(0.0)
+        for slot in range(len(ratio) // lanes.WIDTH):
+            sums += lanes.load(dispersion, slot) * lanes.log1p(beta * lanes.load(ratio, slot))
         values[k] = lanes.total(sums)
     if direct:
         return values
@@ -171,15 +160,15 @@ def zero_terms(log_capture: Array, log_mean: Array, log_dispersion: Array) -> Ar
             coefficients[degree] += transform[degree, k] * log_value
     points = lanes.padded(log_capture, centre)
     for slot in range(lanes.slots(len(log_capture))):
-        x = (load(points, slot) - centre) / max(half_width, 1e-300)
-        later, current = repeat(0.0), repeat(0.0)
+        x = (lanes.load(points, slot) - centre) / max(half_width, 1e-300)
+        later, current = lanes.repeat(0.0), lanes.repeat(0.0)
         for degree in range(count - 1, 0, -1):  # Clenshaw's recurrence
             later, current = current, 2.0 * x * current + (coefficients[degree] - later)
-        store(points, slot, lanes.exp(x * current + (coefficients[0] - later)))
+        lanes.store(points, slot, lanes.exp(x * current + (coefficients[0] - later)))
     return points[: len(log_capture)]
 
 
-@loop
+@lanes.loop
 def capture_log_target(
     index: CountIndex, rows: Array, theta: Array, shapes: Array, logit: Array
 ) -> Array:
@@ -188,24 +177,24 @@ def capture_log_target(
     θ (2, G) is one component's log μ and log φ; ``shapes`` (2, rows) holds each row's a and b.
     """
     ratio, _ = _component(theta[0], theta[1])
-    centre, half_width = span(ratio)
+    centre, half_width = lanes.span(ratio)
     values, log_capture = np.empty(logit.shape), np.empty(logit.size)
-    width = logit.shape[1] // WIDTH
+    width = logit.shape[1] // lanes.WIDTH
     for i in range(len(rows)):
         a, b = shapes[0, i] + index.depth[rows[i]], shapes[1, i]
         for slot in range(i * width, (i + 1) * width):
-            odds = lanes.exp(0.0 - load(logit, slot))
+            odds = lanes.exp(0.0 - lanes.load(logit, slot))
             log_beta = 0.0 - lanes.log1p(odds)
             counts = _log_product(index, rows[i], 1.0 / (1.0 + odds), ratio, centre + half_width)
-            store(values, slot, (a + b) * log_beta - b * load(logit, slot) - counts)
-            store(log_capture, slot, log_beta)
+            lanes.store(values, slot, (a + b) * log_beta - b * lanes.load(logit, slot) - counts)
+            lanes.store(log_capture, slot, log_beta)
     zeros = zero_terms(log_capture, theta[0], theta[1])
     for slot in range(len(rows) * width):
-        store(values, slot, load(values, slot) - load(zeros, slot))
+        lanes.store(values, slot, lanes.load(values, slot) - lanes.load(zeros, slot))
     return values
 
 
-@loop
+@lanes.loop
 def capture_peaks(depth: Array, theta: Array, shapes: Array) -> Array:
     """(2, rows) a rough centre and standard deviation of logit β, from each row's total count."""
     ratio, dispersion = _component(theta[0], theta[1])

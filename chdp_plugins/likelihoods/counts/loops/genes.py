@@ -23,21 +23,6 @@ import numpy as np
 from chdp_core import Array
 from chdp_plugins.likelihoods.counts.loops import lanes
 from chdp_plugins.likelihoods.counts.loops.index import CountIndex
-from chdp_plugins.likelihoods.counts.loops.lanes import (
-    SMALL_COUNT,
-    WIDTH,
-    Lanes,
-    chebyshev,
-    helper,
-    inline,
-    load,
-    loop,
-    node_count,
-    repeat,
-    span,
-    stirling,
-    store,
-)
 
 _MOST_NEWTON_STEPS = 30
 # Newton's method stops after a step shorter than the root of this, in standard deviations.
@@ -113,27 +98,27 @@ class Tally(NamedTuple):
     large_starts: Array
 
 
-@helper
+@lanes.helper
 def _node_count(log_capture: Array) -> int:
-    return min(node_count(span(log_capture)[1], 1e-9), len(log_capture))
+    return min(lanes.node_count(lanes.span(log_capture)[1], 1e-9), len(log_capture))
 
 
-@helper
+@lanes.helper
 def _lagrange(log_capture: Array) -> tuple[Array, Array]:
     """The nodes (K,) and each cell's L_k, padded to an even number of slots.
 
     A few cells are their own nodes.
     """
-    centre, half_width = span(log_capture)
+    centre, half_width = lanes.span(log_capture)
     count = _node_count(log_capture)
     width = (lanes.slots(count) + 1) // 2 * 2
-    nodes, basis = np.empty(count), np.zeros((len(log_capture), width * WIDTH))
+    nodes, basis = np.empty(count), np.zeros((len(log_capture), width * lanes.WIDTH))
     if count == len(log_capture):
         for k in range(count):
             nodes[k], basis[k, k] = math.exp(log_capture[k]), 1.0
         return nodes, basis
-    unit_nodes, transform = chebyshev(count)
-    wide = np.zeros((count, width * WIDTH))
+    unit_nodes, transform = lanes.chebyshev(count)
+    wide = np.zeros((count, width * lanes.WIDTH))
     for k in range(count):
         nodes[k] = math.exp(centre + half_width * unit_nodes[k])
         for degree in range(count):
@@ -141,40 +126,43 @@ def _lagrange(log_capture: Array) -> tuple[Array, Array]:
     for i in range(len(log_capture)):
         x = (log_capture[i] - centre) / max(half_width, 1e-300)
         for slot in range(width):
-            before, current, value = x, 1.0, repeat(0.0)
+            before, current, value = x, 1.0, lanes.repeat(0.0)
             for degree in range(count):
-                value += current * load(wide, degree * width + slot)
+                value += current * lanes.load(wide, degree * width + slot)
                 before, current = current, 2 * x * current - before
-            store(basis, i * width + slot, value)
+            lanes.store(basis, i * width + slot, value)
     return nodes, basis
 
 
-@helper
+@lanes.helper
 def _scatter(index: CountIndex, rows: Array, basis: Array, histogram: Array) -> Array:
     """Σ_c y_cg L_k for 16 nodes at a time (·, 8B, 16). Adds the cells to the pairs' histogram."""
-    width, genes = basis.shape[1] // WIDTH, len(index.gene_order)
+    width, genes = basis.shape[1] // lanes.WIDTH, len(index.gene_order)
     weighted = lanes.zeros(width * genes)
     for part in range(0, width, 2):
         own, once = weighted[part * genes :], np.int32(part == 0)
         for i in range(len(rows)):
-            left, right = load(basis, i * width + part), load(basis, i * width + part + 1)
+            left, right = (
+                lanes.load(basis, i * width + part),
+                lanes.load(basis, i * width + part + 1),
+            )
             for entry in range(index.row_starts[rows[i]], index.row_starts[rows[i] + 1]):
                 pair = index.pair[entry]
                 slot, count = 2 * index.pair_gene[pair], index.pair_count[pair]
-                store(own, slot, load(own, slot) + count * left)
-                store(own, slot + 1, load(own, slot + 1) + count * right)
+                lanes.store(own, slot, lanes.load(own, slot) + count * left)
+                lanes.store(own, slot + 1, lanes.load(own, slot + 1) + count * right)
                 histogram[pair] += once
-    return weighted.reshape(width // 2, genes, 2 * WIDTH)
+    return weighted.reshape(width // 2, genes, 2 * lanes.WIDTH)
 
 
-@loop
+@lanes.loop
 def node_sums(index: CountIndex, cells: Cells) -> tuple[Nodes, Array]:
     """The nodes, and the number of cells with each pair."""
     order, starts, batches = index.gene_order, cells.starts, len(cells.factors)
-    blocks, size = len(order) // WIDTH, 0
+    blocks, size = len(order) // lanes.WIDTH, 0
     for b in range(batches):
         size += _node_count(cells.log_capture[starts[b] : starts[b + 1]])
-    factors, counts = np.empty((blocks, batches, WIDTH)), lanes.zeros(blocks * size)
+    factors, counts = np.empty((blocks, batches, lanes.WIDTH)), lanes.zeros(blocks * size)
     nodes = Nodes(np.empty(size), np.empty(size, np.int64), factors, np.zeros(size), counts)
     histogram, first = np.zeros(len(index.pair_count), dtype=np.int32), 0
     for b in range(batches):
@@ -186,7 +174,7 @@ def node_sums(index: CountIndex, cells: Cells) -> tuple[Nodes, Array]:
             for k in range(len(capture)):
                 nodes.cells[first + k] += basis[i, k]
         for place, g in enumerate(order):
-            block, lane = place // WIDTH, place % WIDTH
+            block, lane = place // lanes.WIDTH, place % lanes.WIDTH
             factors[block, b, lane] = cells.factors[b, g]
             for k in range(len(capture)):
                 counts[block * size + first + k, lane] = weighted[k >> 4, g, k & 15]
@@ -194,46 +182,48 @@ def node_sums(index: CountIndex, cells: Cells) -> tuple[Nodes, Array]:
     return nodes, histogram
 
 
-@inline
-def exposure(nodes: Nodes, block: int, k: int) -> Lanes:
+@lanes.inline
+def exposure(nodes: Nodes, block: int, k: int) -> lanes.Lanes:
     """βγ at node k."""
-    return nodes.capture[k] * load(nodes.factors, block * nodes.factors.shape[1] + nodes.batch[k])
+    return nodes.capture[k] * lanes.load(
+        nodes.factors, block * nodes.factors.shape[1] + nodes.batch[k]
+    )
 
 
-@loop
+@lanes.loop
 def tally(index: CountIndex, cells: Cells) -> Tally:
     nodes, histogram = node_sums(index, cells)
     order, starts = index.gene_order, index.gene_starts
-    blocks = len(order) // WIDTH
+    blocks = len(order) // lanes.WIDTH
 
     # Genes are in order of their number of pairs, so a block's last gene has the most.
     room = 0
-    for last in range(WIDTH - 1, len(order), WIDTH):
+    for last in range(lanes.WIDTH - 1, len(order), lanes.WIDTH):
         room += 1 + starts[order[last] + 1] - starts[order[last]]
-    tails = lanes.zeros(blocks * SMALL_COUNT)
+    tails = lanes.zeros(blocks * lanes.SMALL_COUNT)
     large, large_cells, moments = lanes.zeros(room), lanes.zeros(room), lanes.zeros(2 * blocks)
     for slot in range(room):
-        store(large, slot, repeat(SMALL_COUNT))
+        lanes.store(large, slot, lanes.repeat(lanes.SMALL_COUNT))
     large_starts = np.empty(blocks + 1, dtype=np.int64)
     large_starts[0] = 0
     for block in range(blocks):
         first = end = large_starts[block]
-        for lane in range(WIDTH):
-            g, slot = order[block * WIDTH + lane], first + 1
+        for lane in range(lanes.WIDTH):
+            g, slot = order[block * lanes.WIDTH + lane], first + 1
             for place in range(starts[g], starts[g + 1]):
                 pair = index.gene_pairs[place]
                 y, seen = index.pair_count[pair], histogram[pair]
                 moments[2 * block, lane] += seen * y
                 moments[2 * block + 1, lane] += seen * y * (y - 1)
-                tails[block * SMALL_COUNT + min(int(y), SMALL_COUNT) - 1, lane] += seen
-                if y > SMALL_COUNT and seen:
+                tails[block * lanes.SMALL_COUNT + min(int(y), lanes.SMALL_COUNT) - 1, lane] += seen
+                if y > lanes.SMALL_COUNT and seen:
                     large[slot, lane], large_cells[slot, lane] = y, seen
                     large_cells[first, lane] -= seen
                     slot += 1
                     end = max(end, slot)
         large_starts[block + 1] = end
-        for slot in range((block + 1) * SMALL_COUNT - 1, block * SMALL_COUNT, -1):
-            store(tails, slot - 1, load(tails, slot - 1) + load(tails, slot))
+        for slot in range((block + 1) * lanes.SMALL_COUNT - 1, block * lanes.SMALL_COUNT, -1):
+            lanes.store(tails, slot - 1, lanes.load(tails, slot - 1) + lanes.load(tails, slot))
     return Tally(order, nodes, moments, tails, large, large_cells, large_starts)
 
 
@@ -251,10 +241,12 @@ class GenePrior(NamedTuple):
     b2: float = 0.0
 
 
-@inline
+@lanes.inline
 def _expand(
-    tally: Tally, prior: GenePrior, block: int, m: Lanes, s: Lanes
-) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]:
+    tally: Tally, prior: GenePrior, block: int, m: lanes.Lanes, s: lanes.Lanes
+) -> tuple[
+    lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes
+]:
     """The log posterior at (m, s); its gradient; and its precisions: mm, ms, ss.
 
     The last result is the likelihood's share of the first precision. The compiler drops whatever
@@ -262,7 +254,7 @@ def _expand(
     """
     dispersion, ratio = lanes.exp(s), lanes.exp(m - s)
     inverse = 1.0 / dispersion
-    zero = repeat(0.0)
+    zero = lanes.repeat(0.0)
     # Σ_c h and Σ_c y h, for h = log(1 + βr) and its first two derivatives in log r.
     cells, cells_1, cells_2, counts, counts_1, counts_2 = zero, zero, zero, zero, zero, zero
     nodes = tally.nodes
@@ -270,7 +262,7 @@ def _expand(
         x = exposure(nodes, block, k) * ratio
         rest = 1.0 / (1.0 + x)
         h, h_1, h_2 = lanes.log1p(x), x * rest, x * rest * rest
-        weight, weights = nodes.cells[k], load(nodes.counts, block * len(nodes.cells) + k)
+        weight, weights = nodes.cells[k], lanes.load(nodes.counts, block * len(nodes.cells) + k)
         cells, cells_1, cells_2 = cells + weight * h, cells_1 + weight * h_1, cells_2 + weight * h_2
         counts, counts_1 = counts + weights * h, counts_1 + weights * h_1
         counts_2 += weights * h_2
@@ -278,8 +270,8 @@ def _expand(
 
     # Σ Σ_{k<y} log(1 + k/φ) and its first two derivatives in s.
     rising, rising_1, rising_2 = zero, zero, zero
-    for k in range(1, SMALL_COUNT):
-        weights = load(tally.tails, block * SMALL_COUNT + k)
+    for k in range(1, lanes.SMALL_COUNT):
+        weights = lanes.load(tally.tails, block * lanes.SMALL_COUNT + k)
         if lanes.total(weights) == 0:
             break
         share = k / (dispersion + k)
@@ -287,17 +279,17 @@ def _expand(
         rising_1 -= weights * share
         rising_2 += weights * share * (1.0 - share)
     for slot in range(tally.large_starts[block], tally.large_starts[block + 1]):
-        y, weights = load(tally.large, slot), load(tally.large_cells, slot)
+        y, weights = lanes.load(tally.large, slot), lanes.load(tally.large_cells, slot)
         growth = lanes.log1p(y * inverse)
         rest = 1.0 / (dispersion + y)
         share = y * rest
         remainder = dispersion * rest * rest * (1 / 12)  # From the 1/12x of Stirling's series.
-        rising += weights * stirling(y, dispersion, growth)
+        rising += weights * lanes.stirling(y, dispersion, growth)
         rising_1 += weights * (dispersion * growth - y + 0.5 * share - remainder)
         bend = remainder * (1.0 - 2.0 * share) - 0.5 * share * (1.0 - share)
         rising_2 += weights * (dispersion * (growth - share) + bend)
 
-    total = load(tally.moments, 2 * block)
+    total = lanes.load(tally.moments, 2 * block)
     gap, residual = m - prior.centre, s - (prior.b0 + m * (prior.b1 + m * prior.b2))
     slope = prior.b1 + 2.0 * prior.b2 * m
     precision, trend_precision = 1 / prior.variance, 1 / prior.trend_variance
@@ -315,20 +307,20 @@ def _expand(
     )
 
 
-@inline
-def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[Lanes, Lanes]:
+@lanes.inline
+def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[lanes.Lanes, lanes.Lanes]:
     """Moment estimates, each shrunk toward the prior by its rough precision."""
-    size, exposed, exposed_2 = 0.0, repeat(0.0), repeat(0.0)
+    size, exposed, exposed_2 = 0.0, lanes.repeat(0.0), lanes.repeat(0.0)
     for k, cells in enumerate(tally.nodes.cells):
         each = exposure(tally.nodes, block, k)
         size += cells
         exposed += cells * each
         exposed_2 += cells * each * each
-    total = load(tally.moments, 2 * block) + _HALF_COUNT
+    total = lanes.load(tally.moments, 2 * block) + _HALF_COUNT
     mean = total / exposed
     m = (total * lanes.log(mean) + prior.centre / prior.variance) / (total + 1 / prior.variance)
     trend = prior.b0 + m * (prior.b1 + m * prior.b2)
-    excess = load(tally.moments, 2 * block + 1) / (mean * mean * exposed_2) - 1.0
+    excess = lanes.load(tally.moments, 2 * block + 1) / (mean * mean * exposed_2) - 1.0
     excess = lanes.clip(excess, _LEAST_EXCESS_SHARE * lanes.exp(0.0 - trend), _MOST_EXCESS)
     # Each cell tells about share² / 2 of log φ, where share = μβ / (μβ + φ).
     share = total / (total + size * lanes.larger(lanes.exp(trend), 1.0 / excess))
@@ -336,7 +328,7 @@ def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[Lanes, Lan
     return m, (trend - weight * lanes.log(excess)) / (weight + 1.0)
 
 
-@helper
+@lanes.helper
 def _by_gene(tally: Tally, ranked: Array, genes: int) -> Array:
     """(·, G) from (·, 8B) in ``gene_order``."""
     values = np.empty((len(ranked), genes))
@@ -346,34 +338,34 @@ def _by_gene(tally: Tally, ranked: Array, genes: int) -> Array:
     return values
 
 
-@inline
+@lanes.inline
 def _log_prior_constant(prior: GenePrior) -> float:
     return -math.log(2 * math.pi * math.sqrt(prior.variance * prior.trend_variance))
 
 
-@loop
+@lanes.loop
 def log_posterior(tally: Tally, prior: GenePrior, theta: Array) -> Array:
     """(G,) the log-likelihood above plus the normalised log prior, at θ = (m, s) (2, G)."""
-    blocks = len(tally.gene_order) // WIDTH
-    ranked, values = np.empty((2, blocks * WIDTH)), np.empty((1, blocks * WIDTH))
+    blocks = len(tally.gene_order) // lanes.WIDTH
+    ranked, values = np.empty((2, blocks * lanes.WIDTH)), np.empty((1, blocks * lanes.WIDTH))
     for place, gene in enumerate(tally.gene_order):
         ranked[0, place], ranked[1, place] = theta[0, gene], theta[1, gene]
     constant = _log_prior_constant(prior)
     for block in range(blocks):
-        m, s = load(ranked, block), load(ranked, blocks + block)
-        store(values, block, _expand(tally, prior, block, m, s)[0] + constant)
+        m, s = lanes.load(ranked, block), lanes.load(ranked, blocks + block)
+        lanes.store(values, block, _expand(tally, prior, block, m, s)[0] + constant)
     return _by_gene(tally, values, theta.shape[1])[0]
 
 
-@loop
+@lanes.loop
 def find_modes(tally: Tally, prior: GenePrior, genes: int) -> Array:
     """Newton's method for every gene. The result depends on the tally and the prior alone.
 
     Returns (6, G): the mode's m and s; the precision of m; the slope of s on m; the precision of
     s given m; and ``log_posterior`` at the mode.
     """
-    blocks = len(tally.gene_order) // WIDTH
-    results = np.empty((6, blocks * WIDTH))
+    blocks = len(tally.gene_order) // lanes.WIDTH
+    results = np.empty((6, blocks * lanes.WIDTH))
     constant = _log_prior_constant(prior)
     for block in range(blocks):
         m, s = _first_guess(tally, prior, block)
@@ -393,29 +385,29 @@ def find_modes(tally: Tally, prior: GenePrior, genes: int) -> Array:
                 break
         top = value + 0.5 * (by_m * step_m + by_s * step_s) + constant
         for row, result in enumerate((m, s, mm, slope, ss, top)):
-            store(results, row * blocks + block, result)
+            lanes.store(results, row * blocks + block, result)
     return _by_gene(tally, results, genes)
 
 
-@loop
+@lanes.loop
 def factor_terms(nodes: Nodes, theta: Array, log_factor: Array) -> Array:
     """(3, 8B) the log-likelihood of t but for a constant, its slope and its information.
 
     It is t Σ y − Σ (y + φ) log(1 + βr eᵗ). θ (2, 8B) and t (8B,) are in ``gene_order``.
     """
-    blocks, size = len(log_factor) // WIDTH, len(nodes.cells)
+    blocks, size = len(log_factor) // lanes.WIDTH, len(nodes.cells)
     terms = np.empty((3, len(log_factor)))
     for block in range(blocks):
-        t, s = load(log_factor, block), load(theta, blocks + block)
-        dispersion, ratio = lanes.exp(s), lanes.exp(load(theta, block) + t - s)
-        value, slope, information = repeat(0.0), repeat(0.0), repeat(0.0)
+        t, s = lanes.load(log_factor, block), lanes.load(theta, blocks + block)
+        dispersion, ratio = lanes.exp(s), lanes.exp(lanes.load(theta, block) + t - s)
+        value, slope, information = lanes.repeat(0.0), lanes.repeat(0.0), lanes.repeat(0.0)
         for k in range(size):
-            counts = load(nodes.counts, block * size + k)
+            counts = lanes.load(nodes.counts, block * size + k)
             weight, x = counts + nodes.cells[k] * dispersion, exposure(nodes, block, k) * ratio
             rest = 1.0 / (1.0 + x)
             value += t * counts - weight * lanes.log1p(x)
             slope += counts - weight * x * rest
             information += weight * x * rest * rest
         for row, term in enumerate((value, slope, information)):
-            store(terms, row * blocks + block, term)
+            lanes.store(terms, row * blocks + block, term)
     return terms
