@@ -132,6 +132,16 @@ class Part(Generic[Plugin]):
                 params[name] = np.asarray(value, dtype=float)
         return params
 
+    def table(self, params: Params, data: Data | None = None) -> Array:
+        """The plugin's derived array at some of its variables; a likelihood's on any ``data``."""
+        plugin: Any = self.plugin
+        direct = {name: params[name] for name in self.direct}
+        if self.derived == "log_likelihood":
+            return plugin.log_density(self.data if data is None else data, direct)
+        if self.derived == "log_weights":
+            return plugin.log_weights(direct)
+        return plugin.log_kernel(self.x, self.data.group, direct)
+
     def of_rows(self, params: Params, rows: Array) -> dict[str, Array]:
         """The variables that go with ``data.take(rows)``."""
         return {
@@ -411,14 +421,12 @@ class Model:
         group, size = self.weights.data.group, self.components
         entries = len(self.weights.data.groups) * size
 
-        def own(part: Part, compute: Callable[[Any, Params], Array]) -> Derived:
-            return Derived(
-                tuple(part.direct.values()),
-                lambda state: compute(state, {n: state[key] for n, key in part.direct.items()}),
-            )
+        def own(part: Part) -> Derived:
+            def compute(state: Any) -> Array:
+                params = {name: state[key] for name, key in part.direct.items()}
+                return part.table(params, state.data)
 
-        def kernel(part: Part[Kernel]) -> Derived:
-            return own(part, lambda _, params: part.plugin.log_kernel(part.x, group, params))
+            return Derived(tuple(part.direct.values()), compute)
 
         def product(state: Any) -> Array:
             factors = [state[part.derived] for part in self.kernels]
@@ -437,10 +445,7 @@ class Model:
             return np.bincount(group * size + state["z"], minlength=entries).reshape(-1, size)
 
         linking = self.allocation.direct if self.allocation else ()
-        density, weights = self.likelihood.plugin.log_density, self.weights.plugin.log_weights
-        return {part.derived: kernel(part) for part in self.kernels} | {
-            "log_likelihood": own(self.likelihood, lambda state, p: density(state.data, p)),
-            "log_weights": own(self.weights, lambda _, params: weights(params)),
+        return {part.derived: own(part) for part in self.parts} | {
             "log_kernel": Derived(tuple(part.derived for part in self.kernels), product),
             "log_probability": Derived(("log_weights", "log_kernel"), probability),
             "log_mixture": Derived(("log_probability", "log_likelihood", *linking), mixture),

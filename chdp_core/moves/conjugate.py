@@ -273,9 +273,7 @@ class _Blocks:
         rows = np.arange(len(self.part.data))
         thetas = [_Posterior(self, each).centre for each in (rows[:1], rows)]
         params = {**self.shared, **{n: np.stack([each[n] for each in thetas]) for n in thetas[0]}}
-        stated = self.part.plugin.log_density(
-            self.part.data, {n: params[n] for n in self.part.direct}
-        )
+        stated = self.part.table(params)
         bases = stated.T - [self.log_kernel(theta, slice(None)) for theta in thetas]
         if np.any(np.abs(bases[0] - bases[1]) > 1e-6 * (1 + np.abs(stated).max(axis=1))):
             raise self._error("do not give log_density's dependence on the components' variables")

@@ -55,8 +55,8 @@ def report_doubts(plugin: Any) -> None:
     """Warn of members that seem misspelt."""
     for name, meant in traits.misspellings(plugin):
         warn(
-            f"The {traits.kind_of(plugin)} {plugin.name!r} has a member {name!r}, which chdp never uses. "
-            f"Did you mean {meant!r}? If not, begin its name with an underscore."
+            f"The {traits.kind_of(plugin)} {plugin.name!r} has a member {name!r}, which chdp "
+            f"never uses. Did you mean {meant!r}? If not, begin its name with an underscore."
         )
 
 
@@ -98,11 +98,8 @@ def probe(model: Model) -> None:
     drawn = {part: _draw(rng, model, part) for part in model.owners}
     table = {"rows × components": (rows, size)}
 
-    def direct(part: Part) -> Params:
-        return {name: drawn[part][name] for name in part.direct}
-
     weights, likelihood = model.weights, model.likelihood
-    log_q = partial(weights.plugin.log_weights, direct(weights))
+    log_q = partial(weights.table, drawn[weights])
     _try(weights, "log_weights", log_q, **{"groups × components": (len(weights.data.groups), size)})
     with _calling(weights, "gamma_shape"):
         gamma = keeps_gamma_promise(weights)
@@ -113,14 +110,14 @@ def probe(model: Model) -> None:
         )
     for part in model.kernels:
         with _calling(part, "encode"):
-            log_kernel = partial(part.plugin.log_kernel, part.x, part.data.group, direct(part))
-        _try(part, "log_kernel", log_kernel, **table)
-    log_density = partial(likelihood.plugin.log_density, model.data, direct(likelihood))
-    _try(likelihood, "log_density", log_density, **table)
+            _ = part.x
+        _try(part, "log_kernel", partial(part.table, drawn[part]), **table)
+    _try(likelihood, "log_density", partial(likelihood.table, drawn[likelihood]), **table)
     if allocation := model.allocation:
         flat = np.zeros((rows, size))
         with _calling(allocation, "law"):
-            law = allocation.plugin.law(model.data, direct(allocation), flat, flat)
+            direct = {name: drawn[allocation][name] for name in allocation.direct}
+            law = allocation.plugin.law(model.data, direct, flat, flat)
         _try(allocation, "the law's log_density", lambda: law.log_density, rows=(rows,))
         _try(allocation, "the law's draw", lambda: law.draw(rng), rows=(rows,))
         _try(allocation, "the law's predicted", lambda: law.predicted, **table)

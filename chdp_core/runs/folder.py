@@ -16,18 +16,9 @@ import attrs
 import filelock
 import numpy as np
 
+from chdp_core import files
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, warn
-from chdp_core.files import (
-    atomically,
-    is_same_file,
-    move,
-    partial,
-    remove,
-    spare_inputs,
-    write_text,
-    writing,
-)
 from chdp_core.machine import has_locks
 from chdp_core.recipe.schema import Recipe
 from chdp_core.registry import BUILT_IN
@@ -91,19 +82,19 @@ class RunFolder:
         """The draft, which starts from this folder's trace unless it has been begun already."""
         draft = self.draft
         if not draft.trace.exists():
-            with atomically(draft.trace) as path:
+            with files.atomically(draft.trace) as path:
                 shutil.copyfile(self.trace, path)
         return draft
 
     def publish(self) -> None:
         """Replace the results by the draft's. The run counts as unfinished while files move."""
         draft = self.draft
-        with writing(self.path):
+        with files.writing(self.path):
             for path in self.summaries():
-                remove(path)
+                files.remove(path)
             for path in (draft.trace, draft.recipe, *reversed(draft.summaries())):
                 if path.exists():
-                    move(path, self.path / path.name)
+                    files.move(path, self.path / path.name)
             shutil.rmtree(draft.results)
 
     def __str__(self) -> str:
@@ -114,7 +105,7 @@ class RunFolder:
         """Keep other runs out. The system frees the lock of a run that is killed."""
         path = self.work / "lock"
         lock = filelock.FileLock(path, blocking=False)
-        with writing(self.path):
+        with files.writing(self.path):
             self.work.mkdir(parents=True, exist_ok=True)
             path.touch()
             try:
@@ -132,8 +123,8 @@ class RunFolder:
             lock.release()
 
     def _remove_half_written(self) -> None:
-        beside = [partial(path) for path in self._own_files()]
-        for path in (*beside, *self.work.rglob(partial(Path("*")).name)):
+        beside = [files.partial(path) for path in self._own_files()]
+        for path in (*beside, *self.work.rglob(files.partial(Path("*")).name)):
             path.unlink(missing_ok=True)
 
     def require_run(self) -> None:
@@ -159,7 +150,7 @@ class RunFolder:
         """Refuse to replace a result unasked, or an input file ever."""
         if self.path.exists() and not self.path.is_dir():
             raise ChdpError(f"{self} is a file. Name a folder for the results.")
-        spare_inputs([*self._own_files(), self.data], inputs)
+        files.spare_inputs([*self._own_files(), self.data], inputs)
         present = [path for path in self._own_files() if path.exists()]
         if present and not overwrite:
             found, hint = present[0].name, ""
@@ -172,9 +163,9 @@ class RunFolder:
 
     def clear(self) -> None:
         """Remove what chdp wrote, and nothing else."""
-        with writing(self.path):
+        with files.writing(self.path):
             for path in (*self._own_files(), self.data):
-                remove(path)
+                files.remove(path)
             for folder in (self.chains, self.draft.results):
                 if folder.exists():
                     shutil.rmtree(folder)
@@ -196,13 +187,13 @@ class RunFolder:
 
     def owns(self, path: Path) -> bool:
         """Whether the path is, or would be, one of the files of a run in this folder."""
-        return self.holds_run and any(is_same_file(path, own) for own in self._own_files())
+        return self.holds_run and any(files.is_same_file(path, own) for own in self._own_files())
 
     def copied_after(self, inputs: Iterable[str]) -> bool:
         """Whether the run's copy of its rows is newer than every one of the input files."""
         copies = [path.stat().st_mtime_ns for path in (self.trace, self.data) if path.exists()]
-        files = [file for each in map(Path, inputs) for file in (each, *each.rglob("*"))]
-        return bool(copies) and all(file.stat().st_mtime_ns < min(copies) for file in files)
+        found = [file for each in map(Path, inputs) for file in (each, *each.rglob("*"))]
+        return bool(copies) and all(file.stat().st_mtime_ns < min(copies) for file in found)
 
     def read_manifest(self) -> Manifest:
         try:
@@ -219,7 +210,7 @@ class RunFolder:
     def write_manifest(self, manifest: Manifest) -> None:
         """In the present format, whichever it was read in."""
         fields = attrs.asdict(manifest) | {"format_version": FORMAT_VERSION}
-        write_text(self.manifest, json.dumps(fields, indent=2))
+        files.write_text(self.manifest, json.dumps(fields, indent=2))
 
     def require_space(self, needed: float) -> None:
         nearest = next(path for path in (self.path, *self.path.absolute().parents) if path.exists())

@@ -20,15 +20,7 @@ from chdp_core.errors import ChdpError, warn
 from chdp_core.machine import shared_memory_limit
 from chdp_core.numerics import allowed_threads
 from chdp_core.registry import installed, is_built_in
-from chdp_core.runs.tasks import (
-    Assignment,
-    Result,
-    Task,
-    TransferError,
-    Workers,
-    gather,
-    limit_threads,
-)
+from chdp_core.runs import tasks
 
 _ATTEMPTS = 3
 # Replies get the pipe to themselves before anything is imported; what plugins print goes to stderr.
@@ -44,11 +36,11 @@ class _Worker:
     def __init__(self, threads: int) -> None:
         self._threads = min(threads, allowed_threads())
         self._process: Any = None
-        self._holds: Assignment | None = None
+        self._holds: tasks.Assignment | None = None
         self._guard = threading.Lock()
         self._dismissed = False
 
-    def perform(self, assignment: Assignment, task: bytes) -> bytes:
+    def perform(self, assignment: tasks.Assignment, task: bytes) -> bytes:
         for _ in range(_ATTEMPTS):
             process = self._running()
             news, self._holds = (None if self._holds is assignment else assignment), assignment
@@ -91,7 +83,7 @@ class _Worker:
             process.wait()
 
 
-class LocalProcesses(Workers):
+class LocalProcesses(tasks.Workers):
     """``count`` processes, each with ``threads`` for compiled loops."""
 
     def __init__(self, count: int, threads: int) -> None:
@@ -101,19 +93,22 @@ class LocalProcesses(Workers):
         self._dispatch_threads = ThreadPoolExecutor(count)
 
     def stream(
-        self, function: Callable[[Any, Task], Result], shared: Any, queue: deque[Task]
-    ) -> Iterator[tuple[Task, Result]]:
+        self,
+        function: Callable[[Any, tasks.Task], tasks.Result],
+        shared: Any,
+        queue: deque[tasks.Task],
+    ) -> Iterator[tuple[tasks.Task, tasks.Result]]:
         def submit(task: bytes) -> Future[bytes]:
             return self._dispatch_threads.submit(self._perform, assignment, task)
 
         try:
-            assignment = Assignment(function, shared)
-            yield from gather(submit, queue, len(self._workers) + 1, ChildProcessError)
-        except TransferError as error:
+            assignment = tasks.Assignment(function, shared)
+            yield from tasks.gather(submit, queue, len(self._workers) + 1, ChildProcessError)
+        except tasks.TransferError as error:
             warn(f"{error} The work runs in one process instead.")
             yield from super().stream(function, shared, queue)
 
-    def _perform(self, assignment: Assignment, task: bytes) -> bytes:
+    def _perform(self, assignment: tasks.Assignment, task: bytes) -> bytes:
         worker = self._idle.popleft()
         try:
             return worker.perform(assignment, task)
@@ -172,22 +167,22 @@ def taking_turn(jobs: int | None) -> Iterator[None]:
     BLAS threads, warning filters and plot styles belong to the whole process, and a run's draws,
     warnings and report depend on them. So runs that are started in several threads take turns.
     """
-    with _TURN, limit_threads(count_cores(jobs)):
+    with _TURN, tasks.limit_threads(count_cores(jobs)):
         yield
 
 
 @contextmanager
 def open_workers(
-    tasks: int, jobs: int | None = None, scheduler: Any = None, task_bytes: float = 0
-) -> Iterator[Workers]:
-    """Workers for ``tasks`` independent tasks, each needing about ``task_bytes`` of memory.
+    count: int, jobs: int | None = None, scheduler: Any = None, task_bytes: float = 0
+) -> Iterator[tasks.Workers]:
+    """Workers for ``count`` independent tasks, each needing about ``task_bytes`` of memory.
 
     Args:
         jobs: the local cores to use. Those left over go to the tasks' compiled loops.
         scheduler: a Dask scheduler's address or a ``Client``, to use in place of local cores.
     """
     cores = count_cores(jobs)
-    processes = min(cores, tasks)
+    processes = min(cores, count)
     if jobs is None and task_bytes > _LARGE_TASK_BYTES:
         processes = 1
     while processes > 1 and (processes + 1) * task_bytes > shared_memory_limit().size:
@@ -197,12 +192,12 @@ def open_workers(
     elif processes > 1:
         workers = LocalProcesses(processes, threads=cores // processes)
     else:
-        workers = Workers(threads=cores)
+        workers = tasks.Workers(threads=cores)
     with closing(workers):
         yield workers
 
 
-def _scheduled(scheduler: Any) -> Workers:
+def _scheduled(scheduler: Any) -> tasks.Workers:
     """Other packages' executors are asked before the built-in one."""
     offers = installed().implementations("chdp_executors")
     for _, function in sorted(offers, key=lambda offer: is_built_in(offer[0])):

@@ -28,19 +28,10 @@ def _shaped(label: str, value: Array, *shapes: tuple[int, ...]) -> None:
     require(not np.isnan(value).any(), f"{label} holds NaN.")
 
 
-def _direct(part: Part, params: Params) -> dict[str, Array]:
-    return {name: params[name] for name in part.direct}
-
-
 def _output(case: Case, part: Part, params: Params) -> Array:
     """The plugin's derived array, from only the variables that the engine passes it."""
-    plugin, direct = part.plugin, _direct(part, params)
     try:
-        if case.kind == "kernel":
-            return plugin.log_kernel(part.x, part.data.group, direct)
-        if case.kind == "likelihood":
-            return plugin.log_density(part.data, direct)
-        return plugin.log_weights(direct)
+        return part.table(params)
     except KeyError as error:
         if error.args[0] not in params:
             raise
@@ -185,9 +176,9 @@ def check_bounded(case: Case, rng: Generator) -> str:
     if all(c.dtype.kind == "f" for c in columns.values()) and not part.traits.has(HasExampleData):
         ends = {name: (c.min() - np.ptp(c), c.max() + np.ptp(c)) for name, c in columns.items()}
         columns = {name: rng.permutation(np.linspace(*each, 600)) for name, each in ends.items()}
-    x = attrs.evolve(part, data=attrs.evolve(part.data, columns=columns)).x
     for _ in range(draws):
-        group = rng.integers(len(part.data.groups), size=len(x))
-        highest = part.plugin.log_kernel(x, group, _direct(part, part.draw(rng))).max()
+        group = rng.integers(len(part.data.groups), size=len(columns[part.columns[0]]))
+        wider = attrs.evolve(part, data=attrs.evolve(part.data, columns=columns, group=group))
+        highest = wider.table(part.draw(rng)).max()
         require(highest <= 1e-12, f"log_kernel reaches {highest:.3g}; K must never exceed 1.")
     return f"{draws} prior draws"

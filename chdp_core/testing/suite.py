@@ -12,7 +12,6 @@ from numpy.random import Generator
 from chdp_core.errors import ChdpError, explain, suggestion
 from chdp_core.registry import KINDS, installed
 from chdp_core.testing import audit, chains, declarations, densities, geweke
-from chdp_core.testing import densities as derivatives
 from chdp_core.testing.cases import Case
 from chdp_core.testing.verdicts import Failure
 from chdp_core.traits import Traits, kind_of
@@ -25,8 +24,8 @@ _OF_METHODS: dict[str, tuple[Check, str]] = {
     "shapes": (declarations.check_shapes, "variables"),
     "independence": (declarations.check_independence, "variables"),
     "bounded": (declarations.check_bounded, "log_kernel"),
-    "domains": (derivatives.check_domains, "variables"),
-    "gradient": (derivatives.check_gradient, "log_density_gradient"),
+    "domains": (densities.check_domains, "variables"),
+    "gradient": (densities.check_gradient, "log_density_gradient"),
     "prior": (densities.check_prior, "variables"),
     "density": (densities.check_density, "log_density"),
     "component_posterior": (densities.check_component_posterior, "component_posterior"),

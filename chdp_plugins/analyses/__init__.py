@@ -5,9 +5,9 @@ from operator import attrgetter
 import pandas as pd
 
 from chdp_core import Analysis, Fit, hookimpl
-from chdp_plugins.analyses.diagnostics.advice import Diagnostics
 from chdp_plugins.analyses.diagnostics.misfit import misfit
 from chdp_plugins.analyses.diagnostics.traces import invariant_traces
+from chdp_plugins.analyses.diagnostics.verdicts import Diagnostics
 from chdp_plugins.analyses.export import write_csv
 from chdp_plugins.analyses.findings.sentences import Findings
 from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
@@ -24,7 +24,7 @@ from chdp_plugins.analyses.partitions.comparison import (
     similarity_matrix,
     variation_of_information,
 )
-from chdp_plugins.analyses.partitions.salso import point_partition
+from chdp_plugins.analyses.partitions.point import point_partition
 from chdp_plugins.analyses.prediction.predictions import Predictions, allocation_probabilities
 from chdp_plugins.analyses.refit import add_refit
 from chdp_plugins.analyses.streaming import add_assignments

@@ -8,23 +8,8 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import (
-    Array,
-    ChdpError,
-    Data,
-    Derivation,
-    Model,
-    Params,
-    Part,
-    State,
-    Stats,
-    Step,
-    Update,
-    Variable,
-    hookimpl,
-    moves,
-    warn,
-)
+import chdp_core as chdp
+from chdp_core import Array, Data, Model, Params, Part, State, Stats, Step, moves
 from chdp_core.numerics import LogDirichlet, LogGamma, accept, log_sum_exp
 from chdp_plugins.options import as_levels, distinct, level_codes, positive
 
@@ -46,7 +31,7 @@ class CategoricalKernel:
 
     name: ClassVar[str] = "categorical"
     default_for: ClassVar[tuple[str, ...]] = ("text",)
-    derivation: ClassVar[Derivation] = Derivation(
+    derivation: ClassVar[chdp.Derivation] = chdp.Derivation(
         "categorical kernel", updates=("log_kernel", "variables", "shapes")
     )
     categorical: ClassVar[bool] = True
@@ -59,9 +44,11 @@ class CategoricalKernel:
         column = data.columns[self.covariate]
         levels = self.levels or as_levels(distinct(column)) or ()
         if self.levels is None and len(levels) == 1:
-            warn(f"The covariate {self.covariate!r} has one category, so it changes no weight.")
+            chdp.warn(
+                f"The covariate {self.covariate!r} has one category, so it changes no weight."
+            )
         if self.levels is None and len(levels) > max(100, len(column) / 2):
-            raise ChdpError(
+            raise chdp.ChdpError(
                 f"The covariate {self.covariate!r} has {len(levels)} categories in {len(column)} "
                 "rows, too many to learn a weight for each. If it holds numbers or dates, use "
                 "the gaussian kernel; if it names the rows, leave it out."
@@ -71,16 +58,16 @@ class CategoricalKernel:
     def encode(self, column: Array) -> Array:
         return level_codes(column, self.levels, self.covariate)
 
-    def variables(self, data: Data) -> list[Variable]:
+    def variables(self, data: Data) -> list[chdp.Variable]:
         return [
-            Variable(
+            chdp.Variable(
                 "log_rho_mean",
                 ("component", "level"),
                 LogDirichlet(self.concentration),
                 hyper=True,
                 coords={"level": self.levels},
             ),
-            Variable(
+            chdp.Variable(
                 "log_rho", ("group", "component", "level"), lambda p: LogDirichlet(self.shapes(p))
             ),
         ]
@@ -99,7 +86,7 @@ class CategoricalKernel:
         flat = -np.log(len(self.levels))
         return {name: np.full_like(value, flat) for name, value in params.items()}
 
-    def updates(self, sweep: str) -> list[Update]:
+    def updates(self, sweep: str) -> list[chdp.Update]:
         # The paper gives no steps for this kernel, so its sweep uses adaptive Metropolis.
         return [] if sweep == "paper" else [CategoricalGamma()]
 
@@ -154,11 +141,11 @@ def _draw(part: Part, rng: Generator, state: State) -> Stats:
     return stats
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_kernels() -> list[type]:
     return [CategoricalKernel]
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_updates() -> list[type]:
     return [CategoricalGamma]

@@ -11,32 +11,11 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import i0e
 
-from chdp_core import (
-    Array,
-    ChdpError,
-    Data,
-    Derivation,
-    Model,
-    Params,
-    Part,
-    Quantity,
-    State,
-    Stats,
-    Step,
-    Update,
-    Variable,
-    hookimpl,
-    numerics,
-)
+import chdp_core as chdp
+from chdp_core import Array, Data, Model, Params, Part, State, Stats, Step, numerics
 from chdp_core.moves import KernelTarget, Stage, choose, has_gamma_weights, parts_in
+from chdp_plugins.kernels import paper
 from chdp_plugins.kernels.hierarchy import PER_PAIR, Hierarchy, KernelHierarchy
-from chdp_plugins.kernels.paper import (
-    PaperLocation,
-    PaperPeriod,
-    PaperPeriodicBandwidth,
-    PaperPeriodicHyperparameters,
-    PaperSlice,
-)
 from chdp_plugins.options import filled, positive
 
 __all__ = ["Bandwidth", "Hierarchy", "PeriodicKernel"]
@@ -175,7 +154,7 @@ class PeriodicKernel(numerics.ContinuousKernel):
     """
 
     name: ClassVar[str] = "periodic"
-    derivation: ClassVar[Derivation] = Derivation(
+    derivation: ClassVar[chdp.Derivation] = chdp.Derivation(
         "periodic kernel", updates=("log_kernel", "variables", "frequency")
     )
     period: Any = attrs.field(default=None, converter=_as_period)
@@ -184,16 +163,16 @@ class PeriodicKernel(numerics.ContinuousKernel):
 
     def resolve(self, data: Data, priors: str) -> Self:
         kernel, column = super().resolve(data, priors), data.columns[self.covariate]
-        paper = priors == "paper"
-        bandwidth = Bandwidth(-1.0, 0.5, 26.0, 1.0) if paper else Bandwidth(0.0, 1.5, 3.0, 2.0)
+        as_paper = priors == "paper"
+        bandwidth = Bandwidth(-1.0, 0.5, 26.0, 1.0) if as_paper else Bandwidth(0.0, 1.5, 3.0, 2.0)
         kernel = attrs.evolve(kernel, bandwidth=filled(self.bandwidth, bandwidth))
         if self.period is not None and self.log_period is not None:
-            raise ChdpError(
+            raise chdp.ChdpError(
                 f"The kernel on {self.covariate!r} takes period or log_period, not both."
             )
         if isinstance(self.period, str):
             if column.dtype.kind != "M":
-                raise ChdpError(
+                raise chdp.ChdpError(
                     f"The covariate {self.covariate!r} holds numbers, not dates, so give its "
                     f"period as a number in the same units rather than {self.period!r}."
                 )
@@ -201,29 +180,29 @@ class PeriodicKernel(numerics.ContinuousKernel):
         if self.period is not None:
             return kernel
         given, default = self.log_period or Hierarchy(), Hierarchy(np.log(np.pi) - 2, 0.5, 5.0, 1.0)
-        if not paper:
+        if not as_paper:
             peak = 1.0
             if given.mean is None:
                 peak = strongest_period(kernel.encode(column), data.group, _series(data))
             default = Hierarchy(float(np.log(peak)), 0.25, 1.0, 0.001)
         return attrs.evolve(kernel, log_period=filled(given, default))
 
-    def variables(self, data: Data) -> list[Variable | Quantity]:
+    def variables(self, data: Data) -> list[chdp.Variable | chdp.Quantity]:
         prior = self.bandwidth
         spread = numerics.InverseGamma(prior.spread_shape, prior.spread_scale)
         return [
             *(self.log_period.variables("log_period") if self.log_period else ()),
-            Variable("phase", PER_PAIR, numerics.Uniform(-0.5, 0.5)),
-            Variable(
+            chdp.Variable("phase", PER_PAIR, numerics.Uniform(-0.5, 0.5)),
+            chdp.Variable(
                 "bandwidth_mean",
                 ("component",),
                 numerics.LogNormal(prior.log_mean, prior.log_sd),
                 hyper=True,
             ),
-            Variable("bandwidth_spread", (), spread, hyper=True),
-            Variable("bandwidth", PER_PAIR, _bandwidth_prior),
-            Quantity("period", PER_PAIR, lambda p: self.span / self.frequency(p)),
-            Quantity(
+            chdp.Variable("bandwidth_spread", (), spread, hyper=True),
+            chdp.Variable("bandwidth", PER_PAIR, _bandwidth_prior),
+            chdp.Quantity("period", PER_PAIR, lambda p: self.span / self.frequency(p)),
+            chdp.Quantity(
                 "peak",
                 PER_PAIR,
                 lambda p: self.range[0] + p["phase"] % 1 * self.span / self.frequency(p),
@@ -277,16 +256,16 @@ class PeriodicKernel(numerics.ContinuousKernel):
     def known_period(self) -> float | None:
         return self.period
 
-    def updates(self, sweep: str) -> list[Update]:
+    def updates(self, sweep: str) -> list[chdp.Update]:
         if sweep != "paper":
             return [PeriodJump(), KernelHierarchy()]
         return [
-            PaperLocation(),
-            PaperPeriod(),
-            PaperSlice(),
-            PaperPeriodicBandwidth(),
+            paper.PaperLocation(),
+            paper.PaperPeriod(),
+            paper.PaperSlice(),
+            paper.PaperPeriodicBandwidth(),
             KernelHierarchy(),
-            PaperPeriodicHyperparameters(),
+            paper.PaperPeriodicHyperparameters(),
         ]
 
 
@@ -397,17 +376,17 @@ def _jump(target: KernelTarget, names: list[str], rng: Generator, state: State) 
     return stats
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_kernels() -> list[type]:
     return [PeriodicKernel]
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_updates() -> list[type]:
     return [
-        PaperLocation,
-        PaperPeriod,
-        PaperPeriodicBandwidth,
-        PaperPeriodicHyperparameters,
+        paper.PaperLocation,
+        paper.PaperPeriod,
+        paper.PaperPeriodicBandwidth,
+        paper.PaperPeriodicHyperparameters,
         PeriodJump,
     ]

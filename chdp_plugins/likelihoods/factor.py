@@ -27,19 +27,8 @@ from numpy.random import Generator
 from scipy.linalg import solve_triangular
 from scipy.special import gammaln
 
-from chdp_core import (
-    Array,
-    Data,
-    Derivation,
-    Model,
-    Params,
-    Part,
-    State,
-    Step,
-    Update,
-    Variable,
-    hookimpl,
-)
+import chdp_core as chdp
+from chdp_core import Array, Data, Model, Params, Part, State, Step
 from chdp_core.moves import parts_in
 from chdp_core.numerics import InverseGamma, Normal
 from chdp_plugins.likelihoods.batches.prior import BATCH_VARIABLES, EFFECT, Batched, shift_steps
@@ -171,7 +160,7 @@ class Factor(Located, Batched):
     """
 
     name: ClassVar[str] = "factor"
-    derivation: ClassVar[Derivation] = Derivation(
+    derivation: ClassVar[chdp.Derivation] = chdp.Derivation(
         "factor",
         updates=_MODEL,
         component_posterior=_MODEL,
@@ -194,7 +183,7 @@ class Factor(Located, Batched):
             separation_range=(1 / size, 1e3),
         )
 
-    def variables(self, data: Data) -> list[Variable]:
+    def variables(self, data: Data) -> list[chdp.Variable]:
         centre, variance = self.units(data)
 
         def loadings(params: Params) -> Normal:
@@ -204,21 +193,23 @@ class Factor(Located, Batched):
             spread = params["noise"] * variance * params["spread"]
             return Normal(centre, np.sqrt(np.outer(params["volume"], spread)))
 
-        def ranged(name: str, dims: tuple[str, ...], **more: Any) -> Variable:
+        def ranged(name: str, dims: tuple[str, ...], **more: Any) -> chdp.Variable:
             prior = LogUniform.between(f"{name}_range", getattr(self, f"{name}_range"))
-            return Variable(name, dims, prior, **more)
+            return chdp.Variable(name, dims, prior, **more)
 
         factors = {"factor": range(self.factors or 0)}
         return [
             ranged("noise", ("response",)),
             ranged("strength", ("factor",), hyper=True, coords=factors),
-            Variable("loadings", ("response", "factor"), loadings, dtype="float32"),
+            chdp.Variable("loadings", ("response", "factor"), loadings, dtype="float32"),
             ranged("separation", (), hyper=True),
-            Variable(
+            chdp.Variable(
                 "spread", ("response",), lambda p: InverseGamma(1.0, p["separation"]), hyper=True
             ),
-            Variable("volume", ("component",), InverseGamma(self.volume_shape, self.volume_shape)),
-            Variable("mean", ("component", "response"), mean),
+            chdp.Variable(
+                "volume", ("component",), InverseGamma(self.volume_shape, self.volume_shape)
+            ),
+            chdp.Variable("mean", ("component", "response"), mean),
             *self._batch_variables(),
         ]
 
@@ -273,7 +264,7 @@ class Factor(Located, Batched):
         }
         return start | draw_components(rng, self, data, start, z, len(params["volume"]))
 
-    def updates(self, sweep: str) -> list[Update]:
+    def updates(self, sweep: str) -> list[chdp.Update]:
         return [FactorGibbs(), *self._batch_updates(FactorShifts())]
 
 
@@ -372,11 +363,11 @@ def _draw_scores(rng: Generator, state: State, params: Params) -> tuple[Array, A
     return solve_triangular(whitened.within.root.T, shifted, check_finite=False).T, residuals
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_likelihoods() -> list[type]:
     return [Factor]
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_updates() -> list[type]:
     return [FactorGibbs, FactorShifts]

@@ -8,20 +8,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from chdp_core import (
-    Array,
-    Data,
-    Derivation,
-    Model,
-    Params,
-    Part,
-    Quantity,
-    State,
-    Step,
-    Update,
-    Variable,
-    hookimpl,
-)
+import chdp_core as chdp
+from chdp_core import Array, Data, Model, Params, Part, State, Step
 from chdp_core.moves import parts_in
 from chdp_core.numerics import Gamma, InverseWishart, Normal
 from chdp_plugins.likelihoods.normal.priors import Located
@@ -44,12 +32,12 @@ class StudentT(Located):
     """
 
     name: ClassVar[str] = "student_t"
-    derivation: ClassVar[Derivation] = Derivation(
+    derivation: ClassVar[chdp.Derivation] = chdp.Derivation(
         "student", updates=("log_density", "variables"), mean=("simulate",)
     )
     dof_prior: tuple[float, float] = attrs.field(default=(2.0, 0.1), validator=positive)
 
-    def variables(self, data: Data) -> list[Variable | Quantity]:
+    def variables(self, data: Data) -> list[chdp.Variable | chdp.Quantity]:
         centre, variance = self.units(data)
         strength = 2.0 * len(centre) + 2
 
@@ -58,11 +46,11 @@ class StudentT(Located):
 
         square = ("component", "response", "response_2")
         return [
-            Variable("typical", ("response",), Gamma(1.0, 2 / variance), hyper=True),
-            Variable("excess_dof", ("component",), Gamma(*self.dof_prior)),
-            Variable("scale", square, scale, coords={"response_2": data.responses}),
-            Variable("mean", ("component", "response"), Normal(centre, 2 * np.sqrt(variance))),
-            Quantity("dof", ("component",), lambda p: 1 + p["excess_dof"]),
+            chdp.Variable("typical", ("response",), Gamma(1.0, 2 / variance), hyper=True),
+            chdp.Variable("excess_dof", ("component",), Gamma(*self.dof_prior)),
+            chdp.Variable("scale", square, scale, coords={"response_2": data.responses}),
+            chdp.Variable("mean", ("component", "response"), Normal(centre, 2 * np.sqrt(variance))),
+            chdp.Quantity("dof", ("component",), lambda p: 1 + p["excess_dof"]),
         ]
 
     def log_density(self, data: Data, params: Params) -> Array:
@@ -83,7 +71,7 @@ class StudentT(Located):
     def mean(self, data: Data, params: Params) -> Array:
         return params["mean"]
 
-    def updates(self, sweep: str) -> list[Update]:
+    def updates(self, sweep: str) -> list[chdp.Update]:
         return [StudentGibbs()]
 
 
@@ -135,11 +123,11 @@ def _run(rng: Generator, state: State) -> None:
         state[name] = fresh[name]
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_likelihoods() -> list[type]:
     return [StudentT]
 
 
-@hookimpl
+@chdp.hookimpl
 def chdp_updates() -> list[type]:
     return [StudentGibbs]

@@ -8,8 +8,8 @@ import pandas as pd
 
 from chdp_core import Array, Data, Fit, Level
 from chdp_core.data import Reason, typical_rows
-from chdp_plugins.analyses.diagnostics.results import USABLE
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
+from chdp_plugins.analyses.diagnostics.verdicts import USABLE
 from chdp_plugins.analyses.metaclusters.tree import verdict_of
 from chdp_plugins.report.page import Section
 from chdp_plugins.report.style import covariates, largest_groups, nouns

@@ -10,14 +10,11 @@ import pandas as pd
 
 from chdp_core import Fit, Level, hookimpl
 from chdp_core.registry import installed
-from chdp_plugins.report import figures, findings
-from chdp_plugins.report import findings as tables
-from chdp_plugins.report import trace_plots as cluster_plots
+from chdp_plugins.report import figures, findings, trace_plots
 from chdp_plugins.report.map_plots import map_figures
 from chdp_plugins.report.page import Section, failure, write_page
 from chdp_plugins.report.states import states_section
 from chdp_plugins.report.style import covariates, largest_groups, maps, nouns
-from chdp_plugins.report.trace_plots import consensus_section
 from chdp_plugins.report.weight_plots import weight_table
 from chdp_plugins.wording import counted, listed
 
@@ -36,14 +33,14 @@ def _partition(fit: Fit, level: Level) -> Section:
     )
     if level == "metacluster" and len(fit.outliers):
         caption += " Means leave out the outliers."
-    table = tables.cluster_table(fit, level)
+    table = findings.cluster_table(fit, level)
     if "over-represented in" in table:
         caption += f" A {level} is over-represented in a group that supplies clearly more of its "
         caption += f"{row}s than the group's size would suggest"
         caption += ", unless the covariates account for that." if covariates(fit) else "."
     plots = [*figures.partition_figures(fit, level), *figures.row_figures(fit, level)]
     if fit.summarised and fit.partition(level).any():
-        plots.append(cluster_plots.probability_figure(fit, level))
+        plots.append(trace_plots.probability_figure(fit, level))
     return Section(f"{level.title()}s", figures=plots, tables={caption: table})
 
 
@@ -56,7 +53,7 @@ def _tree(fit: Fit, level: Level) -> Section | None:
     if level == "metacluster" and clusters > fit.summary["n_metaclusters"]:
         plots.append(next(figures.row_figures(fit, "cluster")))
         caption = "The clusters, which have colours of their own."
-        shown[caption] = tables.cluster_table(fit, "cluster")
+        shown[caption] = findings.cluster_table(fit, "cluster")
     return Section("The tree of clusters", figures=plots, tables=shown)
 
 
@@ -86,7 +83,7 @@ def _checks(fit: Fit) -> Section:
     plots = [figures.similarity_figure(fit), figures.replicates_figure(fit)]
     if fit.recipe.consensus is None:
         plots.append(figures.trace_figure(fit))
-        plots += cluster_plots.trace_figures(fit) if fit.summarised else []
+        plots += trace_plots.trace_figures(fit) if fit.summarised else []
     return Section("Checks", figures=plots)
 
 
@@ -112,9 +109,9 @@ def _details(fit: Fit) -> Section:
     if versions := json.loads(fit.trace.attrs.get("versions", "{}")):
         text += f"\n\nRun with {', '.join(f'{name} {each}' for name, each in versions.items())}."
     shown = {
-        "The settings, rounded; recipe.toml has them in full.": tables.recipe_table,
-        _CONVERGENCE: tables.convergence_table,
-        "The updates of a sweep, after warm-up.": tables.update_table,
+        "The settings, rounded; recipe.toml has them in full.": findings.recipe_table,
+        _CONVERGENCE: findings.convergence_table,
+        "The updates of a sweep, after warm-up.": findings.update_table,
     }
     if fit.recipe.consensus:
         del shown[_CONVERGENCE]
@@ -141,7 +138,7 @@ def chdp_report_sections(fit: Fit) -> Iterator[Section]:
     opening: dict[str, Callable] = {
         "What was found": partial(findings.found, fit, level),
         "Whether to trust it": partial(findings.trust, fit, level),
-        "Consensus": lambda: consensus_section(fit) if fit.recipe.consensus else None,
+        "Consensus": lambda: trace_plots.consensus_section(fit) if fit.recipe.consensus else None,
         "States over time": lambda: states_section(fit, level) if fit.model.sticky else None,
         f"{level.title()}s": partial(_partition, fit, level),
         "The tree of clusters": partial(_tree, fit, level),

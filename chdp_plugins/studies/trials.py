@@ -20,8 +20,12 @@ from chdp_core.recipe.probe import probe
 from chdp_core.recipe.spec import Spec
 from chdp_core.runs.chains import Plan, Recorded, Segment, advance
 from chdp_core.traits import Prepares
-from chdp_plugins.analyses.prediction.mixture import Predictor
-from chdp_plugins.analyses.prediction.rounding import continuous, interval_widths, points_within
+from chdp_plugins.analyses.prediction.mixture import (
+    Predictor,
+    continuous,
+    interval_widths,
+    points_within,
+)
 from chdp_plugins.readers.chunks import with_groups
 from chdp_plugins.studies.design import Truth
 from chdp_plugins.studies.measures import take_measures

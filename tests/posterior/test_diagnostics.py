@@ -10,7 +10,7 @@ from scipy.stats import norm
 
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.fits import Fit
-from chdp_plugins.analyses.diagnostics import advice
+from chdp_plugins.analyses.diagnostics import verdicts
 from chdp_plugins.analyses.diagnostics.traces import convergence
 from chdp_plugins.analyses.prediction import criteria
 from tests.posterior import toys
@@ -252,8 +252,8 @@ def test_criteria_say_when_they_cannot_be_trusted():
 def test_a_variable_that_no_result_shows_is_named_if_the_chains_have_not_met_on_it():
     fit = prior_fit(z=steady(HALVES), refit=False)
     figures = fit.summary["diagnostics"] | {"slowest": "x_spread"}
-    assert "have not met on the variable x_spread" in advice._note(figures, consensus=False)
+    assert "have not met on the variable x_spread" in verdicts._note(figures, consensus=False)
     figures["results"]["refit"] = {"verdict": "rough", "rhat": 1.0, "ess": 45, "ess_tail": 60}
-    note = advice._note(figures, consensus=False)
+    note = verdicts._note(figures, consensus=False)
     assert "refit (ESS 45)" in note
     assert "Every result" not in note

@@ -8,7 +8,7 @@ from scipy.special import expit, softmax
 from chdp_core import ChdpError
 from chdp_core.posterior import point_partition
 from chdp_plugins.analyses.partitions.matching import match
-from chdp_plugins.analyses.partitions.sizeable import with_sizeable
+from chdp_plugins.analyses.partitions.point import with_sizeable
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit
 

@@ -19,7 +19,7 @@ from chdp_core.posterior import (
     similarity_matrix,
     variation_of_information,
 )
-from chdp_plugins.analyses.partitions import loops, salso
+from chdp_plugins.analyses.partitions import loops, point
 from chdp_plugins.analyses.partitions.comparison import by_size, partition_distances
 from chdp_plugins.analyses.partitions.losses import Items, compact, loss_table
 
@@ -120,18 +120,18 @@ def test_the_search_is_no_worse_than_any_draw_or_linkage_cut(loss, noise):
 def test_the_starts_are_the_best_cut_and_the_best_draw(loss, monkeypatch):
     rng = np.random.default_rng(6)
     draws = compact(noisy_draws(rng, 512, 40, 5, 0.6))
-    cut = salso._best_cut(draws, loss, 40)
+    cut = point._best_cut(draws, loss, 40)
     best = partition_distances(linkage_cuts(draws), draws, loss).mean(axis=1).min()
     assert expected_loss(cut, draws, loss) == pytest.approx(best)
 
     items, each = Items.of(draws, loss), partition_distances(draws, draws, loss).mean(axis=1)
-    assert items.expected(salso._best_draw(rng, items, 40)[None])[0] == pytest.approx(each.min())
-    monkeypatch.setattr(salso, "_ROUND_LABELS", 1)  # Now the draws must race.
-    assert items.expected(salso._best_draw(rng, items, 40)[None])[0] <= np.quantile(each, 0.02)
+    assert items.expected(point._best_draw(rng, items, 40)[None])[0] == pytest.approx(each.min())
+    monkeypatch.setattr(point, "_ROUND_LABELS", 1)  # Now the draws must race.
+    assert items.expected(point._best_draw(rng, items, 40)[None])[0] <= np.quantile(each, 0.02)
 
 
 def test_a_cluster_too_small_for_the_sample_of_rows_is_found(monkeypatch):
-    monkeypatch.setattr(salso, "_SAMPLE_ROWS", 50)
+    monkeypatch.setattr(point, "_SAMPLE_ROWS", 50)
     rng = np.random.default_rng(7)
     truth = np.repeat([0, 1, 2], [3000, 2000, 3])
     draws = np.where(rng.random((40, 5003)) < 0.02, rng.integers(2, size=(40, 5003)), truth)

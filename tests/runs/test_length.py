@@ -7,8 +7,8 @@ import chdp_core as chdp
 from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs import pipeline
-from chdp_plugins.analyses.diagnostics import advice
-from chdp_plugins.analyses.diagnostics.advice import needs_draws
+from chdp_plugins.analyses.diagnostics import verdicts
+from chdp_plugins.analyses.diagnostics.verdicts import needs_draws
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
 OPEN = {"draws": None, "warmup": 40}
@@ -24,7 +24,7 @@ def short_default(monkeypatch):
 
 def answering(monkeypatch, *answers):
     answers = iter(answers)
-    monkeypatch.setattr(advice, "needs_draws", lambda *_: next(answers))
+    monkeypatch.setattr(verdicts, "needs_draws", lambda *_: next(answers))
 
 
 def draws(fit):

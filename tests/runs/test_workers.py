@@ -17,7 +17,7 @@ from tests.support import ROOT
 
 @pytest.fixture(scope="module")
 def workers():
-    with open_workers(tasks=2, jobs=2) as pool:
+    with open_workers(count=2, jobs=2) as pool:
         yield pool
 
 
@@ -56,7 +56,7 @@ def test_threads_do_not_oversubscribe(workers):
         return numba.get_num_threads(), blas
 
     assert results(workers, threads, None, [0]) == {0: (1, {1})}
-    with open_workers(tasks=1, jobs=6) as lone:
+    with open_workers(count=1, jobs=6) as lone:
         assert lone.threads == 6
         assert results(lone, threads, None, [0])[0][1] == {1}
 
@@ -79,9 +79,9 @@ def test_ctrl_c_is_neither_disguised_nor_lost(disguise):
 
 
 def test_large_tasks_take_turns_unless_jobs_is_given():
-    with open_workers(tasks=4, task_bytes=1e9) as modest:
+    with open_workers(count=4, task_bytes=1e9) as modest:
         assert type(modest) is Workers
-    with open_workers(tasks=4, jobs=2, task_bytes=1e9) as asked:
+    with open_workers(count=4, jobs=2, task_bytes=1e9) as asked:
         assert type(asked) is not Workers
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core import ChdpError, report
-from chdp_plugins.analyses.autoregression.series import continued
+from chdp_plugins.analyses.autoregression import continued
 from chdp_plugins.analyses.partitions.matching import match
 from chdp_plugins.likelihoods import var
 from chdp_plugins.simulations import switching_autoregression

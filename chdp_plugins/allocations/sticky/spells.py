@@ -18,19 +18,8 @@ import numpy as np
 from numpy.random import Generator
 from scipy.special import betaln, xlog1py, xlogy
 
-from chdp_core import (
-    Array,
-    ComponentPosterior,
-    Data,
-    Model,
-    Params,
-    Part,
-    State,
-    Stats,
-    Step,
-    Update,
-    Variable,
-)
+import chdp_core as chdp
+from chdp_core import Array, Data, Model, Params, Part, State, Stats, Step
 from chdp_core.moves import on_complete_rows, over
 from chdp_core.moves.plates import on_rows
 from chdp_core.numerics import Beta, features
@@ -91,7 +80,7 @@ class _Likelihood:
         model = self.state.model
         return "stay" not in model.fixed or np.ndim(model.fixed["stay"]) > 0
 
-    def variables(self, data: Data) -> list[Variable]:
+    def variables(self, data: Data) -> list[chdp.Variable]:
         model = self.state.model
         own = [each for each in model.likelihood.variables.values() if "obs" not in each.dims]
         lasting = model.sticky.variables.values() if model.sticky and self._learns_stay else ()
@@ -139,7 +128,7 @@ class _FittingLikelihood(_Likelihood):
 class _Posterior:
     """The likelihood's own, times the exact one of κ."""
 
-    of_rows: ComponentPosterior
+    of_rows: chdp.ComponentPosterior
     spells: Spells
     numbers: Array
     stay: Beta | None
@@ -196,7 +185,7 @@ class _View:
         self._given: dict[str, Array] = {}
         self._steps: dict[int, list[Step]] = {}
 
-    def steps(self, update: Update) -> list[Step]:
+    def steps(self, update: chdp.Update) -> list[Step]:
         if id(update) not in self._steps:
             self._steps[id(update)] = list(update.steps(self.model))
         return self._steps[id(update)]
@@ -234,7 +223,7 @@ def _sees_responses(model: Model, step: Step) -> bool:
     return not sources.isdisjoint({"log_likelihood", *model.likelihood.keys})
 
 
-def steps_on_spells(update: Update, model: Model) -> Iterator[Step]:
+def steps_on_spells(update: chdp.Update, model: Model) -> Iterator[Step]:
     """An update's steps on a sticky model: those that serve on its rows, then those on its spells.
 
     A move of z that is made for one likelihood is neither, and is left out.

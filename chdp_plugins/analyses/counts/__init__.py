@@ -8,12 +8,12 @@ from chdp_core import Analysis, Fit, hookimpl
 from chdp_plugins.analyses.counts.checks import predictive_checks
 from chdp_plugins.analyses.counts.expression import expression_curves, is_count_fit, latent_counts
 from chdp_plugins.analyses.counts.marker_genes import (
+    add_markers,
     markers,
     ranked_markers,
     ranked_table,
     tail_probabilities,
 )
-from chdp_plugins.analyses.counts.scanpy_results import add_markers
 from chdp_plugins.likelihoods.counts.simulations import (
     CountSimulation,
     paper_simulation,

@@ -7,8 +7,8 @@ from chdp_core.numerics import ties
 from chdp_core.recipe.job import Job
 from chdp_core.traits import TakesBatch
 from chdp_plugins.analyses.partitions.matching import cross_table
+from chdp_plugins.analyses.prediction.mixture import continuous
 from chdp_plugins.analyses.prediction.predictions import old_subsample
-from chdp_plugins.analyses.prediction.rounding import continuous
 from chdp_plugins.wording import listed
 
 # A group is absent from a cluster that has under this share of the rows that it would by chance,

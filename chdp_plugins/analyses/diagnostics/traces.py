@@ -12,7 +12,7 @@ from chdp_core.data import dense
 from chdp_core.draws import Draws, spread
 from chdp_core.numerics import filled
 from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index, partition_distances
-from chdp_plugins.analyses.partitions.salso import point_partition
+from chdp_plugins.analyses.partitions.point import point_partition
 from chdp_plugins.analyses.prediction.mixture import Predictor
 
 FEWEST_DRAWS = 20  # In a chain, for R-hat and ESS to mean anything.

@@ -17,8 +17,7 @@ from chdp_core.runs.chains import HISTORY, candidates
 from chdp_plugins.analyses.partitions import comparison
 from chdp_plugins.analyses.partitions.losses import loss_table
 from chdp_plugins.analyses.partitions.matching import Matched
-from chdp_plugins.analyses.partitions.salso import point_partition
-from chdp_plugins.analyses.partitions.sizeable import SIZEABLE, with_sizeable
+from chdp_plugins.analyses.partitions.point import SIZEABLE, point_partition, with_sizeable
 
 GROUP = "assigned"
 # Probabilities are kept as whole numbers out of this, which pack well.

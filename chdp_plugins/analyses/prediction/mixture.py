@@ -1,4 +1,8 @@
-"""The mixture at given rows, draw by draw, for groups seen or unseen."""
+"""The mixture at given rows, draw by draw, for groups seen or unseen.
+
+A rounded response is scored by the mean density over the interval that it stands for. A density
+with a spike on every value of a grid is as high there as it likes, and predicts nothing better.
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
@@ -10,10 +14,10 @@ from numpy.random import Generator
 
 from chdp_core import Array, Data, Model, Params, Part
 from chdp_core.data import dense
-from chdp_core.draws import Draws
+from chdp_core.draws import Draws, spread
 from chdp_core.model import centred, log_sum_exp
 from chdp_core.moves import over
-from chdp_core.numerics import filled
+from chdp_core.numerics import filled, ties
 from chdp_core.protocols import AllocationLaw
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
 
@@ -333,3 +337,44 @@ def mean_of_each(
     steps = (np.arange(repeats) + rng.random((len(rows), 1))) / repeats
     z = (steps[..., None] > weights.cumsum(axis=1)[:, None, :-1]).sum(axis=2)
     return _average(rng, part, rows, params, np.arange(len(rows))[:, None], z)
+
+
+# A point mass off any grid stands for an interval of this many deviations.
+_POINT_WIDTH = 0.1
+_SIMULATED_ROWS = 200
+
+
+def continuous(draws: Draws, y: Array) -> Array:
+    """(G,) whether the likelihood has a density in each response, judged by what it simulates."""
+    model = draws.model
+    at = Predictor.for_fitted(model, 0, spread(len(model.data), _SIMULATED_ROWS))
+    simulated = next(at.mixtures(draws.thinned(1))).simulate(np.random.default_rng(0))
+    exact = [np.isin(new, old) | (new % 1 == 0) for new, old in zip(simulated.T, y.T, strict=True)]
+    return np.mean(exact, axis=1) < 0.02
+
+
+def interval_widths(y: Array) -> Array:
+    """(n, G) of the interval that each response stands for; 0 where it is exact."""
+    widths = np.zeros(y.shape)
+    for cells, own in zip(y.T, widths.T, strict=True):
+        column = cells[~np.isnan(cells)]
+        values = np.unique(column)
+        if len(values) == 2 and len(column) > 2:
+            own[:] = values[1] - values[0]
+        elif step := ties.rounding_step(column):
+            own[:] = step
+        elif len(column):
+            own[np.isin(cells, ties.point_masses(column)[0])] = _POINT_WIDTH * column.std()
+    return widths
+
+
+def points_within(y: Array, widths: Array) -> Iterator[Array]:
+    """Ever more versions of (n, G) ``y`` that cover its intervals evenly, by Roberts' sequence."""
+    size, ratio = y.shape[1], 2.0
+    for _ in range(30):
+        ratio = (1 + ratio) ** (1 / (size + 1))
+    place = np.random.default_rng(0x1D7E2A11).random(y.shape)
+    step = ratio ** -np.arange(1, size + 1)
+    while True:
+        place = (place + step) % 1
+        yield y + (place - 0.5) * widths

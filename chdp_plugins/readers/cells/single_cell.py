@@ -17,8 +17,7 @@ from chdp_plugins.readers.cells.cell_ranger import read_cell_ranger_h5
 from chdp_plugins.readers.cells.count_tables import read_count_table
 from chdp_plugins.readers.cells.count_values import check_counts
 from chdp_plugins.readers.cells.features import Cells, Counts, as_name, only_genes, to_csr
-from chdp_plugins.readers.cells.matrix_folders import find_matrix
-from chdp_plugins.readers.cells.matrix_market import read_matrix_market
+from chdp_plugins.readers.cells.matrix_market import find_matrix, read_matrix_market
 from chdp_plugins.readers.cells.metadata import with_metadata
 from chdp_plugins.readers.matrix import Matrix
 from chdp_plugins.readers.requests import Reader, Request

@@ -15,9 +15,7 @@ import pyarrow.compute as pc
 
 from chdp_core import Array, ChdpError, warn
 from chdp_core.recipe.options import DataOptions
-from chdp_plugins.readers.tables import calendars, dates, numbers
-from chdp_plugins.readers.tables import calendars as lookalikes
-from chdp_plugins.readers.tables import dates as durations
+from chdp_plugins.readers.tables import dates, numbers
 
 _SAMPLE = 2000  # Rows that suffice to learn a column's or a file's habits.
 _BLANKS = " \t\r\n\x00\x1a\xa0\u2009\u200b\u202f\u3000\ufeff"
@@ -71,7 +69,7 @@ def _share_of_dates(text: Any) -> float:
     """The share of the values that are dates, in the order of day and month that suits most."""
     if not len(text):
         return 0.0
-    found = dates.readings(calendars.respelt(text)[0], None).values()
+    found = dates.readings(dates.respelt(text)[0], None).values()
     return max(float(np.mean(~np.isnan(each))) for each in found)
 
 
@@ -238,11 +236,11 @@ class Column:
         if isinstance(getattr(self.stored, "dtype", None), pd.CategoricalDtype):
             return True
         distinct = self._sample.unique()
-        others = lookalikes.without_known_labels(distinct)
-        has_times = durations.readable(others).any() or _share_of_dates(others) > 0
+        others = dates.without_known_labels(distinct)
+        has_times = dates.readable(others).any() or _share_of_dates(others) > 0
         if has_times and (self._holds_durations() or self._holds_dates()):
             return False
-        if lookalikes.resemble_dates(others):
+        if dates.resemble_dates(others):
             warn(
                 f"The column {self.name!r} looks like dates ({others[0].as_py()!r}), but is taken "
                 "as categories with no order. If it holds dates, give their format as "
@@ -252,12 +250,12 @@ class Column:
         return True
 
     def _holds_durations(self) -> bool:
-        return len(self._sample) > 0 and durations.readable(self._sample).mean() >= 0.5
+        return len(self._sample) > 0 and dates.readable(self._sample).mean() >= 0.5
 
     def _holds_dates(self) -> bool:
         """Times of day are dates, unless some are too long to be any but durations."""
         if self._holds_durations():
-            return _share_of_dates(self._present.filter(durations.readable(self._present))) == 1
+            return _share_of_dates(self._present.filter(dates.readable(self._present))) == 1
         return _share_of_dates(self._sample) >= 0.5
 
     def measures(self) -> Array:
@@ -325,9 +323,9 @@ class Column:
         )
 
     def _durations(self, advice: str) -> Array:
-        days = durations.in_days(self._present)
+        days = dates.in_days(self._present)
         self._refuse(np.isnan(days), "a duration such as 36:15:00", advice)
-        for row in np.flatnonzero(numbers.matches(self._present, durations.TWO_PARTS))[:1]:
+        for row in np.flatnonzero(numbers.matches(self._present, dates.TWO_PARTS))[:1]:
             warn(
                 f"In the column {self.name!r}, {self._cells[row].as_py()!r} in {self.place(row)} "
                 "is taken as hours and minutes. If it is minutes and seconds, write 0: before it."
@@ -351,7 +349,7 @@ class Column:
     def _dates(self) -> Array:
         encoded = self._present.dictionary_encode()
         codes = encoded.indices.fill_null(-1).to_numpy()
-        text, guess = calendars.respelt(encoded.dictionary)
+        text, guess = dates.respelt(encoded.dictionary)
         distinct = dates.readings(text, self.origin.options.date_order)
         found = {order: np.append(each, dates.NAT)[codes] for order, each in distinct.items()}
         order, *others = sorted(found, key=lambda order: np.isnan(found[order]).sum())

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from chdp_core import Fit, hookimpl
-from chdp_plugins.analyses.autoregression.dynamics import (
+from chdp_plugins.analyses.autoregression import (
     coefficients,
     fitted_means,
     forecast,

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 
 from chdp_core import Array, ChdpError, Fit
-from chdp_plugins.analyses.autoregression import series
-from chdp_plugins.analyses.autoregression.dynamics import coefficients, forecast, replicate_checks
+from chdp_plugins.analyses import autoregression
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.report import style
 
@@ -20,22 +19,22 @@ _INK, _MODEL = "#1b1b1b", "#66788a"
 
 
 def _column(fit: Fit, response: str | None) -> int:
-    return int(series.places_of("response", response, fit.data.responses)[0])
+    return int(autoregression.places_of("response", response, fit.data.responses)[0])
 
 
 def _series(fit: Fit, group: str | None) -> tuple[str, Array]:
     """A group's name, and its complete input rows in time order."""
-    index = series.places_of(
+    index = autoregression.places_of(
         "group", style.largest_groups(fit, 1) if group is None else group, fit.data.groups
     )
-    name, rows = fit.data.groups[index[0]], series.series_rows(fit)[index[0]]
+    name, rows = fit.data.groups[index[0]], autoregression.series_rows(fit)[index[0]]
     if not len(rows):
         raise ChdpError(f"The group {name!r} has no complete row.")
     return name, rows
 
 
 def _label(ax: Axes, fit: Fit, group: str, quantity: str) -> None:
-    name, time = series.clock(fit)
+    name, time = autoregression.clock(fit)
     style.fit_ticks(ax, time[fit.model.data.row])
     ax.set(xlabel=style.plain(name or "place in the series"), ylabel=style.plain(quantity))
     if len(fit.data.groups) > 1:
@@ -56,7 +55,7 @@ def draw_series(ax: Axes, fit: Fit, response: str | None, group: str | None) -> 
     rows = rows[:: -(-len(rows) // MOST_ROWS)]
     cluster = np.zeros(len(fit.data), dtype=int)
     cluster[fit.model.data.row] = fit.point_partition() + 1
-    cluster, x, y = cluster[rows], series.clock(fit)[1][rows], fit.data.y[rows, column]
+    cluster, x, y = cluster[rows], autoregression.clock(fit)[1][rows], fit.data.y[rows, column]
     palette = np.array(["#ffffff00", *map(style.cluster_colour, range(1, cluster.max() + 1))])
     ax.plot(x, y, color="0.8", linewidth=0.6, zorder=1)
     ax.scatter(x, y, 10 if len(rows) < 500 else 4, palette[cluster], linewidths=0)
@@ -75,13 +74,13 @@ def plot_series(
 
 
 def mean_coefficients(fit: Fit) -> xr.Dataset:
-    return coefficients(fit, limit=_DRAWS).mean(("chain", "draw"))
+    return autoregression.coefficients(fit, limit=_DRAWS).mean(("chain", "draw"))
 
 
 def draw_lag(ax: Axes, fit: Fit, mean: xr.Dataset, column: int, clusters: Sequence[int]) -> None:
     data, z = fit.model.data, fit.point_partition()
     previous = data.extras["design"][:, 1:]
-    centre = np.broadcast_to(series.var_of(fit).predictor_centre, previous.shape[1])
+    centre = np.broadcast_to(autoregression.var_of(fit).predictor_centre, previous.shape[1])
     for cluster in clusters:
         rows, colour = np.flatnonzero(z == cluster - 1), style.cluster_colour(cluster)
         rows = rows[:: -(-len(rows) * len(clusters) // MOST_ROWS)]
@@ -155,7 +154,7 @@ def plot_coefficients(
 
 def _times(fit: Fit, rows: Array, steps: int, future: Array | None) -> tuple[Array, Array]:
     """The clock at the ``rows`` and at the steps that follow the last of them."""
-    past = series.clock(fit)[1][rows]
+    past = autoregression.clock(fit)[1][rows]
     return past, past[-1] + np.arange(1, steps + 1) if future is None else future
 
 
@@ -190,7 +189,7 @@ def plot_forecast(
     """The end of a series, then the median of its ``forecast`` within two HPD intervals: one of
     the given ``probability``, and a darker one of 50%."""
     column = _column(fit, response)
-    paths = forecast(fit, steps, future=future, groups=_series(fit, group)[0])
+    paths = autoregression.forecast(fit, steps, future=future, groups=_series(fit, group)[0])
     ax = style.axes_or_new(ax)
     draw_forecast(ax, fit, paths.isel(group=0, response=column), probability)
     return ax
@@ -206,8 +205,8 @@ def plot_future_weights(
     ax: Axes | None = None,
 ) -> Axes:
     """The weights at the last rows of a series and, on a grey ground, at the steps ahead."""
-    (group, rows), name = _series(fit, group), series.clock(fit)[0]
-    ahead = series.future_of(fit, steps, future, group)
+    (group, rows), name = _series(fit, group), autoregression.clock(fit)[0]
+    ahead = autoregression.future_of(fit, steps, future, group)
     rows = rows[-max(3 * ahead.steps, 30) :]
     times = _times(fit, rows, ahead.steps, ahead.rows.columns[name] if name else None)
     tables = [
@@ -241,8 +240,8 @@ def plot_replicates(
     """A series' ``last`` rows over their ``replicate_checks``; those outside the band in red."""
     response, (group, rows) = fit.data.responses[_column(fit, response)], _series(fit, group)
     rows = rows[np.isin(rows, fit.model.data.row)][-last:]
-    check = replicate_checks(fit, rows, responses=response, probability=probability)
-    check, x, ax = check.isel(response=0), series.clock(fit)[1][rows], style.axes_or_new(ax)
+    check = autoregression.replicate_checks(fit, rows, responses=response, probability=probability)
+    check, x, ax = check.isel(response=0), autoregression.clock(fit)[1][rows], style.axes_or_new(ax)
     ax.fill_between(x, check["lower"], check["upper"], color=_MODEL, alpha=0.3, linewidth=0)
     ax.plot(x, check["mean"], color=_MODEL, linewidth=1)
     ax.scatter(x, check["observed"], 7, np.where(check["inside"], _INK, "#e0002a"), linewidths=0)

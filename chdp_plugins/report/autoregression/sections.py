@@ -9,8 +9,13 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from chdp_core import ChdpError, Fit
-from chdp_plugins.analyses.autoregression.dynamics import forecast, replicate_checks
-from chdp_plugins.analyses.autoregression.series import DEFAULT_STEPS, future_of, series_rows
+from chdp_plugins.analyses.autoregression import (
+    DEFAULT_STEPS,
+    forecast,
+    future_of,
+    replicate_checks,
+    series_rows,
+)
 from chdp_plugins.report.autoregression import plots
 from chdp_plugins.report.page import Plot, Section
 from chdp_plugins.report.style import cluster_legend, largest_groups, panels

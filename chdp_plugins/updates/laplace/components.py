@@ -93,7 +93,7 @@ class Components:
         return total
 
     def log_density(self, data: Data, params: Params) -> Array:
-        return self.part.plugin.log_density(data, {name: params[name] for name in self.part.direct})
+        return self.part.table(params, data)
 
     def terms(self, data: Data, shared: Params, points: Array) -> Array:
         """(1 + n, P) the log prior at each point, and then each row's log density there."""
