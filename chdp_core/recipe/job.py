@@ -112,6 +112,11 @@ def _model(recipe: Recipe, data: Data) -> Model:
     return Model.build(data, *plugins, recipe.sampler.fixed, recipe.priors, recipe.allocation)
 
 
+def _with_default_likelihood(spec: Spec, responses: str) -> Spec:
+    name = partial(installed().default, "likelihood", responses)
+    return with_defaults(spec, {"likelihood.name": name})
+
+
 def _with_default_plugins(
     spec: Spec, is_text: Callable[[str], bool], responses: str, width: int = 0
 ) -> Spec:
@@ -126,12 +131,11 @@ def _with_default_plugins(
                 raise ChdpError(f"The recipe needs a column's name as kernels.{index}.covariate.")
             name = default("kernel", "text" if is_text(kernel["covariate"]) else "numbers")
             kernels[index] = {"name": name, **kernel}
-    name = default("likelihood", responses)
-    spec = with_defaults({**spec, "kernels": kernels}, {"likelihood.name": name})
+    spec = _with_default_likelihood({**spec, "kernels": kernels}, responses)
     likelihood = structure.plugin_class(
         "likelihood", spec["likelihood"], "likelihood", providers_in(spec)
     )
-    weights = default("weights", "covariates" if kernels else "no covariates")
+    weights = partial(default, "weights", "covariates" if kernels else "no covariates")
     defaults: dict[str, Any] = {"weights.name": weights}
     for key, value in Traits.of(likelihood).defaults.items():
         defaults[key] = value(width) if callable(value) else value
@@ -177,7 +181,7 @@ def _draft_likelihood(spec: Spec, responses: str) -> Any:
     """Before the rows are read, the recipe's keys may be those of the default for text."""
 
     def built(responses: str) -> Any:
-        table = _with_default_plugins({**spec, "kernels": []}, bool, responses)["likelihood"]
+        table = _with_default_likelihood(spec, responses)["likelihood"]
         return structure.build_plugin("likelihood", table, "likelihood", providers_in(spec))
 
     try:

@@ -126,7 +126,9 @@ def _starts_from_all(spec: Mapping[str, Any]) -> bool:
 def _assign(node: Any, keys: list[str], value: Any, place: str, *, keep: bool = False) -> Any:
     """A copy of ``node`` with ``value`` at ``keys``; if ``keep``, only where there was none."""
     if not keys:
-        return node if keep and node is not None else value
+        if keep and node is not None:
+            return node
+        return value() if keep and callable(value) else value
     if keep and hasattr(node, "name") and not isinstance(node, type):
         return node  # An instance has a value for every key.
     if isinstance(node, list | tuple):
@@ -163,7 +165,10 @@ def _position(items: list[Any], keys: list[str], place: str) -> tuple[int, list[
 
 
 def with_defaults(spec: Mapping[str, Any], defaults: Mapping[str, Any]) -> Spec:
-    """A copy of ``spec`` with a value at each dotted key where it had none."""
+    """A copy of ``spec`` with a value at each dotted key where it had none.
+
+    A default that is a function is called for its value, and only if it is needed.
+    """
     result = dict(spec)
     for key, value in defaults.items():
         result = _assign(result, key.split("."), value, "", keep=True)

@@ -138,7 +138,7 @@ def test_plugins_shows_options_clashes_and_failures(command, monkeypatch):
     crowded = registry.Registry([])
     crowded.entries += [registry.Entry("kernel", "twin", stranger(), each, each) for each in "AB"]
     crowded.broken.append("rotten failed to load")
-    monkeypatch.setattr(registry, "installed", lambda: crowded)
+    monkeypatch.setattr("chdp_plugins.listing.installed", lambda: crowded)
     output = command("plugins")
     assert "kernel twin, from A\n    A [bold]twin.\n" in output.out
     assert "covariate (required), width = 2.5" in output.out
