@@ -120,7 +120,7 @@ class Fit:
 
     def cut(self, metaclusters: int | None = None) -> Self:
         """This fit with another level of its tree as the metaclusters; None for the default one."""
-        other = copy.copy(self)
+        other: Self = copy.copy(self)
         other.cut_at = None if metaclusters is None else self.tree.checked(metaclusters)
         other._uncut = self._uncut or self
         other._results = {}
@@ -128,7 +128,7 @@ class Fit:
 
     def with_trace(self, trace: xr.DataTree) -> Self:
         """This fit on some of its draws, with the same tree and the same cut through it."""
-        other = type(self)(trace, self.job)
+        other: Self = type(self)(trace, self.job)
         other.cut_at = self.cut_at
         if self.summarised:
             other._results["metaclusters"] = self.tree

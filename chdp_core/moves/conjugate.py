@@ -184,12 +184,12 @@ class Conjugate:
         raise NotImplementedError
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> "_Posterior":
-        return _Posterior(data.cached(self._tables).at(params), rows)
+        return _Posterior(data.cached(self.conjugate_tables).at(params), rows)
 
     def updates(self, sweep: str) -> list[Update]:
         return [ConjugateGibbs()]
 
-    def _tables(self, data: Data) -> "_Tables":
+    def conjugate_tables(self, data: Data) -> "_Tables":
         return _Tables(Part(self, data, 1, "log_likelihood"))  # type: ignore[type-var]
 
 
@@ -340,7 +340,9 @@ class ConjugateGibbs:
         def run(rng: Generator, state: State) -> None:
             z = state["z"]
             member = csr_array((np.ones(len(z)), (z, np.arange(len(z)))), (part.components, len(z)))
-            for block in state.data.cached(part.plugin._tables).at(state.params(part)).blocks:
+            for block in (
+                state.data.cached(part.plugin.conjugate_tables).at(state.params(part)).blocks
+            ):
                 state.write(part, _draw(rng, block, member @ block.table))
 
         if isinstance(part.plugin, Conjugate) and part.traits.has(FitsComponents):

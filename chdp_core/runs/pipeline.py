@@ -120,7 +120,7 @@ class Runner:
                 "More draws mean assigning the rows outside the subsample again, which needs the "
                 f"input. There is no file {absent[0]}. The run in {folder} is as it was."
             )
-        drafting = attrs.evolve(self, folder=folder.begin_draft())
+        drafting: Runner = attrs.evolve(self, folder=folder.begin_draft())
         whole = attrs.evolve(manifest, trace_only=False)
         drafting._carry_out(whole, job, plan, workers, source).trace.close()
         if assigned_at and not _assigned_at(drafting.folder):

@@ -12,6 +12,7 @@ from chdp_core import Array, ChdpError, Data, Fit, State, suggestion
 from chdp_core.numerics import as_numbers
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.likelihoods.var import Var
+from chdp_plugins.streams import Stream
 
 # A column can be continued if this share of its steps is within a tenth of the usual one.
 _REGULAR = 0.8
@@ -230,7 +231,7 @@ def _one_step(
 ) -> xr.Dataset:
     plugin, data, places = var_of(fit), fit.model.data, _places(fit, rows)
     columns = places_of("response", responses, data.responses)
-    rng = np.random.default_rng([fit.recipe.sampler.seed or 0, 5])
+    rng = np.random.default_rng([fit.job.seed, Stream.REPLICATES])
     summary = np.empty((3, len(places), len(columns)))
     length = max(1, _BLOCK // max(1, limit * len(columns)))
     for start in range(0, len(places), length):
@@ -239,12 +240,12 @@ def _one_step(
         for state in fit.states(refit=replicated, limit=limit):
             z, y = state["z"][block], np.empty((len(block), len(columns)))
             params = state.params(fit.model.likelihood)
-            design = plugin._unshifted(own, params).extras["design"]
+            design = plugin.unshifted(own, params).extras["design"]
             for j in np.unique(z):
                 y[z == j] = design[z == j] @ state["coef"][j][:, columns]
             if replicated:  # Each response is summarised by itself, so its variance is enough.
                 y += np.sqrt(state["cov"][:, columns, columns])[z] * rng.standard_normal(y.shape)
-            draws.append(y + plugin._row_shifts(own, params)[:, columns])
+            draws.append(y + plugin.row_shifts(own, params)[:, columns])
         stack = np.array(draws)
         summary[:, start : start + length] = stack.mean(axis=0), *hpd(stack, probability)
     parts = [fit.data.y[data.row[places]][:, columns], *summary]
@@ -331,7 +332,7 @@ def forecast(
     unused = {"design": np.ones((len(ahead.rows), size + 1))}
     model = fit.model.on(attrs.evolve(ahead.rows, extras=unused))
     centre = np.asarray(var_of(fit).predictor_centre)
-    rng = np.random.default_rng([(fit.recipe.sampler.seed or 0) if seed is None else seed, 4])
+    rng = np.random.default_rng([fit.job.seed if seed is None else seed, Stream.FORECAST])
     if fit.model.allocation and not fit.model.sticky:
         raise ChdpError(
             "Forecasts need independent rows or sticky states, and no other allocation."
@@ -344,7 +345,7 @@ def forecast(
         if fit.model.sticky:
             _let_stay(rng, z, np.append(state["z"], -1)[last], state["stay"])
         coef, roots = state["coef"], np.linalg.cholesky(state["cov"])
-        shift = var_of(fit)._row_shifts(latest, state.params(fit.model.likelihood))
+        shift = var_of(fit).row_shifts(latest, state.params(fit.model.likelihood))
         path, y = rng.standard_normal((*z.shape, size)), latest.y - shift
         for step, now in enumerate(z.T):
             noise = np.einsum("dgh,dh->dg", roots[now], path[:, step])

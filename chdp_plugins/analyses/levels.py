@@ -15,6 +15,7 @@ from chdp_plugins.analyses.partitions.comparison import (
     variation_of_information,
 )
 from chdp_plugins.analyses.states import spell_table, worth_of_a_row
+from chdp_plugins.streams import Stream
 
 _SPELL_DRAWS = 200
 
@@ -116,7 +117,7 @@ class Levels:
 
     def dwell_times(self, probability: float, level: Level) -> pd.DataFrame:
         matched = self._fit.clustering.matched.thinned(_SPELL_DRAWS)
-        rng = np.random.default_rng([self._fit.job.seed, 5])
+        rng = np.random.default_rng([self._fit.job.seed, Stream.REPLICATES])
         table = spell_table(self._fit.model, matched, self.owners(level), probability, rng)
         return table.rename(columns={"state": level})
 

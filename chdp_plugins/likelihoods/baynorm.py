@@ -15,7 +15,11 @@ from chdp_plugins.likelihoods.counts.model import density, empirical
 from chdp_plugins.likelihoods.counts.model.density import CapturePosterior, is_large, run_each
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood, rounded
 from chdp_plugins.likelihoods.counts.updates.allocation import CaptureAllocation, gene_weights
-from chdp_plugins.likelihoods.counts.updates.capture import CaptureGrid, CaptureScale, CaptureWalk
+from chdp_plugins.likelihoods.counts.updates.conditionals import (
+    CaptureGrid,
+    CaptureScale,
+    CaptureWalk,
+)
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 
 __all__ = ["BayNorm"]
@@ -142,7 +146,7 @@ class BayNorm(CountLikelihood):
         a, b = data.cached(self.cell_priors)
         # The density at any one β, here the prior mean, supplies the terms that have no β.
         logit = np.log(a / b)
-        factors, rows = self._factors(data, params), np.arange(len(data))
+        factors, rows = self.batch_factors(data, params), np.arange(len(data))
         joint = density.log_density(data, log_mean, log_dispersion, expit(logit), rows, factors)
         joint += (a * np.log(a / (a + b)) + b * np.log(b / (a + b)) - betaln(a, b))[:, None]
 
@@ -165,7 +169,7 @@ class BayNorm(CountLikelihood):
         """(n, J) the log density with each β set so that the cell has the depth that it has."""
         weights = data.cached(gene_weights)
         per_depth = params["log_mean"] - log_sum_exp(params["log_mean"] + np.log(weights))[:, None]
-        depth, factors = np.maximum(data.y @ weights, 1.0), self._factors(data, params)
+        depth, factors = np.maximum(data.y @ weights, 1.0), self.batch_factors(data, params)
         return density.log_density(data, per_depth, params["log_dispersion"], depth, None, factors)
 
     def layers(self, fit: Any) -> dict[str, Array]:

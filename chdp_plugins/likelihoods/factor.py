@@ -94,7 +94,7 @@ class FactorPosterior:
     """
 
     def __init__(self, whitened: Whitened, spread: Array, shape: float, rows: Array) -> None:
-        self._whitened = whitened
+        self.whitened_rows = whitened
         self._spread = spread
         self._prior = shape
         self._count = len(rows)
@@ -111,7 +111,7 @@ class FactorPosterior:
     def log_evidence(self) -> float:
         if not self._count:
             return 0.0
-        whitened, size = self._whitened, len(self._spread)
+        whitened, size = self.whitened_rows, len(self._spread)
         # ū has the covariance ``between`` in place of C / m.
         widening = self._between.log_determinant - whitened.within.log_determinant
         widening += size * np.log(self._count)
@@ -121,7 +121,7 @@ class FactorPosterior:
 
     def draw(self, rng: Generator) -> Params:
         """The mean is a prior draw, moved by the gap between ū and a ū simulated from that draw."""
-        whitened, volume = self._whitened, self._scale / rng.standard_gamma(self._shape)
+        whitened, volume = self.whitened_rows, self._scale / rng.standard_gamma(self._shape)
         size, factors = whitened.loadings.shape
         mean = np.sqrt(volume * self._spread) * rng.standard_normal(size)
         if self._count:
@@ -136,7 +136,7 @@ class FactorPosterior:
     def log_fit(self, rows: Array) -> Array:
         mean = self._between.solve(self._average) if self._count else 0.0
         volume = np.array([self._scale / self._shape])
-        return self._whitened.log_density((self._spread * mean)[None], volume, rows)[:, 0]
+        return self.whitened_rows.log_density((self._spread * mean)[None], volume, rows)[:, 0]
 
 
 @attrs.frozen(kw_only=True)
@@ -177,7 +177,7 @@ class Factor(Located, Batched):
     def resolve(self, data: Data, priors: str) -> Self:
         rows, size = data.y.shape
         return with_defaults(
-            super().resolve(data, priors)._with_levels(data),
+            super().resolve(data, priors).knowing_batches(data),
             factors=max(1, min(_MOST_FACTORS, size // 3, rows // 10)),
             strength_range=(0.01 / size, 1e3),
             separation_range=(1 / size, 1e3),
@@ -219,13 +219,13 @@ class Factor(Located, Batched):
 
         def compute() -> Whitened:
             centre, variance = data.cached(self.units)
-            return Whitened(self._unshifted(data, params), centre, noise * variance, loadings)
+            return Whitened(self.unshifted(data, params), centre, noise * variance, loadings)
 
         return self._remembered(data, compute, noise, loadings, params.get(EFFECT, ()))
 
-    def _unshifted(self, data: Data, params: Params) -> Array:
+    def unshifted(self, data: Data, params: Params) -> Array:
         """The responses as the average batch would have them."""
-        return data.y - self._row_shifts(data, params) if self._batches else data.y
+        return data.y - self.row_shifts(data, params) if self.batches_in_force else data.y
 
     def log_density(self, data: Data, params: Params) -> Array:
         whitened = self.whiten(data, params)
@@ -236,15 +236,15 @@ class Factor(Located, Batched):
         size, factors = params["loadings"].shape
         common = rng.standard_normal((len(z), factors)) @ params["loadings"].T
         own = rng.standard_normal((len(z), size)) * np.sqrt(params["noise"] * self.units(data)[1])
-        means = params["mean"][z] + self._row_shifts(data, params)
+        means = params["mean"][z] + self.row_shifts(data, params)
         return means + np.sqrt(params["volume"][z, None]) * (common + own)
 
     def mean(self, data: Data, params: Params) -> Array:
         means = params["mean"]
-        return means + self._row_shifts(data, params)[:, None] if self._batches else means
+        return means + self.row_shifts(data, params)[:, None] if self.batches_in_force else means
 
     def features(self, data: Data) -> Array:
-        return leading_coordinates(self._unshifted(data, self._first_shifts(data)))
+        return leading_coordinates(self.unshifted(data, self._first_shifts(data)))
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> FactorPosterior:
         return FactorPosterior(self.whiten(data, params), params["spread"], self.volume_shape, rows)
@@ -253,7 +253,7 @@ class Factor(Located, Batched):
         """Faint factors and free means, so that the clusters get the first claim on any pattern."""
         prior: Any = {each.name: each.prior for each in self.variables(data)}
         shifts = self._first_shifts(data)
-        within = within_variances(self._unshifted(data, shifts), z) / self.units(data)[1]
+        within = within_variances(self.unshifted(data, shifts), z) / self.units(data)[1]
         size = len(within)
         start = shifts | {
             "noise": prior["noise"].inside(within),
@@ -298,11 +298,11 @@ class FactorShifts:
 
 def _draw_shifts(rng: Generator, state: State) -> None:
     part: Part = state.model.likelihood
-    params, z, batches = state.params(part), state["z"], part.plugin._batches
+    params, z, batches = state.params(part), state["z"], part.plugin.batches_in_force
     effect, mean, occupied = params[EFFECT].copy(), params["mean"].copy(), np.unique(z)
     centre, variance = state.data.cached(part.plugin.units)
     noise, loadings, share = params["noise"] * variance, params["loadings"], 1 / len(effect)
-    residuals = part.plugin._unshifted(state.data, params) - mean[z]
+    residuals = part.plugin.unshifted(state.data, params) - mean[z]
     batch, weights = state.data.cached(batches.codes), 1 / params["volume"]
     on_means = weights[occupied, None] / (noise * params["spread"])
     prior_variance = 1 / (1 / batches.variance(params) + share**2 * on_means.sum(axis=0))
@@ -356,7 +356,7 @@ def _draw_scores(rng: Generator, state: State, params: Params) -> tuple[Array, A
     """(n, k) η given the residuals, and (n, G) those residuals."""
     part: Part = state.model.likelihood
     z, whitened = state["z"], part.plugin.whiten(state.data, params)
-    y = part.plugin._unshifted(state.data, params)
+    y = part.plugin.unshifted(state.data, params)
     residuals = (y - params["mean"][z]) / np.sqrt(params["volume"][z, None])
     along = (whitened.within.reduction / whitened.sd) @ residuals.T
     shifted = along + rng.standard_normal(along.shape)

@@ -7,7 +7,7 @@ import attrs
 
 from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
-from chdp_plugins.likelihoods.counts.updates import genes
+from chdp_plugins.likelihoods.counts.updates import conditionals
 from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
 from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
 
@@ -28,14 +28,14 @@ class NegativeBinomial(CountLikelihood):
     name: ClassVar[str] = "negative_binomial"
 
     def updates(self, sweep: str) -> Sequence[Update]:
-        batches = self._batch_updates(genes.BatchFactors())
+        batches = self._batch_updates(conditionals.BatchFactors())
         if sweep == "paper":
-            return [genes.TrendGibbs(), genes.ExpressionWalk(), *batches]
+            return [conditionals.TrendGibbs(), conditionals.ExpressionWalk(), *batches]
         return [
             HoldoutSearch(),
-            genes.ExpressionLaplace(),
+            conditionals.ExpressionLaplace(),
             *batches,
-            genes.TrendCollapsed(),
+            conditionals.TrendCollapsed(),
             OccupiedOnly(),
         ]
 
@@ -48,11 +48,11 @@ def chdp_likelihoods() -> Iterable[type]:
 @hookimpl
 def chdp_updates() -> Iterable[type]:
     return [
-        genes.BatchFactors,
-        genes.ExpressionLaplace,
-        genes.ExpressionWalk,
+        conditionals.BatchFactors,
+        conditionals.ExpressionLaplace,
+        conditionals.ExpressionWalk,
         HoldoutSearch,
         OccupiedOnly,
-        genes.TrendCollapsed,
-        genes.TrendGibbs,
+        conditionals.TrendCollapsed,
+        conditionals.TrendGibbs,
     ]

@@ -55,7 +55,7 @@ class Regression(CentredNormal):
         return tuple(self.levels or ())
 
     def resolve(self, data: Data, priors: str) -> Self:
-        batch = self._batches and self._batches.column
+        batch = self.batches_in_force and self.batches_in_force.column
         predictors = self.predictors or tuple(name for name in data.columns if name != batch)
         if not predictors:
             raise ChdpError(

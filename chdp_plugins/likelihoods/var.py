@@ -64,12 +64,12 @@ class Var(CentredNormal):
     def raw_regressors(self, data: Data) -> tuple[Data, Array]:
         previous = previous_rows(data, self.time)
         usable = (previous >= 0) & ~np.isnan(data.y[previous]).any(axis=1)
-        if self._batches:
-            batch = data.columns[self._batches.column or ""]
+        if self.batches_in_force:
+            batch = data.columns[self.batches_in_force.column or ""]
             usable &= batch == batch[previous]
         return data.take(usable), data.y[previous[usable]]
 
-    def _lagged(self, data: Data) -> Array:
+    def lag_columns(self, data: Data) -> Array:
         return np.eye(len(data.responses) + 1)[:, 1:]
 
     def regressor_names(self, data: Data) -> list[str]:

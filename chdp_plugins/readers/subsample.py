@@ -30,6 +30,7 @@ from chdp_core.runs.start import first_of_each
 from chdp_core.traits import Traits, columns_of
 from chdp_plugins.readers import chunks
 from chdp_plugins.readers.sources import Opener, Pick
+from chdp_plugins.streams import Stream
 
 # A kind with so many rows in the sample is safe.
 ENOUGH = 50
@@ -255,7 +256,7 @@ def read_subsample(read: Reading, opener: Opener | None, count: int, seed: int) 
                     read([pick])
             raise
 
-    rng, total = np.random.default_rng([seed, 6]), sum(part.size for part in parts)
+    rng, total = np.random.default_rng([seed, Stream.SUBSAMPLE]), sum(part.size for part in parts)
     ranked = rng.permutation(total)
     with diverted():  # The chosen rows will give the warnings.
         recipe, pilot, _ = take(np.sort(ranked[:count]))

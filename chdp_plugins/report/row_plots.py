@@ -11,6 +11,7 @@ from chdp_core.data import dense
 from chdp_core.draws import spread
 from chdp_core.numerics import features, filled
 from chdp_core.traits import HasFeatures
+from chdp_plugins.principal_axes import principal_axes
 from chdp_plugins.report import style
 from chdp_plugins.report.weight_plots import MOST_LEVELS
 
@@ -26,7 +27,7 @@ def _projection(points: Callable[[Array], Array], rows: int, *, scaled: bool) ->
     centre, sd = sample.mean(axis=0), sample.std(axis=0)
     scale = np.where(scaled & (sd > 0), sd, 1.0)
     sample = (sample - centre) / scale
-    axes = np.linalg.eigh(sample.T @ sample)[1][:, ::-1][:, : len(_COMPONENTS)]
+    axes = principal_axes(sample, len(_COMPONENTS))
     axes = axes * np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(axes.shape[1])])
     return lambda places: (points(places) - centre) / scale @ axes
 

@@ -6,7 +6,7 @@ from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import attrs
 import numpy as np
@@ -49,21 +49,6 @@ class Study:
     summary: pd.DataFrame
     differences: pd.DataFrame
     _caveats: tuple[str, ...] = ()
-
-    @classmethod
-    def _of(
-        cls, cells: Sequence[Cell], outcomes: Mapping[str, Outcome], baseline: str, **names: str
-    ) -> Self:
-        heldout = tables.heldout_scores(cells, outcomes)
-        table = tables.tidy_table(cells, outcomes, heldout)
-        return cls(
-            baseline=baseline,
-            table=table,
-            summary=tables.summary_table(table),
-            differences=tables.difference_table(table, heldout, baseline),
-            caveats=tuple(dict.fromkeys(each for cell in cells for each in cell.caveats)),
-            **names,
-        )
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -169,6 +154,21 @@ class StudyFolder:
             return None
 
 
+def _study(
+    cells: Sequence[Cell], outcomes: Mapping[str, Outcome], baseline: str, **names: str
+) -> Study:
+    heldout = tables.heldout_scores(cells, outcomes)
+    table = tables.tidy_table(cells, outcomes, heldout)
+    return Study(
+        baseline=baseline,
+        table=table,
+        summary=tables.summary_table(table),
+        differences=tables.difference_table(table, heldout, baseline),
+        caveats=tuple(dict.fromkeys(each for cell in cells for each in cell.caveats)),
+        **names,
+    )
+
+
 def compare(
     recipe: str | os.PathLike[str] | Mapping[str, Any],
     out: str | os.PathLike[str] | None = None,
@@ -215,9 +215,7 @@ def _conduct(
                 if out is not None:
                     error.args = ("The finished fits are saved. The same command goes on.",)
                 raise
-            study = Study._of(
-                planned.cells, outcomes, design.baseline, name=design.name, recipe=text
-            )
+            study = _study(planned.cells, outcomes, design.baseline, name=design.name, recipe=text)
             if errors := [outcome.error for outcome in outcomes.values() if outcome.error]:
                 if len(errors) == len(trials):
                     raise ChdpError(f"Every fit of the study failed. The first: {errors[0]}")

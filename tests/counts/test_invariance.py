@@ -11,8 +11,8 @@ from chdp_core.testing import check
 from chdp_core.testing.cases import Case
 from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.counts.updates import allocation, occupied
-from chdp_plugins.likelihoods.counts.updates import capture as capture_updates
-from chdp_plugins.likelihoods.counts.updates import genes as gene_updates
+from chdp_plugins.likelihoods.counts.updates import conditionals as capture_updates
+from chdp_plugins.likelihoods.counts.updates import conditionals as gene_updates
 
 # A quadratic trend, an off-centre mean and a prior for each group reach every term.
 LIKELIHOOD = BayNorm(

@@ -55,7 +55,7 @@ def predictive_checks(
         log_dispersion = rng.normal(trend_at(prior, log_mean), np.sqrt(prior.trend_variance))
         mean, dispersion = from_logs(log_mean, log_dispersion)
         capture, moments, excess = plugin.capture(data, params), np.zeros(()), np.zeros(())
-        factors = plugin._factors(data, params).at(columns)
+        factors = plugin.batch_factors(data, params).at(columns)
         for rows in chunks:
             expected = mean[z[rows]] * capture[rows, None] * np.exp(factors.of(rows))
             phi = dispersion[z[rows]]

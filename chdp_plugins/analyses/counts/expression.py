@@ -66,7 +66,7 @@ def latent_counts(fit: Fit, genes: Genes = None, *, limit: int = 50) -> xr.DataA
         params = state.params(state.model.likelihood)
         logs = np.array([params["log_dispersion"][:, columns], params["log_mean"][:, columns]])
         dispersion, odds = np.exp(np.clip([logs[0], logs[0] - logs[1]], -40, 40), dtype=np.float32)
-        factors = plugin._factors(data, params).at(columns)
+        factors = plugin.batch_factors(data, params).at(columns)
         draws.append((dispersion, odds, plugin.capture(data, params).astype(np.float32), factors))
     latent = np.empty((len(data), len(columns)), dtype=np.float32)
     step = max(1, _CELL_CHUNK // len(columns))

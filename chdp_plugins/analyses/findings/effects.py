@@ -12,6 +12,7 @@ from chdp_core import Array
 from chdp_core.numerics import as_numbers, periodogram, searchable
 from chdp_plugins.analyses.findings.regression import Regression
 from chdp_plugins.analyses.findings.scores import Scores, recur
+from chdp_plugins.streams import Stream
 
 # The nominal chance of a false finding of each kind, over all the clusters and covariates.
 RATE = 0.02
@@ -73,7 +74,7 @@ class Effects:
     ) -> None:
         self._joint = joint or {}
         self._data, self._values, self._periods = scores.data, scores.values, periods
-        self._rng = np.random.default_rng([seed, 7])
+        self._rng = np.random.default_rng([seed, Stream.FINDINGS])
         self._series, self.timed, self._ordered = scores.order()
         largest = sorted(self._series, key=len, reverse=True)[:_OWN_GROUPS]
         self._large = [rows for rows in largest if len(rows) >= _OWN_ROWS]

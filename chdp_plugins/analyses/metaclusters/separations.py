@@ -15,6 +15,7 @@ from chdp_core.traits import HasMean
 from chdp_plugins.analyses.metaclusters import valleys
 from chdp_plugins.analyses.metaclusters.tree import GAP
 from chdp_plugins.analyses.partitions.matching import cross_table
+from chdp_plugins.principal_axes import principal_axes
 
 # Some clusters, in order.
 Union = tuple[int, ...]
@@ -77,7 +78,7 @@ def _leading(points: Array) -> tuple[Array, Array]:
     """The points in their leading coordinates, scaled; and the scales."""
     points = points - points.mean(axis=0)
     if points.shape[1] > _MOST_COORDINATES:
-        points = points @ np.linalg.eigh(points.T @ points)[1][:, -_MOST_COORDINATES:]
+        points = points @ principal_axes(points, _MOST_COORDINATES)
     sd = points.std(axis=0)
     units = np.where(sd > 1e-12 * sd.max(), sd, 1.0)
     return points / units, units

@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from chdp_core import Array
+from chdp_plugins.principal_axes import principal_axes
 
 # A direction fitted to the rows that it scores invents a gap in many dimensions, so each row is
 # scored by the direction that the other folds give.
@@ -85,7 +86,7 @@ def side_by_side(means: tuple[Array, Array], side: Array) -> Array:
     """
     apart = means[1] - means[0]
     apart = apart - apart.mean(axis=0)
-    place = apart @ np.linalg.eigh(apart.T @ apart)[1][:, -1]
+    place = apart @ principal_axes(apart, 1)[:, 0]
     ends = np.array([np.quantile(place[own], [0.02, 0.98]) for own in (~side, side)])
     return (ends[:, 0].max() <= place) & (place <= ends[:, 1].min())
 

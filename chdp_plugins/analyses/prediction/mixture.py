@@ -20,6 +20,7 @@ from chdp_core.moves import over
 from chdp_core.numerics import filled, ties
 from chdp_core.protocols import AllocationLaw
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
+from chdp_plugins.streams import Stream
 
 # The most values in an (n, J, G) array of means.
 _MEAN_VALUES = 4_000_000
@@ -124,8 +125,10 @@ class Predictor:
         per_row = {old.key(name) for old, _ in pairs for name in over(old, "obs")}
         keys = [key for old, _ in pairs for key in old.keys.values()]
         # New groups have a stream of their own, so every kind of prediction sees the same ones.
-        for_groups = [np.random.default_rng([self.seed, 1, k]) for k in range(len(pairs))]
-        rng = np.random.default_rng([self.seed, 2])
+        for_groups = [
+            np.random.default_rng([self.seed, Stream.NEW_GROUPS, k]) for k in range(len(pairs))
+        ]
+        rng = np.random.default_rng([self.seed, Stream.NEW_ROWS])
         for values in draws.each(k for k in keys if self.own is not None or k not in per_row):
             params = {}
             for (old, new), stream in zip(pairs, for_groups, strict=True):

@@ -19,6 +19,7 @@ from chdp_plugins.analyses.prediction import weights
 from chdp_plugins.analyses.prediction.criteria import loo, waic
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
 from chdp_plugins.readers.chunks import read_rows
+from chdp_plugins.streams import Stream
 
 _SCOPES = ("group", "new", "global")
 _CURVE_DRAWS = 1_000
@@ -157,7 +158,7 @@ class Predictions:
 
     def simulate(self, rows: Any, prior: bool, limit: int, seed: int | None) -> xr.DataArray:
         seed = self._job.seed if seed is None else seed
-        draws, rng = self._fit.draws(limit=limit), np.random.default_rng([seed, 3])
+        draws, rng = self._fit.draws(limit=limit), np.random.default_rng([seed, Stream.SIMULATION])
         at, size = self._predictor(rows, draws.model)
         if prior:
             draws = draws.from_prior(rng, limit)

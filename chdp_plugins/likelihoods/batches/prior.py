@@ -147,7 +147,7 @@ class Batched:
     batch_effects: BatchEffects | None = None
 
     @property
-    def _batches(self) -> BatchEffects | None:
+    def batches_in_force(self) -> BatchEffects | None:
         """The table, if it is in force."""
         return self.batch_effects if self.batch_effects and self.batch_effects.column else None
 
@@ -155,24 +155,26 @@ class Batched:
         table = attrs.evolve(self.batch_effects or BatchEffects(), column=column, levels=None)
         return attrs.evolve(self, batch_effects=table)
 
-    def _with_levels(self, data: Data) -> Self:
-        if self._batches is None:
+    def knowing_batches(self, data: Data) -> Self:
+        if self.batches_in_force is None:
             return self
-        return attrs.evolve(self, batch_effects=self._batches.resolve(data))
+        return attrs.evolve(self, batch_effects=self.batches_in_force.resolve(data))
 
     def _codes(self, data: Data) -> Any:
         """(n,) each row's batch; None without batches."""
-        return self._batches and data.cached(self._batches.codes)
+        return self.batches_in_force and data.cached(self.batches_in_force.codes)
 
-    def _row_shifts(self, data: Data, params: Params) -> Array:
+    def row_shifts(self, data: Data, params: Params) -> Array:
         """(n, G) each row's shift; without batches, (1, G) zeros."""
-        if self._batches is None:
+        if self.batches_in_force is None:
             return np.zeros((1, len(data.responses)))
         return shifts(params)[self._codes(data)]
 
     def _first_shifts(self, data: Data) -> dict[str, Array]:
         """The variables at ``_offsets``, if there are batches."""
-        return self._batches.start(data.cached(self._offsets)) if self._batches else {}
+        return (
+            self.batches_in_force.start(data.cached(self._offsets)) if self.batches_in_force else {}
+        )
 
     def _offsets(self, data: Data) -> Array:
         """(B, G) a first estimate of δ, for responses that it is added to."""
@@ -186,7 +188,7 @@ class Batched:
 
     def _filled(self, data: Data) -> Data:
         """``filled``, with the batches aligned while cells are copied between them."""
-        if self._batches and data.has_gaps:
+        if self.batches_in_force and data.has_gaps:
             return data.cached(self._filled_aligned)
         return filled(data)
 
@@ -208,21 +210,23 @@ class Batched:
         return memory["result"]
 
     def _batch_variables(self) -> list[Variable]:
-        return self._batches.variables() if self._batches else []
+        return self.batches_in_force.variables() if self.batches_in_force else []
 
     def _batch_updates(self, shift: Update) -> list[Update]:
         """``shift`` is the likelihood's own update of δ."""
-        return [shift, BatchShrinkage()] if self._batches else []
+        return [shift, BatchShrinkage()] if self.batches_in_force else []
 
     def features_given(self, data: Data, z: Array) -> Array:
         points = data.cached(self.features)
-        return recentred(points, self._codes(data), z) if self._batches else points
+        return recentred(points, self._codes(data), z) if self.batches_in_force else points
 
     def features(self, data: Data) -> Array:
         raise NotImplementedError
 
     def example_data(self, data: Data) -> Data:
-        if self._batches is None:
+        if self.batches_in_force is None:
             return data
         labels = np.array(["a", "b", "c"], dtype=object)[np.arange(len(data)) % 5 % 3]
-        return attrs.evolve(data, columns={**data.columns, self._batches.column or "": labels})
+        return attrs.evolve(
+            data, columns={**data.columns, self.batches_in_force.column or "": labels}
+        )

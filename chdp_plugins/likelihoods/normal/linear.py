@@ -12,23 +12,16 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Upda
 from chdp_core.numerics import InverseWishart, MatrixNormal, filled, rounding_step
 from chdp_core.traits import Traits, Turns
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
-from chdp_plugins.likelihoods.normal import loops
+from chdp_plugins.likelihoods.normal import loops, updates
 from chdp_plugins.likelihoods.normal.priors import (
     LogUniform,
+    Sharing,
     known_values,
     least_squares,
     residual_covariance,
     tie_width,
     unrounded,
     within_variances,
-)
-from chdp_plugins.likelihoods.normal.sharing import Sharing
-from chdp_plugins.likelihoods.normal.updates import (
-    ExactPosterior,
-    NormalGibbs,
-    NormalReallocate,
-    NormalShifts,
-    Whitened,
 )
 from chdp_plugins.options import numbers, sized, with_defaults
 
@@ -99,25 +92,25 @@ class LinearNormal(Batched):
     def regressor_names(self, data: Data) -> list[str]:
         return []
 
-    def _lagged(self, data: Data) -> Array:
+    def lag_columns(self, data: Data) -> Array:
         """(P, G) which predictor is which response at an earlier time, and so shifts with it."""
         return np.zeros((data.extras["design"].shape[1], len(data.responses)))
 
-    def _unshifted(self, data: Data, params: Params) -> Data:
+    def unshifted(self, data: Data, params: Params) -> Data:
         """The rows as the average batch would have them. The last result is kept."""
-        if self._batches is None:
+        if self.batches_in_force is None:
             return data
 
         def compute() -> Data:
-            shift = self._row_shifts(data, params)
-            design = data.extras["design"] - shift @ self._lagged(data).T
+            shift = self.row_shifts(data, params)
+            design = data.extras["design"] - shift @ self.lag_columns(data).T
             return attrs.evolve(data, y=data.y - shift, extras={"design": design})
 
         return self._remembered(data, compute, params[EFFECT])
 
-    def _whitened(self, data: Data, params: Params) -> Whitened:
+    def whitened_rows(self, data: Data, params: Params) -> updates.Whitened:
         """Exact steps draw any missing cells first. Starts and probes make do with rough ones."""
-        return self._unshifted(self._filled(data), params).cached(self.whiten)
+        return self.unshifted(self._filled(data), params).cached(self.whiten)
 
     def prepare(self, data: Data, fitting: bool) -> Data:
         """Add the design matrix. When fitting, spread rounded responses over their intervals."""
@@ -143,7 +136,7 @@ class LinearNormal(Batched):
             found |= self._shared_defaults(rows, data)
         else:
             found |= {"cov_dof": size + 2.0} | self._free_defaults(rows, data, priors)
-        resolved = with_defaults(self._with_levels(rows), **found)
+        resolved = with_defaults(self.knowing_batches(rows), **found)
         resolved.hyperparameters(rows)
         return resolved
 
@@ -244,7 +237,7 @@ class LinearNormal(Batched):
         shifts = self._first_shifts(data)
         if self.covariance != "shared":
             return shifts
-        whitened = self._whitened(data, shifts)
+        whitened = self.whitened_rows(data, shifts)
         size, predictors = len(params["cov"]), len(whitened.coef_root)
         within = within_variances(whitened.table[:, predictors:], z)
         above = self.sharing(data).start(within, predictors)
@@ -253,7 +246,7 @@ class LinearNormal(Batched):
         return shifts | above | given.draw(rng, *posterior)
 
     def log_density(self, data: Data, params: Params) -> Array:
-        data, coef, cov = self._unshifted(data, params), params["coef"], params["cov"]
+        data, coef, cov = self.unshifted(data, params), params["coef"], params["cov"]
         if not data.has_gaps:
             return loops.normal_log_density(data.cached(_side_by_side), coef, cov)
         precision, log_determinant = np.linalg.inv(cov), np.linalg.slogdet(cov)[1]
@@ -262,29 +255,29 @@ class LinearNormal(Batched):
         )
 
     def impute(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
-        rows, y, missing = self._unshifted(data, params), data.y.copy(), np.isnan(data.y)
+        rows, y, missing = self.unshifted(data, params), data.y.copy(), np.isnan(data.y)
         precision, noise = np.linalg.inv(params["cov"]), rng.standard_normal(missing.sum())
         y[missing] = loops.drawn_cells(
             rows.y, rows.extras["design"], z, params["coef"], precision, noise
         )
-        y[missing] += np.broadcast_to(self._row_shifts(data, params), y.shape)[missing]
+        y[missing] += np.broadcast_to(self.row_shifts(data, params), y.shape)[missing]
         return y
 
     def mean(self, data: Data, params: Params) -> Array:
-        means = np.swapaxes(self._unshifted(data, params).extras["design"] @ params["coef"], 0, 1)
-        return means + self._row_shifts(data, params)[:, None] if self._batches else means
+        means = np.swapaxes(self.unshifted(data, params).extras["design"] @ params["coef"], 0, 1)
+        return means + self.row_shifts(data, params)[:, None] if self.batches_in_force else means
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
         y = rng.standard_normal((len(data), len(data.responses)))
-        design = self._unshifted(data, params).extras["design"]
+        design = self.unshifted(data, params).extras["design"]
         for j, root in enumerate(np.linalg.cholesky(params["cov"])):
             rows = z == j
             y[rows] = design[rows] @ params["coef"][j] + y[rows] @ root.T
-        return y + self._row_shifts(data, params)
+        return y + self.row_shifts(data, params)
 
     def features(self, data: Data) -> Array:
         """The residuals of the pooled fit, and more faintly the predictors, in their own sds."""
-        data = self._unshifted(self._filled(data), self._first_shifts(data))
+        data = self.unshifted(self._filled(data), self._first_shifts(data))
         design = data.extras["design"]
         residual = data.y - design @ least_squares(design, data.y)
         points = np.hstack([residual, design[:, 1:] - design[:, 1:].mean(axis=0)])
@@ -292,25 +285,27 @@ class LinearNormal(Batched):
         sd[len(data.responses) :] *= 2
         return points / np.where(sd > 0, sd, 1.0)
 
-    def whiten(self, data: Data) -> Whitened:
+    def whiten(self, data: Data) -> updates.Whitened:
         mean, rows, dof, scale = self.hyperparameters(data)
         design, root = data.extras["design"], np.linalg.cholesky(rows)
         prior = block_diag(np.eye(len(root)), scale)
         table = np.ascontiguousarray(np.hstack([design @ root, data.y - design @ mean]))
-        return Whitened(table, mean, root, dof, prior, np.linalg.cholesky(prior))
+        return updates.Whitened(table, mean, root, dof, prior, np.linalg.cholesky(prior))
 
-    def component_posterior(self, data: Data, params: Params, rows: Array) -> ExactPosterior:
-        return ExactPosterior(self._whitened(data, params).given(params), rows)
+    def component_posterior(
+        self, data: Data, params: Params, rows: Array
+    ) -> updates.ExactPosterior:
+        return updates.ExactPosterior(self.whitened_rows(data, params).given(params), rows)
 
     def split_in_turn(self, data: Data, params: Params, rows: Array, turns: Turns) -> float:
-        whitened = self._whitened(data, params).given(params)
+        whitened = self.whitened_rows(data, params).given(params)
         table = whitened.table.take(rows, axis=0)
         roots = np.array([whitened.prior_root] * 2)
         return loops.split_in_turn(tuple(turns), table, roots, whitened.dof, len(data.responses))
 
     def updates(self, sweep: str) -> list[Update]:
-        updates = [NormalGibbs(), *self._batch_updates(NormalShifts())]
-        return updates if sweep == "paper" else [*updates, NormalReallocate()]
+        given_z = [updates.NormalGibbs(), *self._batch_updates(updates.NormalShifts())]
+        return given_z if sweep == "paper" else [*given_z, updates.NormalReallocate()]
 
 
 def _side_by_side(data: Data) -> Array:

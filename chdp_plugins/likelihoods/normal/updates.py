@@ -21,7 +21,7 @@ from scipy.special import gammaln
 
 from chdp_core import Array, Model, Params, Part, State, Step, moves
 from chdp_plugins.likelihoods.batches.prior import EFFECT, shift_steps
-from chdp_plugins.likelihoods.normal import loops, sharing
+from chdp_plugins.likelihoods.normal import loops, priors
 from chdp_plugins.options import positive
 
 _LEAST_TURNS = 30
@@ -120,7 +120,7 @@ class NormalGibbs:
     def steps(self, model: Model) -> Iterator[Step]:
         part = model.likelihood
 
-        learned = [key for key in sharing.NAMES if key in part.keys and key not in model.fixed]
+        learned = [key for key in priors.NAMES if key in part.keys and key not in model.fixed]
 
         @moves.on_complete_rows
         def run(rng: Generator, state: State) -> None:
@@ -141,14 +141,14 @@ class NormalGibbs:
 def _whitened(state: State) -> Whitened:
     part: Part = state.model.likelihood
     params = state.params(part)
-    return part.plugin._whitened(state.data, params).given(params)
+    return part.plugin.whitened_rows(state.data, params).given(params)
 
 
 def _learn_sharing(rng: Generator, state: State, learned: list[str]) -> None:
     part: Part = state.model.likelihood
     params, occupied = state.params(part), state["counts"].any(axis=0)
     prior = state.data.cached(part.plugin.sharing)
-    whitened = part.plugin._whitened(state.data, params)
+    whitened = part.plugin.whitened_rows(state.data, params)
     coef = np.linalg.inv(whitened.coef_root) @ (params["coef"][occupied] - whitened.coef_mean)
     params = prior.given_components(rng, params, coef, params["cov"][occupied], learned)
     if "cov_sharing" in learned:
@@ -244,7 +244,7 @@ class NormalShifts:
 def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, Array]:
     """By batch and occupied component: (B, K) the number of rows, and (B, K, G) Σ residuals."""
     part: Any = state.model.likelihood
-    rows = part.plugin._unshifted(state.data, state.params(part))
+    rows = part.plugin.unshifted(state.data, state.params(part))
     shape = len(state[EFFECT]), len(occupied)
     cell = batch * len(occupied) + np.searchsorted(occupied, state["z"])
 
@@ -260,13 +260,14 @@ def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, 
 @moves.on_complete_rows
 def _draw_shifts(rng: Generator, state: State) -> None:
     part: Any = state.model.likelihood
-    params, occupied, batches = state.params(part), np.unique(state["z"]), part.plugin._batches
+    params, occupied = state.params(part), np.unique(state["z"])
+    batches = part.plugin.batches_in_force
     effect, coef = params[EFFECT].copy(), params["coef"].copy()
     (count, size), variance = effect.shape, batches.variance(params)
     sizes, residuals = _residual_sums(state, occupied, state.data.cached(batches.codes))
     prior = part.variables["coef"].given(params)
     on_intercept = np.linalg.inv(prior.rows)[0]
-    carried = np.eye(size) - coef[occupied].mT @ part.plugin._lagged(state.data)
+    carried = np.eye(size) - coef[occupied].mT @ part.plugin.lag_columns(state.data)
     pull = carried.mT @ np.linalg.inv(params["cov"][occupied])
     curvature = pull @ carried
     for b in range(count):

@@ -62,7 +62,7 @@ class Markup:
         merged, totals, typed = [], set(), set()
         results: dict[Cell, str] = {}
         row, column = 1, 0  # Needed because a cell may leave out its address.
-        with sheet._get_source() as source:
+        with sheet._get_source() as source:  # noqa: SLF001  (openpyxl has no other way to it)
             for _, element in iterparse(source):
                 tag = element.tag.rpartition("}")[2]
                 if tag == "c":

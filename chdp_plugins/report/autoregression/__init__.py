@@ -1,8 +1,5 @@
-"""The autoregression's part of the report, and the names of ``likelihoods.var``."""
+"""The autoregression's figures. These are also the names of ``likelihoods.var``."""
 
-from collections.abc import Iterable
-
-from chdp_core import Fit, hookimpl
 from chdp_plugins.analyses.autoregression import (
     coefficients,
     fitted_means,
@@ -19,8 +16,6 @@ from chdp_plugins.report.autoregression.plots import (
     plot_replicates,
     plot_series,
 )
-from chdp_plugins.report.autoregression.sections import sections
-from chdp_plugins.report.page import Section
 
 __all__ = [
     "Var",
@@ -36,8 +31,3 @@ __all__ = [
     "plot_series",
     "replicate_checks",
 ]
-
-
-@hookimpl
-def chdp_report_sections(fit: Fit) -> Iterable[Section] | None:
-    return sections(fit) if isinstance(fit.model.likelihood.plugin, Var) else None

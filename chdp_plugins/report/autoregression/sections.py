@@ -8,14 +8,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-from chdp_core import ChdpError, Fit
-from chdp_plugins.analyses.autoregression import (
-    DEFAULT_STEPS,
-    forecast,
-    future_of,
-    replicate_checks,
-    series_rows,
-)
+from chdp_core import ChdpError, Fit, hookimpl
+from chdp_plugins.analyses import autoregression
+from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.report.autoregression import plots
 from chdp_plugins.report.page import Plot, Section
 from chdp_plugins.report.style import cluster_legend, largest_groups, panels
@@ -96,22 +91,22 @@ def _dynamics(fit: Fit) -> Section:
 def _forecasts(fit: Fit) -> Section:
     groups = largest_groups(fit, _FORECAST_GROUPS)
     try:
-        future_of(fit, None, None, groups)
+        autoregression.future_of(fit, None, None, groups)
     except ChdpError as error:
         return Section("Forecasts", f"There is no forecast here. {error}")
     count = min(_RESPONSES, len(fit.data.responses))
 
     def draw(figure: Figure) -> None:
-        paths = forecast(fit, groups=groups, limit=_FORECAST_DRAWS)
+        paths = autoregression.forecast(fit, groups=groups, limit=_FORECAST_DRAWS)
         for place, ax in enumerate(panels(figure, len(groups) * count, count, 1.9)):
             one = paths.isel(group=place // count, response=place % count)
             plots.draw_forecast(ax, fit, one, 0.95)
 
     figures = [
         Plot(
-            f"The end of each series (black) and the next {DEFAULT_STEPS} steps: their median, "
-            "within intervals that should hold the future half of the time (dark) and 95% of the "
-            "time (light)."
+            f"The end of each series (black) and the next {autoregression.DEFAULT_STEPS} steps: "
+            "their median, within intervals that should hold the future half of the time (dark) "
+            "and 95% of the time (light)."
             + _only(_FORECAST_GROUPS, len(fit.data.groups), "{} largest groups")
             + _only(count, len(fit.data.responses), "first {} responses"),
             draw,
@@ -125,13 +120,15 @@ def _forecasts(fit: Fit) -> Section:
 
 def _check_table(fit: Fit) -> pd.DataFrame:
     """On the last rows of the largest groups, which keeps successive rows together."""
-    groups, series = largest_groups(fit, _GROUPS), series_rows(fit)
+    groups, series = largest_groups(fit, _GROUPS), autoregression.series_rows(fit)
     tails = [
         series[fit.data.groups.index(name)][-_CHECKED_ROWS // len(groups) :] for name in groups
     ]
     rows = np.concatenate(tails)
     modelled = np.isin(rows, fit.model.data.row)
-    check = replicate_checks(fit, rows[modelled], responses=fit.data.responses[:_CHECKED_RESPONSES])
+    check = autoregression.replicate_checks(
+        fit, rows[modelled], responses=fit.data.responses[:_CHECKED_RESPONSES]
+    )
     errors = np.full((len(rows), check.sizes["response"]), np.nan)
     errors[modelled] = (check["observed"] - check["mean"]) / (check["upper"] - check["lower"])
     errors[np.cumsum([0, *map(len, tails[:-1])])] = np.nan
@@ -162,6 +159,7 @@ def _checks(fit: Fit) -> Section:
     return Section("One step ahead", figures=[figure], tables={caption: _check_table(fit)})
 
 
-def sections(fit: Fit) -> Iterator[Section]:
-    for make in (_dynamics, _forecasts, _checks):
-        yield make(fit)
+@hookimpl
+def chdp_report_sections(fit: Fit) -> Iterator[Section]:
+    if isinstance(fit.model.likelihood.plugin, Var):
+        yield from (make(fit) for make in (_dynamics, _forecasts, _checks))

@@ -13,6 +13,7 @@ from chdp_core.numerics import features
 from chdp_plugins.analyses.counts.expression import Genes, count_likelihood, gene_columns
 from chdp_plugins.analyses.counts.marker_genes import LEVELS, ranked_markers
 from chdp_plugins.likelihoods.counts.model.density import totals_by
+from chdp_plugins.principal_axes import principal_axes
 from chdp_plugins.report.style import axes_or_new, cluster_colour, plain
 
 _MOST_GENES, _GENES_EACH = 48, 5
@@ -85,7 +86,7 @@ def embedding(fit: Fit) -> pd.DataFrame:
 
 def _flattened(points: Array) -> tuple[str, Array]:
     points = np.column_stack([points - points.mean(axis=0), np.zeros(len(points))])
-    leading = points @ np.linalg.eigh(points.T @ points)[1][:, :-3:-1]
+    leading = points @ principal_axes(points, 2)
     try:
         from sklearn.manifold import TSNE
     except ImportError:

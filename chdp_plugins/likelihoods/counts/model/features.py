@@ -9,6 +9,7 @@ from chdp_core import Array, Data
 from chdp_plugins.likelihoods.batches.alignment import offsets, recentred
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.model.density import estimate_factors
+from chdp_plugins.principal_axes import principal_axes
 
 _COMPONENTS = 20
 _POWER_STEPS = 3
@@ -64,4 +65,4 @@ def _principal_scores(matrix: sparse.csr_array) -> Array:
         # The scores sum to zero, so the transpose needs no centring.
         axes = np.linalg.qr((matrix.T @ project(axes).astype(np.float32)).astype(float))[0]
     scores = project(axes)
-    return scores @ np.linalg.eigh(scores.T @ scores)[1][:, : -_COMPONENTS - 1 : -1]
+    return scores @ principal_axes(scores, _COMPONENTS)

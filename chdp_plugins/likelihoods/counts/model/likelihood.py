@@ -109,18 +109,18 @@ class CountLikelihood(Batched):
         """(n,) β̂, from the cells' total counts."""
         return np.ones(len(data))
 
-    def _factors(self, data: Data, params: Params) -> Factors:
-        if self._batches is None:
+    def batch_factors(self, data: Data, params: Params) -> Factors:
+        if self.batches_in_force is None:
             return Factors.none(len(data.responses))
         return Factors(self._codes(data), shifts(params))
 
-    def _batch_totals(self, data: Data) -> Array:
+    def batch_totals(self, data: Data) -> Array:
         """(B, G) each gene's total count in each batch."""
         return totals_by(data.y, self._codes(data), self._codes(data).max() + 1)
 
     def _means(self, data: Data, params: Params) -> Array:
         """(J, G) μ; with batches, (n, J, G) μγ."""
-        means, factors = np.exp(params["log_mean"]), self._factors(data, params)
+        means, factors = np.exp(params["log_mean"]), self.batch_factors(data, params)
         return means if factors.batch is None else means * np.exp(factors.of(slice(None)))[:, None]
 
     def gene_prior(self, params: Params) -> GenePrior:
@@ -129,7 +129,7 @@ class CountLikelihood(Batched):
 
     def resolve(self, data: Data, priors: str) -> Self:
         degree = self.trend_degree or (len(self.trend_mean) - 1 if self.trend_mean else 1)
-        known = attrs.evolve(self._with_levels(data), trend_degree=degree)
+        known = attrs.evolve(self.knowing_batches(data), trend_degree=degree)
         if self.log_mean_variance is not None and self.log_mean_centre is None:
             known = attrs.evolve(known, log_mean_centre=0.0)
         fields = [name for name in attrs.fields_dict(CountLikelihood) if not hasattr(Batched, name)]
@@ -167,12 +167,12 @@ class CountLikelihood(Batched):
         ]
 
     def log_density(self, data: Data, params: Params) -> Array:
-        capture, factors = self.capture(data, params), self._factors(data, params)
+        capture, factors = self.capture(data, params), self.batch_factors(data, params)
         genes = params["log_mean"], params["log_dispersion"]
         return density.log_density(data, *genes, capture, factors=factors)
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Any:
-        capture, factors = self.capture(data, params), self._factors(data, params)
+        capture, factors = self.capture(data, params), self.batch_factors(data, params)
         genes = params["log_mean"], params["log_dispersion"]
         return density.draw_counts(rng, *genes, capture, z, factors)
 
@@ -188,15 +188,15 @@ class CountLikelihood(Batched):
     def component_posterior(self, data: Data, params: Params, rows: Array) -> GenePosterior:
         prior, capture = self.gene_prior(params), self.capture(data, params)
         rows = np.array(rows, dtype=np.int64)
-        return GenePosterior(data, prior, capture, rows, self._factors(data, params))
+        return GenePosterior(data, prior, capture, rows, self.batch_factors(data, params))
 
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
         """The trend at its prior's centre, and each component drawn given its own cells."""
         variance = np.divide(self.trend_scale or 1.0, self.trend_shape or 1.0)
         start = {**params, "trend": np.array(self.trend_mean), "trend_variance": variance}
-        if self._batches:
+        if self.batches_in_force:
             batch, capture = self._codes(data), self.capture(data, params)
-            start |= self._batches.start(estimate_factors(data, batch, z, capture))
+            start |= self.batches_in_force.start(estimate_factors(data, batch, z, capture))
         return start | draw_components(rng, self, data, start, z, len(params["log_mean"]))
 
 

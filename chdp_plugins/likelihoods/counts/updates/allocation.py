@@ -28,13 +28,15 @@ from numpy.random import Generator
 from chdp_core import Array, Data, Model, State, Stats, Step
 from chdp_core.numerics import log_sum_exp
 from chdp_plugins.likelihoods.counts.model.density import is_large, log_density, run_each
-from chdp_plugins.likelihoods.counts.updates.capture import (
+from chdp_plugins.likelihoods.counts.updates.conditionals import (
     CAPTURE,
+    CountUpdate,
     cell_priors,
     choose,
+    count_part,
+    factors_of,
     log_capture_prior,
 )
-from chdp_plugins.likelihoods.counts.updates.genes import CountUpdate, count_part, factors_of
 
 # Any gene weights give an exact step. These are φ / (φ + the gene's mean count) at a typical φ.
 _TYPICAL_DISPERSION = 2

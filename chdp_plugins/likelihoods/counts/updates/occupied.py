@@ -19,7 +19,7 @@ from chdp_core import Array, Model, State, Step
 from chdp_core.moves import Stage, parts_in
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model.density import is_large
-from chdp_plugins.likelihoods.counts.updates.genes import GENES
+from chdp_plugins.likelihoods.counts.updates.conditionals import GENES
 
 # One sweep in so many evaluates every component.
 _INTERVAL = 20
