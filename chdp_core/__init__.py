@@ -75,17 +75,9 @@ __all__ = [
 ensure_compiler_cache()
 allow_hdf5_without_locks()  # HDF5 reads its setting once, when it is loaded.
 
-_HOMES = {
-    "data": ("Array", "Data"),
-    "errors": ("ChdpError", "ChdpWarning", "suggestion", "warn"),
-    "hookspecs": ("Analysis", "Evidence", "Measure", "hookimpl"),
-    "model": ("Model", "Part"),
-    "fits": ("Fit", "Level"),
-    "registry": ("register",),
-    "runs.api": ("fit", "load", "resume", "run", "summarise"),
-    "state": ("State",),
-    "traits": ("Derivation",),
-}
+# The modules that hold the names, with those that are quick to load first.
+_ENGINE = ("errors", "hookspecs", "protocols", "traits", "model", "state", "registry")
+_HOMES = (*_ENGINE, "fits", "runs.api")
 
 
 def __getattr__(name: str) -> Any:
@@ -93,8 +85,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'chdp_core' has no attribute {name!r}")
     if name in ("Study", "compare"):
         return getattr(import_module("chdp_core.registry").provided("chdp_core.studies"), name)
-    home = next((module for module, names in _HOMES.items() if name in names), "protocols")
-    return getattr(import_module(f"chdp_core.{home}"), name)
+    homes = (import_module(f"chdp_core.{home}") for home in _HOMES)
+    return next(getattr(home, name) for home in homes if hasattr(home, name))
 
 
 def __dir__() -> list[str]:

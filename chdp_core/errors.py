@@ -143,3 +143,14 @@ def interruptible() -> Iterator[None]:
         signal.signal(signal.SIGINT, outer)
     if pressed:
         raise KeyboardInterrupt
+
+
+@contextmanager
+def blaming(complaint: str) -> Iterator[None]:
+    """Turn an exception in a plugin's code into an error that begins with the ``complaint``."""
+    try:
+        yield
+    except (ChdpError, Warning, MemoryError):
+        raise
+    except Exception as error:
+        raise ChdpError(f"{complaint}: {explain(error)}") from error

@@ -11,7 +11,7 @@ import xarray as xr
 
 from chdp_core.data import Array, Data
 from chdp_core.draws import Draws
-from chdp_core.errors import ChdpError
+from chdp_core.errors import ChdpError, suggestion
 from chdp_core.model import Model
 from chdp_core.recipe.job import Job
 from chdp_core.recipe.schema import Recipe
@@ -20,10 +20,6 @@ from chdp_core.state import State
 from chdp_core.trace import data_from_trace
 
 Level: TypeAlias = Literal["cluster", "metacluster"]
-
-
-def has_analysis(name: str) -> bool:
-    return name in installed().offers("chdp_analyses")
 
 
 class Fit:
@@ -64,10 +60,14 @@ class Fit:
         self._results: dict[str, Any] = {}
 
     def __repr__(self) -> str:
-        return self.analysis("summary").text() if has_analysis("summary") else "chdp fit"
+        return self.analysis("summary").text() if "summary" in self.recipe.analyses() else "a fit"
 
     def _repr_html_(self) -> str | None:
-        return self.analysis("summary").html() if has_analysis("summary") else None
+        return self.analysis("summary").html() if "summary" in self.recipe.analyses() else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The analyses' results stay behind, since they may not pickle and can be found again."""
+        return vars(self) | {"_results": {}}
 
     @property
     def recipe(self) -> Recipe:
@@ -112,7 +112,10 @@ class Fit:
     def analysis(self, name: str) -> Any:
         """The result of the installed analysis of this name, which is run when first asked for."""
         if name not in self._results:
-            analysis = installed().offer("chdp_analyses", name, "analysis")
+            offered = self.recipe.analyses()
+            if (analysis := offered.get(name)) is None:
+                hint = suggestion(name, offered) + installed().notes()
+                raise ChdpError(f"There is no analysis named {name!r}. {hint}")
             if self._uncut and not analysis.of_cut:
                 return self._uncut.analysis(name)
             self._results[name] = analysis.run(self)
@@ -120,10 +123,9 @@ class Fit:
 
     def cut(self, metaclusters: int | None = None) -> Self:
         """This fit with another level of its tree as the metaclusters; None for the default one."""
-        other: Self = copy.copy(self)
+        other: Self = copy.copy(self)  # Like a pickle, it has no results yet.
         other.cut_at = None if metaclusters is None else self.tree.checked(metaclusters)
         other._uncut = self._uncut or self
-        other._results = {}
         return other
 
     def with_trace(self, trace: xr.DataTree) -> Self:

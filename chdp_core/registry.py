@@ -15,7 +15,7 @@ import attrs
 import pluggy
 
 from chdp_core import hookspecs
-from chdp_core.errors import ChdpError, near_miss, suggestion, warn
+from chdp_core.errors import ChdpError, blaming, near_miss, suggestion, warn
 from chdp_core.traits import kind_of
 
 T = TypeVar("T")
@@ -148,18 +148,40 @@ class Registry:
                 return entry.name
         raise ChdpError(f"No {kind} plugin for {case} is installed.{self.notes()}")
 
-    def offers(self, hook: str) -> dict[str, Any]:
-        """All that a hook which returns things by name offers. The built-in names come first."""
-        found = self._by_name(hook)
-        return {name: _winner(found[name], f"answers to {hook}", name) for name in found}
-
     def offer(self, hook: str, name: str, what: str) -> Any:
-        """One of them. ``what`` is the word for it, such as "simulation"."""
+        """One of the things that a hook offers by name. ``what`` is the word for it."""
         found = self._by_name(hook)
         if name not in found:
             hint = suggestion(name, sorted(found))
             raise ChdpError(f"There is no {what} named {name!r}. {hint}{self.notes()}")
         return choose(found[name], what, name)
+
+    def analyses(self, providers: Mapping[str, str]) -> dict[str, hookspecs.Analysis]:
+        """By name, that of the name's provider, or else the built-in, or else any package's."""
+        found, chosen = self._by_name("chdp_analyses"), {}
+        for name in {**found, **providers}:
+            provider, offers = providers.get(name, BUILT_IN), found.get(name, [])
+            own = [offer for offer in offers if provider_in(offer[0]) == provider]
+            if name in providers and not own:
+                raise ChdpError(
+                    f"The recipe takes the analysis {name!r} from {provider}, which does not offer "
+                    f"it here. Install that, or change providers.analysis.{self.notes()}"
+                )
+            origin, analysis = _winner(
+                [(each[0], each) for each in own or offers], "analyses", name
+            )
+            guard = blaming(f"The analysis {name!r} of {origin} failed")
+            run = analysis.run if is_built_in(origin) else guard(analysis.run)
+            chosen[name] = attrs.evolve(analysis, run=run)
+        return chosen
+
+    def stand_ins(self, hook: str) -> dict[str, str]:
+        """For each built-in answer to a hook that another package has a rival for, its origin."""
+        return {
+            name: _winner([(origin, origin) for origin, _ in offers], f"answers to {hook}", name)
+            for name, offers in self._by_name(hook).items()
+            if offers[1:] and is_built_in(offers[0][0])
+        }
 
     def _by_name(self, hook: str) -> dict[str, list[tuple[str, Any]]]:
         found: dict[str, list[tuple[str, Any]]] = {}
@@ -201,8 +223,12 @@ def _origin(point: EntryPoint) -> str:
     return f"{_provider(point)} ({point.value})"
 
 
+def provider_in(origin: str) -> str:
+    return origin.partition(" (")[0]
+
+
 def is_built_in(origin: str) -> bool:
-    return origin.startswith(f"{BUILT_IN} (")
+    return provider_in(origin) == BUILT_IN
 
 
 def _winner(offers: list[tuple[str, T]], what: str, name: str) -> T:

@@ -1,12 +1,12 @@
 """Reading a plugin's recipe keys: numbers, shapes, names and the levels of a category."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import attrs
 import numpy as np
 
-from chdp_core import Array, ChdpError
+from chdp_core import Array, ChdpError, suggestion
 
 
 def positive(_: Any, field: Any, value: Any) -> None:
@@ -72,14 +72,14 @@ def places_in(column: Array, levels: Sequence[str]) -> Array:
     """Each value's place in ``levels``; ``len(levels)`` for one that is not among them."""
     known = {level: place for place, level in enumerate(levels)}
 
-    def place_of(value: Any) -> int:
+    def level_of(value: Any) -> int:
         return len(levels) if value is None else known.get(_text(value), len(levels))
 
     if column.dtype.kind == "O":
-        places = {value: place_of(value) for value in set(column)}
+        places = {value: level_of(value) for value in set(column)}
         return np.fromiter(map(places.__getitem__, column), np.int64, len(column))
     values = np.unique(column)
-    return np.fromiter(map(place_of, values), np.int64)[np.searchsorted(values, column)]
+    return np.fromiter(map(level_of, values), np.int64)[np.searchsorted(values, column)]
 
 
 def level_codes(column: Array, levels: Sequence[str], name: str) -> Array:
@@ -93,3 +93,10 @@ def level_codes(column: Array, levels: Sequence[str], name: str) -> Array:
             "allow for it, fit again with it listed in the recipe's levels."
         )
     return places
+
+
+def place_of(kind: str, name: Any, known: Collection[str]) -> int:
+    """Where a group, response or column that the user names is among a fit's ``known`` ones."""
+    if str(name) not in known:
+        raise ChdpError(f"{name!r} is not a {kind} of this fit. {suggestion(str(name), known)}")
+    return list(known).index(str(name))

@@ -1,4 +1,4 @@
-"""The conjugate families, each for a list of variables whose priors have certain types.
+"""Conjugate likelihoods: the families of priors, and the Gibbs step and posterior they give.
 
 A family takes sums of the rows' statistics, each shaped like one component's slice or with an axis
 of components before that, and gives the posterior as a prior of the same type. The part of a row's

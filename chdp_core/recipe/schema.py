@@ -7,12 +7,13 @@ import attrs
 import tomli_w
 
 from chdp_core.errors import ChdpError
+from chdp_core.hookspecs import Analysis
 from chdp_core.model import STICKY
 from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, WeightPrior
 from chdp_core.recipe import structure
 from chdp_core.recipe.options import ConsensusOptions, DataOptions, SamplerOptions
 from chdp_core.recipe.spec import kernel_tables, parse_toml
-from chdp_core.registry import BUILT_IN, KINDS, announce, installed
+from chdp_core.registry import BUILT_IN, KINDS, announce, installed, provider_in
 from chdp_core.traits import FollowsLikelihood, TakesBatch, Traits
 
 
@@ -105,7 +106,17 @@ class Recipe:
                 rivals = {each.provider for each in installed().named(entry.kind, entry.name)}
                 if entry.provider != BUILT_IN and BUILT_IN in rivals:
                     announce(f"{entry.kind} plugin", entry.name, entry.origin)
+        asked = (self.providers or {}).get("analysis", {})
+        stand_ins = installed().stand_ins("chdp_analyses")
+        if chosen := {name: provider_in(origin) for name, origin in stand_ins.items()} | {**asked}:
+            providers["analysis"] = chosen
+        for name in (name for name in stand_ins if chosen[name] != BUILT_IN):
+            announce("analysis", name, stand_ins[name])
         return attrs.evolve(self, providers=providers)
+
+    def analyses(self) -> dict[str, Analysis]:
+        """The installed ones, by name. A built-in gives way only where ``providers`` says so."""
+        return installed().analyses((self.providers or {}).get("analysis", {}))
 
     def to_mapping(self) -> dict[str, Any]:
         """The recipe as a spec in TOML's own types."""
@@ -181,7 +192,7 @@ def allocation_in(spec: Mapping[str, Any]) -> Any:
 
 def providers_in(spec: Mapping[str, Any]) -> structure.Providers:
     tables = structure.as_table(spec.get("providers", {}), "providers")
-    structure.check_keys(tables, list(KINDS), "providers")
+    structure.check_keys(tables, [*KINDS, "analysis"], "providers")
     return {kind: structure.as_table(table, f"providers.{kind}") for kind, table in tables.items()}
 
 

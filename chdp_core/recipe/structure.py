@@ -1,4 +1,4 @@
-"""Recipes that release 1.0 saved, brought up to date so that they mean what they meant."""
+"""Between a recipe's tables and the classes that they stand for, for release 1.0's recipes too."""
 
 import os
 import types

@@ -1,4 +1,4 @@
-"""What a chain keeps of a draw: values that pack well, and a consensus run's allocations."""
+"""A chain, run in segments from checkpoint to checkpoint, and what it keeps of each draw."""
 
 import math
 from contextlib import suppress

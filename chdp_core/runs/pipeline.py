@@ -16,12 +16,12 @@ import attrs
 from chdp_core.data import Data
 from chdp_core.errors import ChdpError, diverted, interruptible, noting, warn
 from chdp_core.files import WriteError, atomically, reading
-from chdp_core.fits import Fit, has_analysis
+from chdp_core.fits import Fit
 from chdp_core.recipe.job import Job, prepare
 from chdp_core.recipe.probe import probe
 from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import Spec
-from chdp_core.registry import installed, provided
+from chdp_core.registry import provided
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.checkpoints import archived_draws, sample
 from chdp_core.runs.folder import Manifest, RunFolder, fingerprint, input_files
@@ -62,7 +62,7 @@ class Runner:
                 longest = prepare(spec, source)
                 job = first_round(longest)
                 probe(job.model)
-                for analysis in installed().offers("chdp_analyses").values():
+                for analysis in job.recipe.analyses().values():
                     if analysis.check:
                         analysis.check(job)
                 plan = Plan.of(job)
@@ -190,11 +190,11 @@ class Runner:
         return job
 
     def _conclude(self, job: Job, workers: Workers, source: Any) -> Fit:
-        for analysis in installed().offers("chdp_analyses").values():
+        for analysis in job.recipe.analyses().values():
             if analysis.store:
                 analysis.store(Run(self.folder, job, workers, source, self.progress))
         fit = open_fit(self.folder, job, in_memory=self.temporary)
-        if not has_analysis("summary"):
+        if "summary" not in job.recipe.analyses():
             return fit
         with reading(self.folder.trace):
             for doubt in fit.analysis("summary").doubts:  # The notes were raised when they came up.
@@ -284,9 +284,8 @@ def first_round(job: Job) -> Job:
 def next_round(fit: Fit, most: int) -> int | None:
     """The draws for each chain to reach; None if those that it has will do."""
     draws = fit.recipe.sampler.draws
-    if draws >= most or (
-        has_analysis("diagnostics") and not fit.analysis("diagnostics").needs_draws
-    ):
+    judged = "diagnostics" in fit.recipe.analyses()
+    if draws >= most or (judged and not fit.analysis("diagnostics").needs_draws):
         return None
     return min(2 * draws, most)
 

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
+from chdp_core import traits
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, diverted
 from chdp_core.model import Model, Part
@@ -18,15 +19,6 @@ from chdp_core.recipe.structure import build_plugin
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
-from chdp_core.traits import (
-    BringsUpdates,
-    FollowsLikelihood,
-    HasExampleData,
-    TakesBatch,
-    Traits,
-    columns_of,
-    kind_of,
-)
 
 _ROWS = 12
 _LEVELS = ("low", "middle", "high")
@@ -34,7 +26,7 @@ _LEVELS = ("low", "middle", "high")
 
 def laid_out(likelihood: Any, y: Array) -> Any:
     """Dense responses as this likelihood takes them."""
-    return csr_array(y.astype(np.int32)) if Traits.of(likelihood).sparse else y
+    return csr_array(y.astype(np.int32)) if traits.Traits.of(likelihood).sparse else y
 
 
 def missing_as_in(data: Data, y: Any) -> Any:
@@ -76,27 +68,27 @@ def stock_rows(
 ) -> Iterator[Data]:
     """Rows to resolve a likelihood, a weight prior and some kernels on, the usual ones first."""
     likelihood, _, *kernels = plugins
-    traits, rows = Traits.of(likelihood), max(_ROWS, 4 * groups)
+    flags, rows = traits.Traits.of(likelihood), max(_ROWS, 4 * groups)
     rng = np.random.default_rng(0)
-    candidates = list(_first_responses(rng, traits.counts, (rows, responses)))
+    candidates = list(_first_responses(rng, flags.counts, (rows, responses)))
     steps = 10.0 + np.arange(rows) + rng.uniform(-0.1, 0.1, rows)
     text = np.array(_LEVELS, dtype=object)[np.arange(rows) % 3]
-    columns = dict.fromkeys(traits.columns, steps)
+    columns = dict.fromkeys(flags.columns, steps)
     for kernel in kernels:
-        for name in columns_of(kernel):
+        for name in traits.columns_of(kernel):
             columns.setdefault(
-                name, rng.permutation(text if Traits.of(kernel).categorical else steps)
+                name, rng.permutation(text if traits.Traits.of(kernel).categorical else steps)
             )
-    if linking := allocation and Traits.of(allocation):
+    if linking := allocation and traits.Traits.of(allocation):
         plugins = [*plugins, allocation]
         columns |= {
             name: text if name in linking.text_columns else steps for name in linking.columns
         }
     for y in candidates:
         names, categories = [f"y{g + 1}" for g in range(responses)], {}
-        if traits.takes_missing and responses > 1:
+        if flags.takes_missing and responses > 1:
             y[::3, 0] = y[1::6, -1] = np.nan
-        if traits.takes_text:
+        if flags.takes_text:
             last = names.pop()
             categories, names = {last: _LEVELS}, [*names, *(f"{last}={each}" for each in _LEVELS)]
             y = np.hstack([y[:, :-1], (text[:, None] == np.array(_LEVELS)) + 0 * y[:, -1:]])
@@ -109,7 +101,7 @@ def stock_rows(
             columns=columns,
         )
         for plugin in plugins:
-            if particular := Traits.of(plugin).get(HasExampleData):
+            if particular := traits.Traits.of(plugin).get(traits.HasExampleData):
                 data = particular.example_data(data)
         yield data
 
@@ -142,7 +134,7 @@ def instance(plugin: Any) -> Any:
     if hasattr(plugin, "example"):
         return plugin.example()
     try:
-        return plugin(**_NEEDED.get(kind_of(plugin), {}))
+        return plugin(**_NEEDED.get(traits.kind_of(plugin), {}))
     except TypeError as error:
         raise ChdpError(
             f"{plugin.__name__} cannot be made from its defaults ({error}). Check an instance, or "
@@ -203,10 +195,10 @@ class Case:
     def around(cls, plugin: Any, companions: Sequence[Any], sticky: bool = False) -> Self:
         """Fill the gaps with stock plugins or, for an update, with the first that it serves."""
         given = [instance(each) for each in (plugin, *companions)]
-        if kind_of(plugin) != "update":
+        if traits.kind_of(plugin) != "update":
             return cls._of(given, sticky)
-        for extra in _hosts(plugin, {kind_of(each) for each in given}):
-            for lasting in sorted({sticky, sticky or Traits.of(given[0]).knows_sticky}):
+        for extra in _hosts(plugin, {traits.kind_of(each) for each in given}):
+            for lasting in sorted({sticky, sticky or traits.Traits.of(given[0]).knows_sticky}):
                 with suppress(Exception):  # It may assume a model of its own kind.
                     case = cls._of([*given, *map(instance, extra)], lasting)
                     if case.model.steps_of(case.plugin):
@@ -221,14 +213,14 @@ class Case:
     @classmethod
     def _of(cls, plugins: Sequence[Any], sticky: bool) -> Self:
         def chosen(kind: str) -> list[Any]:
-            return [each for each in plugins if kind_of(each) == kind]
+            return [each for each in plugins if traits.kind_of(each) == kind]
 
         def or_stock(kind: str) -> list[Any]:
             providers = {kind: {_STOCK[kind]["name"]: BUILT_IN}}
             return chosen(kind) or [build_plugin(kind, _STOCK[kind], kind, providers)]
 
         weights = or_stock("weights")[0]
-        kernels = or_stock("kernel") if Traits.of(weights).covariates else chosen("kernel")
+        kernels = or_stock("kernel") if traits.Traits.of(weights).covariates else chosen("kernel")
         return cls(
             plugin=plugins[0],
             likelihood=or_stock("likelihood")[0],
@@ -240,7 +232,7 @@ class Case:
 
     @property
     def kind(self) -> str:
-        return kind_of(self.plugin)
+        return traits.kind_of(self.plugin)
 
     @cached_property
     def data(self) -> Data:
@@ -256,7 +248,9 @@ class Case:
         with diverted():  # Warnings about data that we made up.
             plugins = source.likelihood, source.weights, source.kernels
             allocation = source.allocation
-            if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
+            if allocation and (
+                follows := traits.Traits.of(allocation).get(traits.FollowsLikelihood)
+            ):
                 allocation = follows.following(source.likelihood)
             return Model.build(data, *plugins, sticky=allocation)
 
@@ -264,7 +258,7 @@ class Case:
         """The model of these plugins, or of those of ``source``, a recipe, on responses that its
         likelihood has simulated unless an ``example_data`` has chosen them."""
         model = self._bound(data, source or self)
-        if any(part.traits.has(HasExampleData) for part in model.parts):
+        if any(part.traits.has(traits.HasExampleData) for part in model.parts):
             return model
         with suppress(Exception), np.errstate(all="ignore"):  # The checks will say what is wrong.
             return model.on(attrs.evolve(model.data, y=_draw_finite(model)))
@@ -301,7 +295,7 @@ class Case:
             for sweep in SWEEPS:
                 if self.plugin.name in [u.name for u in Scheduler(self.model, sweep).updates]:
                     return [sweep]
-        elif plugin := self.part.traits.get(BringsUpdates):
+        elif plugin := self.part.traits.get(traits.BringsUpdates):
             default, paper = (list(plugin.updates(sweep)) for sweep in SWEEPS)
             if default != paper:
                 return list(SWEEPS)
@@ -324,7 +318,7 @@ def _hosts(update: Any, taken: set[str]) -> Iterator[list[Any]]:
     yield list({entry.kind: entry.cls for entry in own}.values())
     yield from ([entry.cls] for entry in entries if entry not in own)
     for entry in entries:
-        if Traits.of(entry.cls).has(TakesBatch):
+        if traits.Traits.of(entry.cls).has(traits.TakesBatch):
             with suppress(ChdpError):  # It may have no defaults.
                 yield [instance(entry.cls).with_batch("batch")]
 

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import Array, ChdpError, Data, Fit, State, suggestion
+from chdp_core import Array, ChdpError, Data, Fit, State
 from chdp_core.numerics import as_numbers
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.likelihoods.var import Var
+from chdp_plugins.options import place_of
 from chdp_plugins.streams import Stream
 
 # A column can be continued if this share of its steps is within a tenth of the usual one.
@@ -30,10 +31,8 @@ def var_of(fit: Fit) -> Var:
 
 def places_of(kind: str, names: str | Sequence[str] | None, known: Sequence[str]) -> Array:
     """Where some groups or responses are among the ``known`` ones; None stands for all."""
-    wanted = known if names is None else [str(name) for name in np.atleast_1d(names)]
-    for name in (name for name in wanted if name not in known):
-        raise ChdpError(f"{name!r} is not a {kind} of this fit. {suggestion(name, known)}")
-    return pd.Index(known).get_indexer(wanted)
+    wanted = known if names is None else np.atleast_1d(names).tolist()
+    return np.array([place_of(kind, name, known) for name in wanted], dtype=int)
 
 
 def series_rows(fit: Fit) -> list[Array]:

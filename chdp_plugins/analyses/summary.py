@@ -26,7 +26,7 @@ _TITLE = "chdp fit"
 class Summary:
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
-        self._analyses = installed().offers("chdp_analyses")
+        self._analyses = fit.recipe.analyses()
         self._of_tables: list[str] = []  # The warnings that making the tables gave.
 
     @property
@@ -35,7 +35,8 @@ class Summary:
         found: list[str] = []
         for name, analysis in self._analyses.items():
             if analysis.warnings:
-                found += analysis.warnings(self._fit.analysis(name))
+                own = analysis.warnings(self._fit.analysis(name))
+                found += [own] if isinstance(own, str) else own
         return list(dict.fromkeys(found + self._of_tables))
 
     @cached_property

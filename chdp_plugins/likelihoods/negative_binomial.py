@@ -8,8 +8,7 @@ import attrs
 from chdp_core import Update, hookimpl
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 from chdp_plugins.likelihoods.counts.updates import conditionals
-from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
-from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
+from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch, OccupiedOnly
 
 __all__ = ["NegativeBinomial"]
 

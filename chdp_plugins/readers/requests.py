@@ -1,7 +1,6 @@
 """Reading one source: the types of the hook ``chdp_readers``, and asking its readers."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from chdp_core import Array, ChdpError, hookimpl
-from chdp_core.errors import explain
+from chdp_core.errors import blaming, explain
 from chdp_core.recipe.options import DataOptions
 from chdp_core.registry import installed, is_built_in
 from chdp_plugins.readers.matrix import Matrix
@@ -136,16 +135,8 @@ def _as_frame(source: Any) -> pd.DataFrame:
     )
 
 
-@contextmanager
-def _blaming(reader: str, name: str) -> Iterator[None]:
-    try:
-        yield
-    except (ChdpError, Warning, MemoryError):
-        raise
-    except Exception as error:
-        raise ChdpError(
-            f"The reader {reader} failed on {name}, which may be damaged: {explain(error)}"
-        ) from error
+def _blaming(reader: str, name: str) -> Any:
+    return blaming(f"The reader {reader} failed on {name}, which may be damaged")
 
 
 def _readers(built_in: bool) -> Iterator[tuple[str, Reader]]:

@@ -1,4 +1,4 @@
-"""What a report is made of."""
+"""The sections and figures that a report is made of, and writing them as one HTML page."""
 
 import base64
 import io

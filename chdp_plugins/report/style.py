@@ -14,7 +14,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
-from chdp_core import Array, ChdpError, Data, Fit, Level, suggestion
+from chdp_core import Array, ChdpError, Data, Fit, Level
+from chdp_plugins.options import place_of
 
 # The first seven, for the largest clusters, are Okabe and Ito's, which colour-blind readers can
 # tell apart.
@@ -129,12 +130,6 @@ def title_by_group(ax: Axes, group: str, groups: Sequence[str]) -> None:
         ax.set_title(plain(group, 28))
 
 
-def _find(kind: str, name: str, known: Sequence[str]) -> int:
-    if str(name) not in known:
-        raise ChdpError(f"{name!r} is not a {kind} of this fit. {suggestion(str(name), known)}")
-    return known.index(str(name))
-
-
 def largest_groups(fit: Fit, most: int = 12) -> list[str]:
     """The names of at most ``most`` groups, those with most modelled rows, in their own order."""
     data = fit.model.data
@@ -149,12 +144,12 @@ def nouns(fit: Fit) -> tuple[str, str]:
 
 def group_index(fit: Fit, group: str | None) -> int:
     """A group's place in ``fit.data.groups``; None stands for the largest."""
-    return _find("group", largest_groups(fit, 1)[0] if group is None else group, fit.data.groups)
+    return place_of("group", largest_groups(fit, 1)[0] if group is None else group, fit.data.groups)
 
 
 def response_index(fit: Fit, response: str | None) -> int:
     """A response's place in ``fit.data.responses``; None stands for the first."""
-    return 0 if response is None else _find("response", response, fit.data.responses)
+    return 0 if response is None else place_of("response", response, fit.data.responses)
 
 
 def cluster_numbers(
@@ -193,7 +188,7 @@ def maps(fit: Fit) -> list[tuple[str, str]]:
 
 def covariate_or_first(fit: Fit, name: str | None) -> str | None:
     names = covariates(fit)
-    return next(iter(names), None) if name is None else names[_find("covariate", name, names)]
+    return next(iter(names), None) if name is None else names[place_of("covariate", name, names)]
 
 
 def commonest(labels: Array, most: int) -> list[str]:

@@ -11,11 +11,7 @@ from scipy.special import log_softmax, logsumexp
 
 from chdp_core import Array, hookimpl
 from chdp_plugins.likelihoods.baynorm import BayNorm
-from chdp_plugins.likelihoods.counts.simulations import (
-    CountSimulation,
-    paper_simulation,
-    simulate_counts,
-)
+from chdp_plugins.likelihoods.counts import simulations
 
 Simulated: TypeAlias = tuple[pd.DataFrame, dict[str, Any]]
 
@@ -114,7 +110,9 @@ def switching_autoregression(seed: int) -> Simulated:
     }
 
 
-def _count_table(truth: CountSimulation, capture: tuple[int, int], components: int) -> Simulated:
+def _count_table(
+    truth: simulations.CountSimulation, capture: tuple[int, int], components: int
+) -> Simulated:
     """The true density is that of a new cell, whose capture efficiency is Beta(*capture)."""
     data = truth.data
     joint = truth.log_probability + BayNorm(capture_prior=capture).log_predictive(
@@ -137,12 +135,12 @@ def _count_table(truth: CountSimulation, capture: tuple[int, int], components: i
 
 def paper_counts(number: int, seed: int) -> Simulated:
     """The paper's count simulation 1, 2 or 3, with its truncation level."""
-    return _count_table(paper_simulation(number, seed), (3, 2), 6 if number == 3 else 4)
+    return _count_table(simulations.paper_simulation(number, seed), (3, 2), 6 if number == 3 else 4)
 
 
 def droplet_counts(seed: int) -> Simulated:
     """600 sparse cells of 200 genes, in four clusters that follow one another in time."""
-    return _count_table(simulate_counts(600, 200, 4, seed=seed), (5, 78), 8)
+    return _count_table(simulations.simulate_counts(600, 200, 4, seed=seed), (5, 78), 8)
 
 
 @hookimpl

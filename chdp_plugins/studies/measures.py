@@ -9,23 +9,20 @@ import numpy as np
 from chdp_core import ChdpError, Evidence, Measure, hookimpl
 from chdp_core.errors import explain
 from chdp_core.registry import installed, is_built_in
-from chdp_plugins.analyses.partitions.comparison import (
-    adjusted_rand_index,
-    variation_of_information,
-)
+from chdp_plugins.analyses.partitions import comparison
 
 
 def _ari(evidence: Evidence, level: Any = "cluster") -> float | None:
     if evidence.labels is None:
         return None
-    return adjusted_rand_index(evidence.fit.partition(level), evidence.labels)
+    return comparison.adjusted_rand_index(evidence.fit.partition(level), evidence.labels)
 
 
 def _vi(evidence: Evidence, *, normalised: bool = False) -> float | None:
     if evidence.labels is None:
         return None
     partition = evidence.fit.point_partition()
-    return variation_of_information(partition, evidence.labels, normalised=normalised)
+    return comparison.variation_of_information(partition, evidence.labels, normalised=normalised)
 
 
 def _held_out(evidence: Evidence) -> None:
@@ -114,7 +111,9 @@ def measure_origins() -> dict[str, str]:
 
 def measure(name: str) -> Measure:
     """One that is no longer installed goes by its column's name, and ranks nothing."""
-    return installed().offers(_HOOK).get(name) or Measure(name, 0, lambda evidence: None)
+    if name in measure_origins():
+        return installed().offer(_HOOK, name, "measure")
+    return Measure(name, 0, lambda evidence: None)
 
 
 def take_measures(names: Iterable[str], evidence: Evidence) -> dict[str, float]:

@@ -8,8 +8,7 @@ from chdp_core import State
 from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check, run_checks
 from chdp_core.testing.cases import Case, joint_draw
-from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch
-from chdp_plugins.likelihoods.counts.updates.occupied import OccupiedOnly
+from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch, OccupiedOnly
 from chdp_plugins.likelihoods.factor import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
 from chdp_plugins.updates.generic import Metropolis

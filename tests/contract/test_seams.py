@@ -1,5 +1,6 @@
 """The engine runs with few plugins, and another package can stand where a built-in does."""
 
+import pickle
 import subprocess
 import sys
 
@@ -62,14 +63,65 @@ def chdp_analyses():
     return {"metaclusters": Analysis(all_one, of_cut=False)}
 """
 
+COUNT_OF_KINDS = """
+from chdp_core import Measure
 
-def test_an_analysis_takes_the_place_of_a_built_in(install):
+@hookimpl
+def chdp_measures():
+    return {"kinds": Measure("Kinds", 0, lambda evidence: evidence.fit.tree.default)}
+"""
+
+
+def test_an_analysis_takes_the_place_of_a_built_in(install, tmp_path):
     install(all_one=ALL_ONE)
-    with pytest.warns(chdp.ChdpWarning, match="in place of the built-in"):
-        fit = chdp.fit(three_kinds(), "y", **BRIEF)
+    fit = chdp.fit(three_kinds(), "y", out=tmp_path / "run", **BRIEF)
     assert fit.partition("cluster").max() == 2
-    assert fit.summary["n_metaclusters"] == 1
     assert set(fit.clusters["metacluster"]) == {1}
+    assert any("in place of the built-in" in each for each in fit.summary["warnings"])
+    install()
+    with pytest.raises(chdp.ChdpError, match="takes the analysis 'metaclusters' from all_one"):
+        chdp.load(tmp_path / "run").partition()
+
+
+def test_a_run_keeps_the_built_in_analysis_that_it_had(install, tmp_path):
+    chdp.fit(three_kinds(), "y", out=tmp_path / "run", trace_only=True, **BRIEF)
+    install(all_one=ALL_ONE)
+    assert chdp.load(tmp_path / "run").partition().max() == 2
+
+
+def test_a_study_can_vary_an_analysis(install):
+    install(all_one=ALL_ONE + COUNT_OF_KINDS)
+    built_in = {"providers": {"analysis": {"metaclusters": registry.BUILT_IN}}}
+    recipe = {
+        "data": {"response": ["y"]},
+        "sampler": {"chains": 1, "warmup": 30, "draws": 20},
+        "study": {"variants": {"theirs": {}, "ours": built_in}, "holdout": []},
+    }
+    table = chdp.compare(recipe, data=three_kinds(), jobs=1, progress=False).table
+    assert dict(zip(table["variant"], table["kinds"], strict=True)) == {"theirs": 1, "ours": 3}
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        ("1 / 0", "The analysis 'metaclusters' of faulty .* failed: ZeroDivisionError"),
+        ("Tree([[0, 1]], [0.5])", "The tree has 2 clusters, and the fit 3"),
+        ("Tree([[0, 1], [0, 1]], [0.0, 0.0])", "needs as many pairs, which join all"),
+        ("Tree([[0, 1], [0, 3]], [0.0, 0.0])", "needs as many pairs, which join all"),
+    ],
+)
+def test_a_faulty_analysis_gets_a_message(install, result, message):
+    install(faulty=ALL_ONE.replace("Analysis(all_one", f"Analysis(lambda fit: {result}"))
+    with pytest.raises(chdp.ChdpError, match=message):
+        chdp.fit(three_kinds(), "y", trace_only=True, **BRIEF).partition()
+
+
+def test_a_fit_pickles_once_its_analyses_have_run():
+    fit = chdp.fit(three_kinds(), "y", **BRIEF).cut(2)
+    expected = fit.summary, fit.clusters
+    copy = pickle.loads(pickle.dumps(fit))
+    assert copy.summary == expected[0]
+    assert copy.clusters.equals(expected[1])
 
 
 COUNTING = """

@@ -10,7 +10,7 @@ from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check
 from chdp_core.testing.cases import Case
 from chdp_plugins.likelihoods.baynorm import BayNorm
-from chdp_plugins.likelihoods.counts.updates import allocation, occupied
+from chdp_plugins.likelihoods.counts.updates import allocation
 from chdp_plugins.likelihoods.counts.updates import conditionals as capture_updates
 from chdp_plugins.likelihoods.counts.updates import conditionals as gene_updates
 
@@ -38,19 +38,19 @@ UPDATES = [
 @pytest.mark.slow
 def test_leaving_out_empty_components_is_invariant(monkeypatch):
     """As on large data, with the kernel moves that sum z out. Each component costs a pass."""
-    monkeypatch.setattr(occupied, "is_large", lambda data: True)
-    monkeypatch.setattr(occupied, "WIDTH", 1)
-    monkeypatch.setattr(occupied, "_INTERVAL", 3)
+    monkeypatch.setattr(allocation, "is_large", lambda data: True)
+    monkeypatch.setattr(allocation, "WIDTH", 1)
+    monkeypatch.setattr(allocation, "_INTERVAL", 3)
     check(LIKELIHOOD, sweep="default", only=["saving", "geweke"])
 
 
 def test_only_anchored_places_are_evaluated(monkeypatch):
-    monkeypatch.setattr(occupied, "is_large", lambda data: True)
+    monkeypatch.setattr(allocation, "is_large", lambda data: True)
     model, rng = Case.around(LIKELIHOOD, []).model, np.random.default_rng(0)
     state = State.from_prior(model, rng)
     state["z"] = z = 2 * (np.arange(len(model.data)) % 2)
     whole = state["log_likelihood"]
-    occupied.OccupiedOnly().run(rng, state)
+    allocation.OccupiedOnly().run(rng, state)
     seen = np.isfinite(table := state["log_likelihood"])
     np.testing.assert_allclose(table[seen], whole[seen])
     assert seen[np.arange(len(z)), z].all()
@@ -61,7 +61,7 @@ def test_only_anchored_places_are_evaluated(monkeypatch):
 
 def test_the_step_declares_the_table_that_it_replaces():
     model = Case.around(LIKELIHOOD, []).model
-    (step,) = model.steps_of(occupied.OccupiedOnly())
+    (step,) = model.steps_of(allocation.OccupiedOnly())
     assert step.writes == ("log_likelihood",)
     check(LIKELIHOOD, sweep="default", only=["audit"])
 
@@ -83,7 +83,7 @@ class Onlooker:
 
 @pytest.mark.parametrize("takes_masked", [False, True])
 def test_only_a_step_that_allows_for_it_sees_a_masked_table(monkeypatch, takes_masked):
-    monkeypatch.setattr(occupied, "is_large", lambda data: True)
+    monkeypatch.setattr(allocation, "is_large", lambda data: True)
     model, rng = Case.around(LIKELIHOOD, []).model, np.random.default_rng(0)
     onlooker = Onlooker(takes_masked)
     scheduler = Scheduler(model, in_stages([*named_sweep("default", model), onlooker]))

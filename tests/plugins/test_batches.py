@@ -10,7 +10,7 @@ import pytest
 import chdp_core as chdp
 from chdp_plugins.likelihoods import var
 from chdp_plugins.likelihoods.batches import batch_effects
-from chdp_plugins.likelihoods.batches.alignment import offsets
+from chdp_plugins.likelihoods.batches.prior import offsets
 from chdp_plugins.likelihoods.gaussian import Gaussian
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import chdp_core as chdp
-from chdp_core.numerics.ties import point_masses
+from chdp_plugins.analyses.prediction.mixture import point_masses
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
 SHORT = {"chains": 1, "warmup": 100, "draws": 40, "seed": 1, "jobs": 1, "progress": False}

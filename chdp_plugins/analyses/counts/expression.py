@@ -9,6 +9,7 @@ import xarray as xr
 
 from chdp_core import Array, ChdpError, Data, Fit, State, suggestion
 from chdp_plugins.analyses.intervals import hpd
+from chdp_plugins.analyses.prediction.weights import rows_at
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 
 Genes: TypeAlias = str | Sequence[str] | None
@@ -124,10 +125,5 @@ def _rows_at(fit: Fit, grid: pd.DataFrame) -> Data:
         heading = "group" if name == fit.recipe.data.group else name
         heading = f"covariate_{name}" if f"covariate_{name}" in grid else heading
         columns[name] = grid[heading].to_numpy(data.columns[name].dtype)
-    return Data(
-        y=np.broadcast_to(np.nan, (len(grid), len(data.responses))),
-        responses=data.responses,
-        group=pd.Index(data.groups).get_indexer(grid["group"]),
-        groups=data.groups,
-        columns=columns,
-    )
+    group = pd.Index(data.groups).get_indexer(grid["group"])
+    return rows_at(fit.model, group, data.groups, columns)

@@ -3,11 +3,10 @@
 import numpy as np
 
 from chdp_core import Array, Fit
-from chdp_core.numerics import ties
 from chdp_core.recipe.job import Job
 from chdp_core.traits import TakesBatch
 from chdp_plugins.analyses.partitions.matching import cross_table
-from chdp_plugins.analyses.prediction.mixture import continuous
+from chdp_plugins.analyses.prediction.mixture import continuous, point_masses
 from chdp_plugins.analyses.prediction.predictions import old_subsample
 from chdp_plugins.wording import listed
 
@@ -40,12 +39,12 @@ def batch_advice(job: Job, z: Array) -> list[str]:
     ]
 
 
-def point_masses(fit: Fit) -> list[str]:
+def _of_point_masses(fit: Fit) -> list[str]:
     """A warning, if a likelihood with a density is given values that many rows have exactly."""
     if not isinstance(fit.data.y, np.ndarray) or fit.model.likelihood.traits.takes_counts:
         return []
     y = fit.data.y[fit.model.data.row]
-    masses = {g: ties.point_masses(y[~np.isnan(y[:, g]), g]) for g in fit.data.numeric}
+    masses = {g: point_masses(y[~np.isnan(y[:, g]), g]) for g in fit.data.numeric}
     masses = {g: found for g, found in masses.items() if len(found[0])}
     if not masses:
         return []
@@ -74,4 +73,5 @@ def point_masses(fit: Fit) -> list[str]:
 
 def misfit(fit: Fit) -> list[str]:
     """The analysis "misfit": a warning for each sign that is found."""
-    return point_masses(fit) + old_subsample(fit.job) + batch_advice(fit.job, fit.point_partition())
+    of_batches = batch_advice(fit.job, fit.point_partition())
+    return _of_point_masses(fit) + old_subsample(fit.job) + of_batches

@@ -56,7 +56,7 @@ class Regression:
         self._sizes = np.bincount(self._band)
         middle = np.bincount(self._band, frequency) / np.maximum(self._sizes, 1)
         length = np.average(list(map(len, series)), weights=list(map(len, series)))
-        self._spectra, self.batch_factors = _spectra(np.pi * middle, length if ordered else 0)
+        self._spectra, self._factors = _spectra(np.pi * middle, length if ordered else 0)
         kept = _orthonormal(self._transformed(base))
         further = self._transformed(added)
         further = _orthonormal(further - kept @ (kept.T @ further), float(np.linalg.norm(added)))
@@ -110,7 +110,7 @@ class Regression:
     def inflation(self, values: Array) -> tuple[Array, Array]:
         """(K,) how many rows are worth one independent row; and twice the log ratio for that."""
         _, larger = self._deviances(self._transformed(values))
-        return self.batch_factors[larger.argmin(axis=0)], larger[0] - larger.min(axis=0)
+        return self._factors[larger.argmin(axis=0)], larger[0] - larger.min(axis=0)
 
     def outdoes_chance(self, rng: Generator, column: Array) -> bool:
         """Whether ``added`` explains more of (n,) than of any of some shufflings of it.

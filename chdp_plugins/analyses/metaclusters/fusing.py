@@ -88,7 +88,7 @@ def _tree_of_states(handovers: Handovers) -> Tree:
     gap = cache(handovers.beside(list(_closest_first(states, cache(handovers)))))
     fusions += [(a[0], b[0], gap(a, b)[0]) for a, b in _closest_first(states, gap)]
     table = np.array(fusions, dtype=float).reshape(-1, 3)
-    return Tree(table[:, :2].astype(int), table[:, 2])
+    return Tree(table[:, :2], table[:, 2])
 
 
 def grow(sample: separations.Sample) -> Tree:
@@ -98,7 +98,7 @@ def grow(sample: separations.Sample) -> Tree:
     others = _fusions(tuple(np.flatnonzero(~is_stray).tolist()), separations.Separations(sample))
     fusions += sorted(others, key=lambda fusion: fusion.height)
     table = np.array(fusions, dtype=float).reshape(-1, 4)
-    return Tree(table[:, 1:3].astype(int), table[:, 3])
+    return Tree(table[:, 1:3], table[:, 3])
 
 
 def _fusions(union: separations.Union, separation: separations.Separations) -> list[Fusion]:

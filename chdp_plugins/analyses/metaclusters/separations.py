@@ -1,4 +1,4 @@
-"""The rows on which gaps are measured."""
+"""How far apart two unions of clusters are, and the rows on which that is measured."""
 
 from collections.abc import Iterable
 from functools import cache

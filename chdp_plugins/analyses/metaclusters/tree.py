@@ -15,6 +15,10 @@ GAP = 0.125
 STRAY = -1.0
 
 
+def _as_pairs(pairs: Any) -> Array:
+    return np.array(pairs, dtype=int).reshape(-1, 2)
+
+
 @attrs.frozen(eq=False)
 class Tree:
     """K − 1 fusions of K clusters, which count from 0.
@@ -24,12 +28,18 @@ class Tree:
         gaps: (K − 1,) the gap between them; ``STRAY`` for a stray, and those go first.
     """
 
-    pairs: Array
-    gaps: Array
+    pairs: Array = attrs.field(converter=_as_pairs)
+    gaps: Array = attrs.field(converter=np.asarray)
+
+    def __attrs_post_init__(self) -> None:
+        count = self.clusters
+        fits = len(self.pairs) == count - 1 and np.isin(self.pairs, range(count)).all()
+        if not fits or self.cut(1, np.ones(count)).any():
+            raise ChdpError(f"A Tree with {count - 1} gaps needs as many pairs, which join all.")
 
     @classmethod
     def stored_in(cls, dataset: xr.Dataset) -> Self:
-        return cls(dataset["fusion_pair"].values.astype(int), dataset["fusion_gap"].values)
+        return cls(dataset["fusion_pair"].values, dataset["fusion_gap"].values)
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {
@@ -67,6 +77,8 @@ class Tree:
 
     def cut(self, count: int, sizes: Array) -> Array:
         """(K,) each cluster's metacluster, from 0 by their numbers of rows."""
+        if len(sizes) != self.clusters:
+            raise ChdpError(f"The tree has {self.clusters} clusters, and the fit {len(sizes)}.")
         union = np.arange(self.clusters)
         for first, second in self.pairs[: self.clusters - count]:
             union[union == union[second]] = union[first]

@@ -17,7 +17,7 @@ from chdp_core.data import dense
 from chdp_core.draws import Draws, spread
 from chdp_core.model import centred, log_sum_exp
 from chdp_core.moves import over
-from chdp_core.numerics import filled, ties
+from chdp_core.numerics import filled, rounding_step
 from chdp_core.protocols import AllocationLaw
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
 from chdp_plugins.streams import Stream
@@ -364,10 +364,10 @@ def interval_widths(y: Array) -> Array:
         values = np.unique(column)
         if len(values) == 2 and len(column) > 2:
             own[:] = values[1] - values[0]
-        elif step := ties.rounding_step(column):
+        elif step := rounding_step(column):
             own[:] = step
         elif len(column):
-            own[np.isin(cells, ties.point_masses(column)[0])] = _POINT_WIDTH * column.std()
+            own[np.isin(cells, point_masses(column)[0])] = _POINT_WIDTH * column.std()
     return widths
 
 
@@ -381,3 +381,28 @@ def points_within(y: Array, widths: Array) -> Iterator[Array]:
     while True:
         place = (place + step) % 1
         yield y + (place - 0.5) * widths
+
+
+# A point mass has at least this share of the rows, and at least so many.
+_SHARE, _INNER_SHARE, _ROWS = 0.03, 0.12, 5
+# It has this many times the rows of the values beside it, or lies this many steps from them.
+_PEAK, _APART = 3.0, 1.5
+# On a grid of so few values, the middle one may well tower over the others.
+_COARSE = 7
+
+
+def point_masses(column: Array) -> tuple[Array, Array]:
+    """The values that more rows have than rounding to an even grid explains, and their counts."""
+    values, counts = np.unique(column, return_counts=True)
+    if len(values) < 3:
+        return values[:0], counts[:0]
+    beside = np.maximum(np.append(counts[1:], 0), np.append(0, counts[:-1]))
+    gaps, step = np.diff(values), rounding_step(column)
+    nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
+    peaked = counts > _PEAK * beside + 2 * np.sqrt(counts)
+    heavy = counts >= max(_SHARE * len(column), _ROWS)
+    # Between the ends, small heaps are only a liking for round numbers.
+    heavy[1:-1] &= counts[1:-1] >= _INNER_SHARE * len(column)
+    peaked[1:-1] &= len(values) > _COARSE
+    found = heavy & (peaked | ((step > 0) & (nearest > _APART * step)))
+    return values[found], counts[found]

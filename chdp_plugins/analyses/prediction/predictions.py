@@ -18,6 +18,7 @@ from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction import weights
 from chdp_plugins.analyses.prediction.criteria import loo, waic
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
+from chdp_plugins.options import place_of
 from chdp_plugins.readers.chunks import read_rows
 from chdp_plugins.streams import Stream
 
@@ -101,9 +102,7 @@ class Predictions:
     def mean(self, rows: Any, responses: Sequence[str] | None, limit: int | None) -> xr.DataArray:
         draws, known = self._fit.draws(limit=limit), self._job.data.responses
         names = [responses] if isinstance(responses, str) else list(responses or known)
-        columns = pd.Index(known).get_indexer(names)
-        for name in np.array(names, dtype=object)[columns < 0]:
-            raise ChdpError(f"{name!r} is not a response of this fit. {suggestion(name, known)}")
+        columns = [place_of("response", name, known) for name in names]
         at, size = self._predictor(rows, draws.model)
         means = (mixture.mean()[:, columns] for mixture in at.mixtures(draws))
         return draws.labelled("mean", means, at.rows.row, row=np.arange(size), response=names)

@@ -1,4 +1,4 @@
-"""Some rows of the parts of an AnnData store, read without the others."""
+"""AnnData and MuData, in memory or stored, whole or some rows at a time."""
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence

@@ -1,4 +1,4 @@
-"""What a worksheet says besides its values: merged cells and formulas."""
+"""Excel workbooks: a sheet's values, and what its merged cells and formulas say of them."""
 
 import datetime
 import itertools

@@ -18,16 +18,10 @@ _DRAWS = 200
 _INK, _MODEL = "#1b1b1b", "#66788a"
 
 
-def _column(fit: Fit, response: str | None) -> int:
-    return int(autoregression.places_of("response", response, fit.data.responses)[0])
-
-
 def _series(fit: Fit, group: str | None) -> tuple[str, Array]:
     """A group's name, and its complete input rows in time order."""
-    index = autoregression.places_of(
-        "group", style.largest_groups(fit, 1) if group is None else group, fit.data.groups
-    )
-    name, rows = fit.data.groups[index[0]], autoregression.series_rows(fit)[index[0]]
+    index = style.group_index(fit, group)
+    name, rows = fit.data.groups[index], autoregression.series_rows(fit)[index]
     if not len(rows):
         raise ChdpError(f"The group {name!r} has no complete row.")
     return name, rows
@@ -51,7 +45,7 @@ def _checked(fit: Fit, clusters: Sequence[int] | int | None) -> list[int]:
 
 def draw_series(ax: Axes, fit: Fit, response: str | None, group: str | None) -> Array:
     """Returns the numbers of the clusters that it drew."""
-    column, (group, rows) = _column(fit, response), _series(fit, group)
+    column, (group, rows) = style.response_index(fit, response), _series(fit, group)
     rows = rows[:: -(-len(rows) // MOST_ROWS)]
     cluster = np.zeros(len(fit.data), dtype=int)
     cluster[fit.model.data.row] = fit.point_partition() + 1
@@ -108,7 +102,7 @@ def plot_lag(
     A cluster's line is the least-squares line through its rows' fitted one-step means.
     """
     mean, numbers, ax = mean_coefficients(fit), _checked(fit, clusters), style.axes_or_new(ax)
-    draw_lag(ax, fit, mean, _column(fit, response), numbers)
+    draw_lag(ax, fit, mean, style.response_index(fit, response), numbers)
     style.cluster_legend(ax, numbers)
     return ax
 
@@ -164,7 +158,7 @@ def draw_forecast(ax: Axes, fit: Fit, paths: xr.DataArray, probability: float) -
     response, steps = paths["response"].item(), paths.sizes["step"]
     rows = rows[-max(3 * steps, 30) :]
     past, ahead = _times(fit, rows, steps, paths["time"].values if "time" in paths.coords else None)
-    y = fit.data.y[rows, _column(fit, response)]
+    y = fit.data.y[rows, style.response_index(fit, response)]
     # Paths fan out from the last row, so that a single step shows too.
     x, draws = np.r_[past[-1:], ahead], paths.values.reshape(-1, steps)
     draws = np.column_stack([np.full(len(draws), y[-1]), draws])
@@ -188,7 +182,7 @@ def plot_forecast(
 ) -> Axes:
     """The end of a series, then the median of its ``forecast`` within two HPD intervals: one of
     the given ``probability``, and a darker one of 50%."""
-    column = _column(fit, response)
+    column = style.response_index(fit, response)
     paths = autoregression.forecast(fit, steps, future=future, groups=_series(fit, group)[0])
     ax = style.axes_or_new(ax)
     draw_forecast(ax, fit, paths.isel(group=0, response=column), probability)
@@ -238,7 +232,10 @@ def plot_replicates(
     ax: Axes | None = None,
 ) -> Axes:
     """A series' ``last`` rows over their ``replicate_checks``; those outside the band in red."""
-    response, (group, rows) = fit.data.responses[_column(fit, response)], _series(fit, group)
+    response, (group, rows) = (
+        fit.data.responses[style.response_index(fit, response)],
+        _series(fit, group),
+    )
     rows = rows[np.isin(rows, fit.model.data.row)][-last:]
     check = autoregression.replicate_checks(fit, rows, responses=response, probability=probability)
     check, x, ax = check.isel(response=0), autoregression.clock(fit)[1][rows], style.axes_or_new(ax)

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from chdp_core import Array, Data
-from chdp_plugins.likelihoods.batches.alignment import offsets, recentred
+from chdp_plugins.likelihoods.batches.prior import offsets, recentred
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.model.density import estimate_factors
 from chdp_plugins.principal_axes import principal_axes

@@ -1,5 +1,6 @@
-"""Allocating a cell with its expected depth held, rather than its capture efficiency β.
+"""Allocating the cells.
 
+**With its expected depth held**, a cell moves more freely than with its capture efficiency β held.
 Let component j have the size T_j = Σ_g w_g μ_jg, for fixed gene weights w, and cell c the expected
 depth t_c = β_c T_{z_c}. From (z, log β) to (z, log t) is a shift, with Jacobian 1. So given t_c,
 
@@ -16,6 +17,14 @@ paper, has no acceptance ratio and leaves no distribution invariant. In each swe
    capture efficiencies, the score is the one above, at θ̂.
 
 A cluster whose cells are all held out keeps them, and takes no others. θ̂ is then forgotten.
+
+**The empty components** are left out of most allocations, which is not in the paper.
+Put the cells in some order, and call the first cell of each cluster its anchor. Given the anchors,
+the other cells are independent: each may be in any cluster whose anchor comes before it. So a step
+that sums z out, or draws it, is exact given the anchors if it sees a log-likelihood of −∞ in every
+other place. The empty components have no anchor, and need not be evaluated.
+
+The order changes from sweep to sweep, and some sweeps evaluate all, so that any z can be reached.
 """
 
 from collections.abc import Iterator
@@ -26,17 +35,12 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Data, Model, State, Stats, Step
+from chdp_core.moves import Stage, parts_in
 from chdp_core.numerics import log_sum_exp
+from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model.density import is_large, log_density, run_each
-from chdp_plugins.likelihoods.counts.updates.conditionals import (
-    CAPTURE,
-    CountUpdate,
-    cell_priors,
-    choose,
-    count_part,
-    factors_of,
-    log_capture_prior,
-)
+from chdp_plugins.likelihoods.counts.updates import conditionals
+from chdp_plugins.likelihoods.counts.updates.conditionals import GENES
 
 # Any gene weights give an exact step. These are φ / (φ + the gene's mean count) at a typical φ.
 _TYPICAL_DISPERSION = 2
@@ -60,27 +64,27 @@ def reallocate(rng: Generator, state: State, rows: Array, components: Array, the
 
     A cell's β, if there is one, changes so that its expected depth does not.
     """
-    z, factors = state["z"].copy(), factors_of(state)
+    z, factors = state["z"].copy(), conditionals.factors_of(state)
     log_mean, log_dispersion = theta
     weight = state["log_probability"][rows][:, components]
-    if CAPTURE not in count_part(state).keys:
+    if conditionals.CAPTURE not in conditionals.count_part(state).keys:
         likelihood = log_density(
             state.data, log_mean, log_dispersion, np.ones(len(z)), rows, factors
         )
-        chosen = choose(rng, weight + likelihood)
+        chosen = conditionals.choose(rng, weight + likelihood)
     else:
         log_size = log_sum_exp(log_mean + np.log(state.data.cached(gene_weights)))
         own_log_size = log_size[np.searchsorted(components, z[rows])]
-        depth = state[CAPTURE].copy()
+        depth = state[conditionals.CAPTURE].copy()
         depth[rows] *= np.exp(own_log_size)
-        a, b = cell_priors(state)[:, rows, None]
-        prior = log_capture_prior(np.log(depth[rows, None]) - log_size, a, b)
+        a, b = conditionals.cell_priors(state)[:, rows, None]
+        prior = conditionals.log_capture_prior(np.log(depth[rows, None]) - log_size, a, b)
         per_depth = log_mean - log_size[:, None]
         likelihood = log_density(state.data, per_depth, log_dispersion, depth, rows, factors)
-        chosen = choose(rng, weight + prior + likelihood)
-        capture = state[CAPTURE].copy()
+        chosen = conditionals.choose(rng, weight + prior + likelihood)
+        capture = state[conditionals.CAPTURE].copy()
         capture[rows] *= np.exp(own_log_size - log_size[chosen])
-        state[CAPTURE] = capture
+        state[conditionals.CAPTURE] = capture
     moved = np.count_nonzero(z[rows] != components[chosen])
     z[rows] = components[chosen]
     state["z"] = z
@@ -88,7 +92,7 @@ def reallocate(rng: Generator, state: State, rows: Array, components: Array, the
 
 
 @attrs.frozen
-class CaptureAllocation(CountUpdate):
+class CaptureAllocation(conditionals.CountUpdate):
     """Gibbs for z with each cell's expected depth held fixed, rather than its β.
 
     With β itself held, a cell cannot move to a component whose total expression differs by more
@@ -97,7 +101,7 @@ class CaptureAllocation(CountUpdate):
     """
 
     name: ClassVar[str] = "capture_allocation"
-    writes: ClassVar[tuple[str, ...]] = ("z", CAPTURE)
+    writes: ClassVar[tuple[str, ...]] = ("z", conditionals.CAPTURE)
     also_reads: ClassVar[tuple[str, ...]] = ("log_probability",)
     supplementary: ClassVar[bool] = True
 
@@ -111,7 +115,7 @@ class CaptureAllocation(CountUpdate):
 
 
 @attrs.frozen
-class HoldoutSearch(CountUpdate):
+class HoldoutSearch(conditionals.CountUpdate):
     """In warm-up, reallocate a random fifth of the cells to clusters fitted without them.
 
     A cluster of m cells, with 2G parameters, fits each of its own cells about 2G/m nats better
@@ -124,7 +128,7 @@ class HoldoutSearch(CountUpdate):
     supplementary: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
-        writes = [key for key in ("z", CAPTURE) if key in model.variables]
+        writes = [key for key in ("z", conditionals.CAPTURE) if key in model.variables]
         for step in super().steps(model):
             yield attrs.evolve(step, writes=writes, warmup_only=True)
 
@@ -136,7 +140,7 @@ class HoldoutSearch(CountUpdate):
         components = np.unique(z[~held])
         if len(components) < 2:
             return None
-        part = count_part(state)
+        part = conditionals.count_part(state)
         params = state.params(part)
 
         def mode(j: int) -> Array:
@@ -146,3 +150,51 @@ class HoldoutSearch(CountUpdate):
         theta = np.stack(run_each(state.data, mode, components), axis=1)
         rows = np.flatnonzero(held & np.isin(z, components))
         return reallocate(rng, state, rows, components, theta)
+
+
+# One sweep in so many evaluates every component.
+_INTERVAL = 20
+
+
+def _pays(state: State, occupied: int) -> bool:
+    """After warm-up this must not depend on z, or the chain would favour the z that it holds."""
+    # Components are evaluated eight at a time, and warm-up needs clusters to empty freely.
+    if state.adapting and -(-occupied // WIDTH) == -(-state.model.components // WIDTH):
+        return False
+    return is_large(state.data) and state.sweep % _INTERVAL != 1
+
+
+def _allowed(z: Array, order: Array, occupied: Array) -> Array:
+    """(n, K) whether each cell may be in each cluster, given the anchors."""
+    anchors = np.unique(z[order], return_index=True)[1]
+    allowed = np.empty((len(z), len(occupied)), dtype=bool)
+    allowed[order] = np.arange(len(z))[:, None] > anchors
+    allowed[order[anchors]] = np.eye(len(occupied), dtype=bool)
+    return allowed
+
+
+@attrs.frozen
+class OccupiedOnly:
+    """Hand the allocation, and the moves that sum it out, a log-likelihood given the anchors.
+
+    It writes ``log_likelihood``: until z or a variable of the likelihood is next written, that
+    table is −∞ wherever the anchors forbid a cell to be.
+    """
+
+    name: ClassVar[str] = "occupied_only"
+    stage: ClassVar[Stage] = Stage.HYPERPARAMETERS
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        if parts_in(model, "counts") and "z" not in model.fixed:
+            reads = ["z", *model.likelihood.keys]
+            yield Step(self.name, self.run, reads=reads, writes=["log_likelihood"])
+
+    def run(self, rng: Generator, state: State) -> None:
+        z, part = state["z"], state.model.likelihood
+        if not _pays(state, len(occupied := np.unique(z))):
+            return
+        params = state.params(part) | {name: state[name][occupied] for name in GENES}
+        allowed = _allowed(z, rng.permutation(len(z)), occupied)
+        table = np.full((len(z), part.components), -np.inf)
+        table[:, occupied] = np.where(allowed, part.plugin.log_density(state.data, params), -np.inf)
+        state.offer("log_likelihood", table, given="z")

@@ -25,14 +25,7 @@ from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of, shift_ste
 from chdp_plugins.likelihoods.counts.loops.genes import factor_terms, node_sums
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
-from chdp_plugins.likelihoods.counts.model import laplace
-from chdp_plugins.likelihoods.counts.model.density import (
-    CapturePosterior,
-    Factors,
-    floats,
-    is_large,
-    run_each,
-)
+from chdp_plugins.likelihoods.counts.model import density, laplace
 from chdp_plugins.likelihoods.counts.model.laplace import trend_at
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 
@@ -73,7 +66,7 @@ def count_part(state: State) -> Part[CountLikelihood]:
     return cast(Part[CountLikelihood], state.model.likelihood)
 
 
-def factors_of(state: State) -> Factors:
+def factors_of(state: State) -> density.Factors:
     part = count_part(state)
     return part.plugin.batch_factors(state.data, state.params(part))
 
@@ -117,7 +110,7 @@ class ExpressionLaplace(CountUpdate):
             proposal[:, k] = posterior.place(noise[:, k])
             log_ratio[k] = posterior.log_ratio(proposal[:, k]) - posterior.log_ratio(current[:, k])
 
-        run_each(state.data, propose, range(len(occupied)))
+        density.run_each(state.data, propose, range(len(occupied)))
         taken, stats = accept(rng, log_ratio)
         theta[:, occupied] = np.where(taken, proposal, current)
         _write_genes(rng, state, theta, sizes == 0)
@@ -147,7 +140,7 @@ class ExpressionWalk(CountUpdate):
             posterior = _posterior(state, j)
             return posterior.log_target(proposal[:, j]) - posterior.log_target(theta[:, j])
 
-        taken, stats = accept(rng, run_each(state.data, log_ratio, occupied.tolist()))
+        taken, stats = accept(rng, density.run_each(state.data, log_ratio, occupied.tolist()))
         theta[:, occupied] = np.where(taken, proposal[:, occupied], theta[:, occupied])
         _write_genes(rng, state, theta, sizes == 0)
         haario_learn(state, self.name, np.stack([state[name] for name in GENES], axis=-1))
@@ -220,7 +213,7 @@ class _ShiftConditional:
         for k, j in enumerate(occupied):
             if len(rows := np.flatnonzero(inside & (z == j))):
                 nodes, _ = node_sums(index, factors.cells(rows, capture))
-                self._components.append((nodes, floats(self._theta[:, k, self._order])))
+                self._components.append((nodes, density.floats(self._theta[:, k, self._order])))
                 expected += capture[rows].sum() * np.exp(self._theta[0, k] + factors.logs[batch])
         self._log_expected = np.log(expected)
 
@@ -261,7 +254,7 @@ class BatchFactors:
         return shift_steps(model, self.name, self.run, family="counts", location="log_mean")
 
     def run(self, rng: Generator, state: State) -> Stats | None:
-        if state.sweep % _BATCH_INTERVAL and is_large(state.data):
+        if state.sweep % _BATCH_INTERVAL and density.is_large(state.data):
             return None
         occupied, tallies = np.unique(state["z"]), []
         for batch, totals in enumerate(state.data.cached(count_part(state).plugin.batch_totals)):
@@ -297,15 +290,15 @@ def cell_priors(state: State) -> Array:
     return state.data.cached(plugin.cell_priors)
 
 
-def _for_each_component(state: State, task: Callable[[CapturePosterior], None]) -> None:
+def _for_each_component(state: State, task: Callable[[density.CapturePosterior], None]) -> None:
     def run(j: int) -> None:
         rows = np.flatnonzero(state["z"] == j)
         for own, logs in factors.split(rows):
             genes = state["log_mean"][j] + logs, state["log_dispersion"][j]
-            task(CapturePosterior(state.data, rows[own], genes, priors[:, rows[own]]))
+            task(density.CapturePosterior(state.data, rows[own], genes, priors[:, rows[own]]))
 
     priors, factors = cell_priors(state), factors_of(state)
-    run_each(state.data, run, np.flatnonzero(occupancy(state)).tolist())
+    density.run_each(state.data, run, np.flatnonzero(occupancy(state)).tolist())
 
 
 def _from_logit(value: Array) -> Array:
@@ -348,7 +341,7 @@ class CaptureGrid(CountUpdate):
         offsets = (np.arange(WIDTH) - place[:, None]) * rng.uniform(*_SPACINGS, (size, 1))
         sd, values = np.empty(size), np.empty(offsets.shape)
 
-        def evaluate(posterior: CapturePosterior) -> None:
+        def evaluate(posterior: density.CapturePosterior) -> None:
             rows = posterior.rows
             sd[rows] = own = posterior.rough_peak()[1]
             values[rows] = posterior.log_target(current[rows, None] + own[:, None] * offsets[rows])
@@ -376,7 +369,7 @@ class CaptureWalk(CountUpdate):
         points = np.where(np.arange(WIDTH) == 0, current, proposal)
         log_ratio = np.empty(len(current))
 
-        def evaluate(posterior: CapturePosterior) -> None:
+        def evaluate(posterior: density.CapturePosterior) -> None:
             values = posterior.log_target(points[posterior.rows])
             log_ratio[posterior.rows] = values[:, 1] - values[:, 0]
 
