@@ -310,4 +310,6 @@ class AllocationWalk:
             for name, key in part.keys.items():
                 if self.variables is None or key in self.variables:
                     evidence = _allocation_evidence(model, part) if name in part.direct else None
-                    yield _Walk(part, name, evidence, example).step(rests=0)
+                    walk = _Walk(part, name, evidence, example)
+                    walk.label = f"{self.name}:{key}"  # Its tuning is not that of metropolis.
+                    yield walk.step(rests=0)

@@ -101,7 +101,7 @@ def test_a_client_gets_the_data_once_a_worker_and_is_left_as_it_was(cluster):
         visits.append(task)
         return os.getpid(), len(visits)
 
-    with open_workers(20, dask=client) as workers:
+    with open_workers(20, scheduler=client) as workers:
         seen = {result for _, result in workers.stream(count_visits, [], deque(range(20)))}
     assert len(seen) == 20
     assert set(dict(seen)) <= {process.pid for process in processes}
@@ -195,7 +195,7 @@ def test_a_worker_without_this_chdp_is_one_message(node, tmp_path, late, softwar
             client.wait_for_workers(1, timeout=600)
         with (
             pytest.raises(chdp.ChdpError, match=f"worker tcp://127.0.0.1.* {message}"),
-            open_workers(1, dask=client) as workers,
+            open_workers(1, scheduler=client) as workers,
         ):
             assert late
             node(*WORKER.split(), address, env=environment)
@@ -207,6 +207,6 @@ def test_a_worker_with_another_library_is_named(node, tmp_path):
     node(*WORKER.split(), address, env=shadowing(tmp_path, "scipy", "1.99"))
     with (
         pytest.warns(chdp.ChdpWarning, match=r"has scipy 1\.99"),
-        open_workers(1, dask=address) as workers,
+        open_workers(1, scheduler=address) as workers,
     ):
         assert list(workers.stream(max, 1, deque([2]))) == [(2, 2)]
