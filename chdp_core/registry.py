@@ -7,7 +7,7 @@ that begin with ``chdp_`` are loaded only by ``provided``.
 
 import threading
 from collections.abc import Callable, Iterable, Mapping
-from functools import cache
+from functools import cache, partial
 from importlib.metadata import EntryPoint, entry_points
 from typing import Any, TypeVar
 
@@ -163,22 +163,23 @@ class Registry:
             provider, offers = providers.get(name, BUILT_IN), found.get(name, [])
             own = [offer for offer in offers if provider_in(offer[0]) == provider]
             if name in providers and not own:
-                raise ChdpError(
-                    f"The recipe takes the analysis {name!r} from {provider}, which does not offer "
-                    f"it here. Install that, or change providers.analysis.{self.notes()}"
-                )
-            origin, analysis = _winner(
-                [(each[0], each) for each in own or offers], "analyses", name
-            )
-            guard = blaming(f"The analysis {name!r} of {origin} failed")
-            run = analysis.run if is_built_in(origin) else guard(analysis.run)
-            chosen[name] = attrs.evolve(analysis, run=run)
+                refuse = partial(self._refuse_analysis, name, provider)
+                chosen[name] = hookspecs.Analysis(refuse, check=refuse)
+            else:
+                rivals = [(origin, _guarded(each, name, origin)) for origin, each in own or offers]
+                chosen[name] = _winner(rivals, "analyses", name)
         return chosen
 
+    def _refuse_analysis(self, name: str, provider: str, _: Any) -> None:
+        raise ChdpError(
+            f"The recipe takes the analysis {name!r} from {provider}, and no installed package of "
+            f"that name offers it. Install that, or fit with another [providers].{self.notes()}"
+        )
+
     def stand_ins(self, hook: str) -> dict[str, str]:
-        """For each built-in answer to a hook that another package has a rival for, its origin."""
+        """For each built-in answer to a hook that another package has a rival for, that package."""
         return {
-            name: _winner([(origin, origin) for origin, _ in offers], f"answers to {hook}", name)
+            name: _winner([(each, provider_in(each)) for each, _ in offers], "answers", name)
             for name, offers in self._by_name(hook).items()
             if offers[1:] and is_built_in(offers[0][0])
         }
@@ -213,6 +214,14 @@ class Registry:
         """What may explain why something was not found."""
         broken = [f" Note that {failure}." for failure in self.broken]
         return "".join(broken + [f" Note that {fault}" for fault in self.ignored])
+
+
+def _guarded(analysis: Any, name: str, origin: str) -> hookspecs.Analysis:
+    """Another package's analysis, with failures that name it."""
+    guard = blaming(f"The analysis {name!r} of {origin} failed")
+    keys = () if is_built_in(origin) else ("run", "summary", "warnings", "check")
+    given = {key: getattr(analysis, key) for key in keys}
+    return attrs.evolve(analysis, **{key: guard(each) for key, each in given.items() if each})
 
 
 def _provider(point: EntryPoint) -> str:

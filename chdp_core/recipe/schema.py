@@ -13,7 +13,7 @@ from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, WeightP
 from chdp_core.recipe import structure
 from chdp_core.recipe.options import ConsensusOptions, DataOptions, SamplerOptions
 from chdp_core.recipe.spec import kernel_tables, parse_toml
-from chdp_core.registry import BUILT_IN, KINDS, announce, installed, provider_in
+from chdp_core.registry import BUILT_IN, KINDS, announce, installed
 from chdp_core.traits import FollowsLikelihood, TakesBatch, Traits
 
 
@@ -106,12 +106,12 @@ class Recipe:
                 rivals = {each.provider for each in installed().named(entry.kind, entry.name)}
                 if entry.provider != BUILT_IN and BUILT_IN in rivals:
                     announce(f"{entry.kind} plugin", entry.name, entry.origin)
-        asked = (self.providers or {}).get("analysis", {})
-        stand_ins = installed().stand_ins("chdp_analyses")
-        if chosen := {name: provider_in(origin) for name, origin in stand_ins.items()} | {**asked}:
-            providers["analysis"] = chosen
-        for name in (name for name in stand_ins if chosen[name] != BUILT_IN):
-            announce("analysis", name, stand_ins[name])
+        # A recipe that has providers, as a saved one does, names every stand-in that it wants.
+        asked = self.providers or {"analysis": installed().stand_ins("chdp_analyses")}
+        for name, provider in asked.get("analysis", {}).items():
+            providers.setdefault("analysis", {})[name] = provider
+            if provider != BUILT_IN:
+                announce("analysis", name, provider)
         return attrs.evolve(self, providers=providers)
 
     def analyses(self) -> dict[str, Analysis]:

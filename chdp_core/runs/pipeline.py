@@ -62,10 +62,7 @@ class Runner:
                 longest = prepare(spec, source)
                 job = first_round(longest)
                 probe(job.model)
-                for analysis in job.recipe.analyses().values():
-                    if analysis.check:
-                        analysis.check(job)
-                plan = Plan.of(job)
+                plan = _checked_plan(job)
             if self.progress and (overview := provided("chdp_commands.overview", required=False)):
                 tell(overview(job))
             manifest = Manifest(
@@ -97,7 +94,7 @@ class Runner:
             job = self._reopen(
                 manifest, _extended(Recipe.from_toml(manifest.recipe), draws), source
             )
-            plan = Plan.of(job)
+            plan = _checked_plan(job)
             finished = folder.summary.exists()
             if draws:
                 folder.require_space(_disk_needed(job, plan))
@@ -247,6 +244,14 @@ class Runner:
                 "input is not at hand."
             )
         return Job.rebuild(recipe, data)
+
+
+def _checked_plan(job: Job) -> Plan:
+    """An analysis may refuse the job, before any time is spent on it."""
+    for analysis in job.recipe.analyses().values():
+        if analysis.check:
+            analysis.check(job)
+    return Plan.of(job)
 
 
 def stored_data(folder: RunFolder) -> Data | None:

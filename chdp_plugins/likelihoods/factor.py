@@ -94,7 +94,7 @@ class FactorPosterior:
     """
 
     def __init__(self, whitened: Whitened, spread: Array, shape: float, rows: Array) -> None:
-        self.whitened_rows = whitened
+        self._whitened = whitened
         self._spread = spread
         self._prior = shape
         self._count = len(rows)
@@ -111,7 +111,7 @@ class FactorPosterior:
     def log_evidence(self) -> float:
         if not self._count:
             return 0.0
-        whitened, size = self.whitened_rows, len(self._spread)
+        whitened, size = self._whitened, len(self._spread)
         # ū has the covariance ``between`` in place of C / m.
         widening = self._between.log_determinant - whitened.within.log_determinant
         widening += size * np.log(self._count)
@@ -121,7 +121,7 @@ class FactorPosterior:
 
     def draw(self, rng: Generator) -> Params:
         """The mean is a prior draw, moved by the gap between ū and a ū simulated from that draw."""
-        whitened, volume = self.whitened_rows, self._scale / rng.standard_gamma(self._shape)
+        whitened, volume = self._whitened, self._scale / rng.standard_gamma(self._shape)
         size, factors = whitened.loadings.shape
         mean = np.sqrt(volume * self._spread) * rng.standard_normal(size)
         if self._count:
@@ -136,7 +136,7 @@ class FactorPosterior:
     def log_fit(self, rows: Array) -> Array:
         mean = self._between.solve(self._average) if self._count else 0.0
         volume = np.array([self._scale / self._shape])
-        return self.whitened_rows.log_density((self._spread * mean)[None], volume, rows)[:, 0]
+        return self._whitened.log_density((self._spread * mean)[None], volume, rows)[:, 0]
 
 
 @attrs.frozen(kw_only=True)

@@ -79,14 +79,29 @@ def test_an_analysis_takes_the_place_of_a_built_in(install, tmp_path):
     assert set(fit.clusters["metacluster"]) == {1}
     assert any("in place of the built-in" in each for each in fit.summary["warnings"])
     install()
-    with pytest.raises(chdp.ChdpError, match="takes the analysis 'metaclusters' from all_one"):
-        chdp.load(tmp_path / "run").partition()
+    bereft = chdp.load(tmp_path / "run")
+    assert bereft.point_partition().max() == 2
+    for needs_it in (bereft.partition, lambda: chdp.resume(tmp_path / "run", 5, jobs=1)):
+        with pytest.raises(chdp.ChdpError, match="takes the analysis 'metaclusters' from all_one"):
+            needs_it()
+    assert not (tmp_path / "run" / ".chdp" / "draft").exists()
+
+
+def test_a_recipe_chooses_between_two_stand_ins(install):
+    install(first=ALL_ONE.replace("0.0 * others", "1.0 + others"), second=ALL_ONE)
+    with pytest.raises(chdp.ChdpError, match="Remove one"):
+        chdp.fit(three_kinds(), "y", **BRIEF)
+    settings = {"providers.analysis.metaclusters": "second"}
+    assert not chdp.fit(three_kinds(), "y", settings=settings, **BRIEF).partition().any()
 
 
 def test_a_run_keeps_the_built_in_analysis_that_it_had(install, tmp_path):
     chdp.fit(three_kinds(), "y", out=tmp_path / "run", trace_only=True, **BRIEF)
     install(all_one=ALL_ONE)
     assert chdp.load(tmp_path / "run").partition().max() == 2
+    again = chdp.run(tmp_path / "run" / "recipe.toml", jobs=1, progress=False)
+    assert again.partition().max() == 2
+    assert not any("in place of" in each for each in again.summary["warnings"])
 
 
 def test_a_study_can_vary_an_analysis(install):
@@ -106,8 +121,8 @@ def test_a_study_can_vary_an_analysis(install):
     [
         ("1 / 0", "The analysis 'metaclusters' of faulty .* failed: ZeroDivisionError"),
         ("Tree([[0, 1]], [0.5])", "The tree has 2 clusters, and the fit 3"),
-        ("Tree([[0, 1], [0, 1]], [0.0, 0.0])", "needs as many pairs, which join all"),
-        ("Tree([[0, 1], [0, 3]], [0.0, 0.0])", "needs as many pairs, which join all"),
+        ("Tree([[0, 1], [0, 1]], [0.0, 0.0])", "must join all the clusters"),
+        ("Tree([[0, 1], [0, 3]], [0.0, 0.0])", "must join all the clusters"),
     ],
 )
 def test_a_faulty_analysis_gets_a_message(install, result, message):

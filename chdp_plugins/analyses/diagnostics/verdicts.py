@@ -17,13 +17,6 @@ from chdp_core import Array, Data, Fit, Level
 from chdp_core.draws import Draws, spread
 from chdp_core.numerics import filled
 from chdp_plugins.analyses.diagnostics import traces
-from chdp_plugins.analyses.diagnostics.traces import (
-    FEWEST_DRAWS,
-    chains_or_halves,
-    convergence,
-    is_settling,
-    rhat_in_words,
-)
 from chdp_plugins.analyses.parameters import tabulated
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.weights import cluster_weights, take
@@ -49,11 +42,11 @@ _DRAWS, _CHAINS, _ROWS = 1000, 8, 2000
 _PROBES, _ENTRIES = 24, 12
 
 
-def _judged(traces: Traces) -> Result:
+def _judged(watched: Traces) -> Result:
     """The ``worst`` value is the one with the largest R-hat."""
-    figures = {name: convergence(trace) for name, (trace, _) in traces.items()}
+    figures = {name: traces.convergence(trace) for name, (trace, _) in watched.items()}
     worst = max(figures, key=lambda name: figures[name]["rhat"] or 0)
-    rhat, (trace, tolerance) = figures[worst]["rhat"], traces[worst]
+    rhat, (trace, tolerance) = figures[worst]["rhat"], watched[worst]
     least = {
         key: min((each[key] for each in figures.values() if each[key]), default=None)
         for key in ("ess", "ess_tail")
@@ -64,7 +57,7 @@ def _judged(traces: Traces) -> Result:
         verdict = ROUGH
     else:
         verdict = USABLE
-    difference = np.nan_to_num(np.ptp(chains_or_halves(trace).mean(axis=1)))
+    difference = np.nan_to_num(np.ptp(traces.chains_or_halves(trace).mean(axis=1)))
     return {
         "verdict": verdict,
         "worst": worst,
@@ -108,7 +101,7 @@ def _weights(fit: Fit, matched: Matched) -> Iterator[tuple[str, Result]]:
     for name, level in levels.items():
         weights = np.clip(drawn @ fit.levels.membership(level), _NEGLIGIBLE, 1 - _NEGLIGIBLE)
         _, distinct = np.unique(weights[-1], axis=0, return_index=True)
-        traces = {
+        watched = {
             f"the weight of {level} {k + 1} at row {data.row[places[i]]}": (
                 weights[:, i, k].reshape(matched.draws.shape),
                 TOLERANCES["weights"],
@@ -116,7 +109,7 @@ def _weights(fit: Fit, matched: Matched) -> Iterator[tuple[str, Result]]:
             for i in distinct
             for k in range(weights.shape[2])
         }
-        yield name, _judged(traces)
+        yield name, _judged(watched)
 
 
 def _predictions(fit: Fit) -> Traces:
@@ -126,13 +119,13 @@ def _predictions(fit: Fit) -> Traces:
     columns = np.resize(spread(len(data.responses), 3), len(means))
     y = filled(data).y[:, columns]
     sd = np.sqrt(np.maximum((y * y.astype(float)).mean(axis=0) - y.mean(axis=0) ** 2, 0))
-    traces = {
+    watched = {
         name: (trace, TOLERANCES["means"] * scale)
         for (name, trace), scale in zip(means.items(), sd, strict=True)
     }
     density = fit.monitored["log_density"] / len(data)
     tolerance = TOLERANCES["density"] * np.sqrt(len(data.responses))
-    return traces | {"the log density a row": (density, tolerance)}
+    return watched | {"the log density a row": (density, tolerance)}
 
 
 def _number_of_clusters(fit: Fit) -> Traces:
@@ -152,12 +145,12 @@ def _entries(matched: Matched, key: str, clusters: Array) -> Traces:
             values = np.moveaxis(values, dims.index("component"), 0)[match.chief[clusters]]
         values = values.reshape(len(owners), -1)
         picked.append(values[:, spread(values.shape[1], _ENTRIES)])
-    traces = np.moveaxis(
+    watched = np.moveaxis(
         np.reshape(picked, (*matched.draws.shape, *picked[0].shape)), (0, 1), (2, 3)
     )
     return {
         f"{key}{owner}" + (f" (value {number + 1})" if len(own) > 1 else ""): (trace, trace.std())
-        for owner, own in zip(owners, traces, strict=True)
+        for owner, own in zip(owners, watched, strict=True)
         for number, trace in enumerate(own)
     }
 
@@ -189,16 +182,16 @@ def results(fit: Fit) -> dict[str, Result]:
         fit.clustering.reported(_DRAWS) if by_refit else fit.clustering.matched.thinned(_DRAWS)
     )
     found = dict(_placements(fit))
-    traces = {"predictions": _predictions(fit), "number of clusters": _number_of_clusters(fit)}
+    watched = {"predictions": _predictions(fit), "number of clusters": _number_of_clusters(fit)}
     if matched.draws.shape[1] > 1:
         found |= _weights(fit, matched)
-        traces["parameters"] = _parameters(fit, matched)
+        watched["parameters"] = _parameters(fit, matched)
     if fit.summarised and fit.draws(refit=True).shape[1] > 1:
-        traces["refit"] = _refit(fit)
-    found |= {name: _judged(own) for name, own in traces.items() if own}
+        watched["refit"] = _refit(fit)
+    found |= {name: _judged(own) for name, own in watched.items() if own}
     # Chains that are still on their way agree, if at all, on something that they will leave.
     apart = any(each["verdict"] == UNSETTLED for each in found.values())
-    if apart and is_settling(fit.monitored["log_density"]):
+    if apart and traces.is_settling(fit.monitored["log_density"]):
         found = {name: each | {"verdict": UNSETTLED} for name, each in found.items()}
     return {name: each | {"agree": each["verdict"] != UNSETTLED} for name, each in found.items()}
 
@@ -220,18 +213,18 @@ def _deviations_apart(trace: Array) -> float:
 
 def _cause(log_density: Array, n_clusters: Array) -> str:
     """Which of "settling", "modes" and "slow" holds, from (chain, draw) traces."""
-    if is_settling(log_density):
+    if traces.is_settling(log_density):
         return "settling"
     usual = np.median(n_clusters.std(axis=1))
     fixed_apart = np.ptp(n_clusters.mean(axis=1)) > max(0.9, _HELD_APART * usual)
     return "modes" if _deviations_apart(log_density) > _HELD_APART or fixed_apart else "slow"
 
 
-def needs_draws(results: dict[str, Result], traces: dict[str, Array]) -> bool:
+def needs_draws(results: dict[str, Result], watched: dict[str, Array]) -> bool:
     """Whether some result cannot be used yet, and more draws may settle it."""
     if all(each["verdict"] == USABLE for each in results.values()):
         return False
-    return not _deviations_apart(traces["log_density"]) > _PLAINLY_APART
+    return not _deviations_apart(watched["log_density"]) > _PLAINLY_APART
 
 
 def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:
@@ -253,7 +246,7 @@ def _with_reason(name: str, result: Result) -> str:
         moved = result["difference"]
         return f"{name} ({moved:.0%} of the rows are placed differently)" if moved >= 0.1 else name
     if (rhat := result["rhat"]) and rhat > RHAT_APART:
-        return f"{name} (R-hat {rhat_in_words(rhat)} for {result['worst']})"
+        return f"{name} (R-hat {traces.rhat_in_words(rhat)} for {result['worst']})"
     if result["verdict"] == UNSETTLED:
         return name
     ess = min(result["ess"], result["ess_tail"])
@@ -290,19 +283,19 @@ def in_doubt(results: dict[str, Result]) -> bool:
     )
 
 
-def mixing_warnings(figures: dict[str, Any], traces: dict[str, Array], warmup: int) -> list[str]:
-    if figures["draws"] < FEWEST_DRAWS:
+def mixing_warnings(figures: dict[str, Any], watched: dict[str, Array], warmup: int) -> list[str]:
+    if figures["draws"] < traces.FEWEST_DRAWS:
         return [
             f"With {counted(figures['draws'], 'draw')} a chain, convergence cannot be judged. Take "
             "at least a few hundred (--draws) before relying on this run."
         ]
     results, found = figures["results"], []
     if in_doubt(results):
-        cause = _cause(traces["log_density"], traces["n_clusters"])
+        cause = _cause(watched["log_density"], watched["n_clusters"])
         found.append(f"{verdicts(figures)} {_remedy(cause, figures, warmup)}")
     if "refit" in results and (results["refit"]["rhat"] or 1) > RHAT_APART:
         refit = results["refit"]
-        size = rhat_in_words(refit["rhat"])
+        size = traces.rhat_in_words(refit["rhat"])
         found.append(
             f"The refit's chains disagree on {refit['worst']} (R-hat {size}). Markers and the "
             "likelihood's own checks are read from the refit, and may be off. If they matter, fit "

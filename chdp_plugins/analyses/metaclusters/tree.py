@@ -35,7 +35,7 @@ class Tree:
         count = self.clusters
         fits = len(self.pairs) == count - 1 and np.isin(self.pairs, range(count)).all()
         if not fits or self.cut(1, np.ones(count)).any():
-            raise ChdpError(f"A Tree with {count - 1} gaps needs as many pairs, which join all.")
+            raise ChdpError("A Tree needs a pair for each gap, and must join all the clusters.")
 
     @classmethod
     def stored_in(cls, dataset: xr.Dataset) -> Self:
