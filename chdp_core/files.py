@@ -1,5 +1,6 @@
 """Writing so that a file is either whole or absent, whenever the writer is killed."""
 
+import itertools
 import os
 import shutil
 import tempfile
@@ -12,7 +13,7 @@ from typing import TextIO
 import numpy as np
 
 from chdp_core.data import Array
-from chdp_core.errors import ChdpError
+from chdp_core.errors import ChdpError, warn
 from chdp_core.machine import NO_LOCKS, has_locks
 from chdp_core.netcdf import is_usable, let_go
 
@@ -97,6 +98,12 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[TextIO]:
         yield file
 
 
+def located(path: str | os.PathLike[str]) -> Path:
+    """Where a path will lead once its folders are made. "new/../a" does not exist, yet is "a"."""
+    path = Path(path).expanduser()
+    return Path(os.path.realpath(path)) if ".." in path.parts and not path.exists() else path
+
+
 def is_same_file(first: Path, second: Path) -> bool:
     """However they are spelt: through links, or in another case where the disk ignores it."""
     try:
@@ -107,12 +114,20 @@ def is_same_file(first: Path, second: Path) -> bool:
 
 def spare_inputs(outputs: Iterable[Path], inputs: Iterable[str | os.PathLike[str]]) -> None:
     """Refuse to go on if one of the outputs would replace an input file."""
-    present = [path for path in outputs if path.exists()]
-    for source in (Path(each).expanduser() for each in inputs):
+    present = [path for path in map(located, outputs) if path.exists()]
+    for source in map(located, inputs):
         if any(is_same_file(path, source) for path in present):
             raise ChdpError(
                 f"The command would write over its input, {source}. Move it, or write elsewhere."
             )
+
+
+def set_aside(path: Path) -> None:
+    """Rename any file of the user's that a result is about to take the place of."""
+    if path.exists():
+        names = (path.with_suffix(f".old{number}{path.suffix}") for number in itertools.count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        warn(f"{path} was no file of this run, and is now {kept.name}.")
 
 
 def despite_readers(path: Path, change: Callable[[], object]) -> None:

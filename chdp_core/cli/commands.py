@@ -257,12 +257,11 @@ def predict(
     overwrite: Overwrite = False,
 ) -> None:
     """Predict the responses and clusters of new rows."""
-    from chdp_core.files import reading
+    from chdp_core.files import located, reading
 
-    paths = folder, new_data.expanduser(), out.expanduser()
     with reading(folder / "trace.nc"):
         count = _provided("predict")(
-            *paths,
+            *map(located, (folder, new_data, out)),
             draws,
             means=not clusters_only,
             overwrite=overwrite,

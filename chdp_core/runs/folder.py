@@ -63,7 +63,7 @@ class RunFolder:
     """
 
     def __init__(self, path: str | os.PathLike[str], *, draft: bool = False) -> None:
-        self.path = Path(path).expanduser()
+        self.path = files.located(path)
         self.work = self.path / WORK
         self.results = self.work / "draft" if draft else self.path
         self.trace = self.results / "trace.nc"

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from chdp_core.errors import ChdpError
-from chdp_core.files import atomically, reading, spare_inputs, writing
+from chdp_core.files import atomically, reading, set_aside, spare_inputs, writing
 from chdp_core.fits import Fit
 from chdp_core.recipe.job import Job
 from chdp_core.registry import provided
@@ -79,6 +79,8 @@ def write_summaries(folder: RunFolder, fit: Fit, *, progress: bool) -> None:
     spare_inputs((folder.path / name for name in names), input_files(fit.recipe))
     if folder.manifest.exists():
         manifest = folder.read_manifest()
+        for name in sorted({*names} - {*SUMMARIES, *manifest.tables}):
+            set_aside(folder.path / name)
         tables = dict.fromkeys(name for name in (*manifest.tables, *names) if name not in SUMMARIES)
         folder.write_manifest(attrs.evolve(manifest, tables=tables))
     for name in [*names, FINISHED]:

@@ -11,8 +11,10 @@ import pandas as pd
 
 from chdp_core import Array, ChdpError, Fit
 from chdp_core.errors import first_few, noting, printable
+from chdp_core.files import spare_inputs
 from chdp_core.recipe.job import Job
 from chdp_core.registry import installed
+from chdp_core.runs.folder import input_files
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.export import annotate, as_json, write_csv, write_json
 from chdp_plugins.analyses.metaclusters.tree import verdict_of
@@ -73,6 +75,7 @@ class Summary:
         return tables
 
     def write(self, folder: str | PathLike[str]) -> None:
+        spare_inputs((Path(folder, name) for name in self.tables), input_files(self._fit.recipe))
         for name, table in self.tables.items():
             write_csv(table, Path(folder) / name)
         write_json(self.entries, Path(folder) / "summary.json")

@@ -1,8 +1,8 @@
 """Rows that are exact copies of others, as after a bad join.
 
 Coarse values make rows equal by chance too. But then they also make near misses: rows that differ
-by one step in one response or, as under a fixed total, in two. So repeated rows that have no near
-miss are copies. So are rows that all come the same number of times.
+by one step in one response or, as under a fixed total, in two. So rows are copies if the repeated
+ones seldom have a near miss, if those without one are mostly repeated, or if all come equally often.
 """
 
 from typing import Any
@@ -45,10 +45,15 @@ def _are_copies(data: Data, keys: Array, sizes: Array, units: Array) -> bool:
         return bool(sizes.min() > 1 and steps.min() < _UNEVEN * np.median(steps))
     if len(units) <= _PAIRED:
         units = np.append(units, (units[:, None] - units)[np.triu_indices(len(units), 1)])
-    repeated = keys[sizes > 1][:_LOOKED_AT, None]
-    near = np.hstack([repeated + units, repeated - units])
-    found = keys[np.minimum(np.searchsorted(keys, near), len(keys) - 1)] == near
-    return bool(found.any(axis=1).mean() < _NEAR)
+
+    def lack_near_miss(some: Array) -> Array:
+        near = some[:_LOOKED_AT, None] + np.append(units, -units)
+        return ~(keys[np.minimum(np.searchsorted(keys, near), len(keys) - 1)] == near).any(axis=1)
+
+    lone = sizes[:_LOOKED_AT][lack_near_miss(keys)]
+    if len(lone) >= _COPIED and np.mean(lone == 1) < _NEAR:
+        return True
+    return bool(lack_near_miss(keys[sizes > 1]).mean() > 1 - _NEAR)
 
 
 def duplicates_warning(data: Data) -> str | None:

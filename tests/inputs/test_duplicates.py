@@ -48,6 +48,14 @@ def test_copies_of_one_response_or_of_coarse_ones_are_named_if_every_row_has_the
     assert warning(np.tile(rng.normal(size=(100, 2)).round(1), (5, 1)))
 
 
+@pytest.mark.parametrize("rows", [120, 500])
+def test_uneven_copies_of_rounded_rows_are_named(rows):
+    for rng in map(np.random.default_rng, range(10)):
+        y = (rng.normal(size=(rows, 2)) + 5 * rng.integers(3, size=(rows, 1))).round(1)
+        assert warning(y) is None
+        assert warning(y.repeat(rng.integers(2, 8, rows), axis=0))
+
+
 @pytest.mark.parametrize("y", COARSE.values(), ids=COARSE)
 def test_ties_by_chance_are_no_duplicates(y):
     assert warning(y) is None

@@ -47,6 +47,7 @@ def contents(folder, pattern="**/*"):
     [
         *(("run", "new.csv", out) for out in ("new.csv", "run/../new.csv", "hard.csv", "soft.csv")),
         *(("run", "new.csv", f"run/{out}") for out in ("trace.nc", ".chdp/run.json")),
+        *(("run", "new.csv", f"absent/../{out}") for out in ("new.csv", "run/trace.nc")),
         ("run", "new.csv", "alias/metacluster_weights.csv"),
         ("run", "new.csv", "other/clusters.csv"),
         ("run", "parts", "parts/0.parquet"),
@@ -101,3 +102,22 @@ def test_results_stay_until_those_of_more_draws_are_whole(place, monkeypatch, st
     after = contents(place / "run", "*")
     assert after.keys() == before.keys()
     assert after[place / "run" / "summary.json"] != before[place / "run" / "summary.json"]
+
+
+def test_a_run_is_seen_through_a_folder_that_does_not_exist_yet(place):
+    with pytest.raises(chdp.ChdpError, match="already holds a run"):
+        short_fit(table(), out="absent/../run")
+
+
+def test_a_users_file_with_the_name_of_a_plugins_table_is_kept(tmp_path):
+    (tmp_path / "cluster_parameters.csv").write_text("mine")
+    with pytest.warns(chdp.ChdpWarning, match="is now cluster_parameters.old1.csv"):
+        short_fit(table(), out=tmp_path, trace_only=False)
+    assert (tmp_path / "cluster_parameters.old1.csv").read_text() == "mine"
+
+
+def test_writing_a_fits_tables_spares_its_input(tmp_path):
+    table().to_csv(tmp_path / "weights.csv", index=False)
+    fit = short_fit(tmp_path / "weights.csv", trace_only=False)
+    with pytest.raises(chdp.ChdpError, match="over its input"):
+        fit.write(tmp_path)
