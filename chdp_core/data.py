@@ -53,6 +53,7 @@ class Data:
         position: (n,) the row's place among its group's input rows; a jump marks a gap.
         ids: (n,) the row's name in the input, if it has one.
         labels: (n,) text or None, from the column that chains start from. No model sees them.
+        kinds: (n,) text or None, from ``data.labels``: the kinds of row that are known.
         embedding: the two (n,) coordinates of the input's own UMAP or t-SNE, by name, for figures.
         categories: the levels of each response that is text or yes/no. It takes a 0/1 column of
             ``y`` for each level, which ``responses`` calls "name=level".
@@ -76,6 +77,7 @@ class Data:
     partial: bool = False
     subsample: Subsample | None = None
     taken_for: Array | None = None
+    kinds: Array | None = None
 
     @row.default
     def _all_rows(self) -> Array:
@@ -107,6 +109,7 @@ class Data:
             position=self.position[rows],
             ids=None if self.ids is None else self.ids[rows],
             labels=None if self.labels is None else self.labels[rows],
+            kinds=None if self.kinds is None else self.kinds[rows],
             taken_for=None if self.taken_for is None else self.taken_for[rows],
             embedding={name: axis[rows] for name, axis in self.embedding.items()},
         )

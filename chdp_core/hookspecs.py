@@ -34,7 +34,7 @@ class Analysis:
     summary: Callable[[Any], Mapping[str, Any]] | None = attrs.field(default=None, kw_only=True)
     warnings: Callable[[Any], Iterable[str]] | None = attrs.field(default=None, kw_only=True)
     of_cut: bool = attrs.field(default=True, kw_only=True)
-    check: Callable[[Any], None] | None = attrs.field(default=None, kw_only=True)
+    check: Callable[[Any], object] | None = attrs.field(default=None, kw_only=True)
     store: Callable[[Any], None] | None = attrs.field(default=None, kw_only=True)
 
 
@@ -134,6 +134,11 @@ def chdp_losses() -> "Mapping[str, Callable[[Array, int], Array]] | None":
 
     The loss is Σ f(one's cluster sizes) + Σ f(the other's) − 2 Σ f(the sizes of their overlaps).
     """
+
+
+@hookspec
+def chdp_fusing_rules() -> Mapping[str, type] | None:
+    """By name, attrs classes whose ``gaps(sample)`` says how far apart unions of clusters are."""
 
 
 @hookspec

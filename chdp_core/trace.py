@@ -22,7 +22,8 @@ Layout: TypeAlias = Iterable[tuple[str, Mapping[str, Any], str]]
 # A chain, its first draw here, and arrays by key with the draws along the first axis.
 Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
 
-_LABELS = "initial labels"  # No column is stored under a name with a space.
+# By field of ``Data``. No column is stored under a name with a space.
+_LABELS = {"labels": "initial labels", "kinds": "known kinds"}
 _INPUT_ROW = "input row"
 _TAKEN_FOR = "taken for"
 _CHUNK_BYTES = 2**18
@@ -133,8 +134,9 @@ def _constant(data: Data) -> xr.Dataset:
         stored[_INPUT_ROW] = ("obs", rows, {"total": total, "added": added})
     if data.taken_for is not None:
         stored[_TAKEN_FOR] = ("obs", data.taken_for)
-    if data.labels is not None:
-        stored[_LABELS] = ("obs", np.where(is_missing(data.labels), "", data.labels))
+    for field, key in _LABELS.items():
+        if (labels := getattr(data, field)) is not None:
+            stored[key] = ("obs", np.where(is_missing(labels), "", labels))
     for number, (name, axis) in enumerate(data.embedding.items(), 1):
         stored[f"embedding {number}"] = ("obs", axis, {"embedding": name})
     for number, (name, column) in enumerate(data.columns.items()):
@@ -174,7 +176,8 @@ def data_from_trace(tree: xr.DataTree) -> Data:
             if item.attrs["text"]:
                 values = np.array([*stored[f"{key}_level"].values.tolist(), None], object)[values]
             columns[item.attrs["column"]] = values
-    labels = stored[_LABELS].values.astype(object) if _LABELS in stored else None
+    texts = {name: stored[key].values for name, key in _LABELS.items() if key in stored}
+    labels: Any = {name: np.where(text == "", np.array(None), text) for name, text in texts.items()}
     subsample = None
     if (taken := stored.get(_INPUT_ROW)) is not None:
         subsample = Subsample(taken.values, int(taken.attrs["total"]), int(taken.attrs["added"]))
@@ -190,7 +193,7 @@ def data_from_trace(tree: xr.DataTree) -> Data:
         row=np.array(stored["obs"].values),
         position=stored["position"].values,
         ids=stored["id"].values.astype(object) if "id" in stored else None,
-        labels=None if labels is None else np.where(labels == "", np.array(None), labels),
+        **labels,
         embedding={
             item.attrs["embedding"]: item.values
             for item in stored.data_vars.values()

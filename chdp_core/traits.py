@@ -341,8 +341,7 @@ class Traits:
         text_columns: those of them to read as text, whatever they look like.
         defaults: recipe defaults that suit the likelihood, such as ``{"sampler.draws": 300}``.
         nouns: what the likelihood's users call a row and a response.
-        least_contrast: two metaclusters lie at least this many deviations apart, by the longest
-            axis within their clusters or by 1 if that is less. For features in one unit.
+        least_contrast: is accepted, as in release 1.1. No built-in fusing rule reads it.
         pooled: the weight prior and the kernels see all rows as one group.
         covariates: false if the weight prior takes no kernels.
         stage: the update's place in a sweep.

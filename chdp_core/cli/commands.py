@@ -149,6 +149,7 @@ def fit(
     batch: Annotated[
         str | None, _option("COLUMN", "Batches, each with a shift that all clusters share.")
     ] = None,
+    labels: Annotated[str | None, _option("COLUMN", "Known kinds; blank where unknown.")] = None,
     subsample: Annotated[
         int | None, _option("N", "Fit this many rows, and then assign all the others.")
     ] = None,

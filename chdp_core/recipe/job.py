@@ -150,7 +150,7 @@ def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     kernels = [
         structure.as_table(structure.plugin_table(each), "kernels") for each in kernel_tables(spec)
     ]
-    names = [options.group, options.id, options.batch]
+    names = [options.group, options.id, options.batch, options.labels]
     if allocation := allocation_in(spec):
         names += Traits.of(allocation).columns
     for index, kernel in enumerate(kernels):

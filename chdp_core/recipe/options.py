@@ -59,6 +59,7 @@ class DataOptions:
     group: str | None = None
     id: str | None = None
     batch: str | None = None
+    labels: str | None = None
     subsample: int | None = attrs.field(default=None, validator=_at_least(100))
 
     encoding: str | None = attrs.field(default=None, validator=_known_encoding)

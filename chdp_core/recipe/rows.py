@@ -231,8 +231,8 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
 def _check_roles(recipe: Recipe, responses: Sequence[str]) -> None:
     for name in {name for name in responses if responses.count(name) > 1}:
         raise ChdpError(f"data.response lists {name!r} twice.")
-    for role, column in (("group", recipe.data.group), ("batch", recipe.data.batch)):
-        if column in responses:
+    for role in ("group", "batch", "labels"):
+        if (column := getattr(recipe.data, role)) in responses:
             raise ChdpError(f"The column {column!r} is both the {role} and a response.")
     for name in (n for kernel in recipe.kernels for n in columns_of(kernel) if n in responses):
         warn(f"The column {name!r} is both a covariate and a response, so it explains itself.")
@@ -242,10 +242,10 @@ def assemble(source: Source, recipe: Recipe) -> Data:
     """Every input row, complete or not, as the recipe's plugins take it."""
     table, options = source.table, recipe.data
     _check_roles(recipe, source.responses)
-    column = options.group
+    column, settled = options.group, options.missing is not None
     labels = np.full(len(table), ONE_GROUP, object) if source.files is None else source.files
     if column:
-        labels = table.categories(column, is_group=True, settled=options.missing is not None)
+        labels = table.categories(column, is_group=True, settled=settled)
     names = distinct(labels)
     remedy = "Choose a column that many rows share, or leave the group out."
     check_levels(column or "", len(names), len(table), "groups", remedy)
@@ -255,13 +255,13 @@ def assemble(source: Source, recipe: Recipe) -> Data:
     categories: Categories = {}
     if likelihood.takes_text and not source.is_matrix:
         y, responses, categories = mixed_responses(
-            table, source.responses, likelihood.text_columns, settled=options.missing is not None
+            table, source.responses, likelihood.text_columns, settled=settled
         )
     else:
         y, responses, gaps = source.values(source.responses, recipe, options.top_genes)
         group[gaps] = -1
     ids = table.ids(options.id)
-    start = recipe.sampler.initial_labels
+    start, known = recipe.sampler.initial_labels, options.labels
     return Data(
         y=y,
         responses=responses,
@@ -271,6 +271,7 @@ def assemble(source: Source, recipe: Recipe) -> Data:
         columns=columns,
         ids=ids,
         labels=table.labels(start) if start else None,
+        kinds=table.categories(known, is_group=False, settled=settled) if known else None,
         embedding=source.embedding(),
     )
 

@@ -231,10 +231,9 @@ def fingerprint(data: Data) -> str:
     arrays = [y] if isinstance(y, np.ndarray) else [y.data, y.indices, y.indptr]
     names = sorted(data.columns)
     digest = hashlib.sha256(json.dumps([data.responses, data.groups, names, y.shape]).encode())
-    for array in (*arrays, data.group, *(data.columns[name] for name in names)):
-        digest.update(_canonical(array))
-    if data.labels is not None:
-        digest.update(_canonical(data.labels))
+    for array in (*arrays, data.group, *map(data.columns.get, names), data.labels, data.kinds):
+        if array is not None:
+            digest.update(_canonical(array))
     return digest.hexdigest()
 
 

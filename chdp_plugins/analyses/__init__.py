@@ -12,8 +12,9 @@ from chdp_plugins.analyses.export import write_csv
 from chdp_plugins.analyses.findings.sentences import Findings
 from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
 from chdp_plugins.analyses.levels import Levels
-from chdp_plugins.analyses.metaclusters.fusing import tree_of_fit
+from chdp_plugins.analyses.metaclusters.fusing import rule_of, tree_of_fit
 from chdp_plugins.analyses.metaclusters.tree import Tree
+from chdp_plugins.analyses.novelty import Novelty, novelty_options
 from chdp_plugins.analyses.parameters import parameter_table
 from chdp_plugins.analyses.partitions.clustering import Clustering, check_loss
 from chdp_plugins.analyses.partitions.comparison import (
@@ -24,8 +25,10 @@ from chdp_plugins.analyses.partitions.comparison import (
     similarity_matrix,
     variation_of_information,
 )
+from chdp_plugins.analyses.partitions.labels import check_labels, labels_summary, metacluster_labels
 from chdp_plugins.analyses.partitions.point import point_partition
 from chdp_plugins.analyses.prediction.predictions import Predictions, allocation_probabilities
+from chdp_plugins.analyses.profiles import Profiles
 from chdp_plugins.analyses.refit import add_refit
 from chdp_plugins.analyses.streaming import add_assignments
 from chdp_plugins.analyses.summary import Summary
@@ -54,8 +57,11 @@ def chdp_analyses() -> dict[str, Analysis]:
         "partition": Analysis(
             Clustering, summary=Clustering.summary, of_cut=False, check=check_loss, store=add_refit
         ),
-        "metaclusters": Analysis(tree_of_fit, of_cut=False),
+        "metaclusters": Analysis(tree_of_fit, of_cut=False, check=rule_of),
         "levels": Analysis(Levels, summary=Levels.summary),
+        "labels": Analysis(metacluster_labels, summary=labels_summary, check=check_labels),
+        "novelty": Analysis(Novelty, of_cut=False, check=novelty_options),
+        "profiles": Analysis(Profiles, summary=Profiles.summary),
         "prediction": Analysis(Predictions, store=add_assignments),
         "traces": Analysis(invariant_traces, of_cut=False),
         "diagnostics": Analysis(Diagnostics, summary=Diagnostics.summary, warnings=own_warnings),
@@ -71,6 +77,7 @@ def chdp_tables(fit: Fit) -> dict[str, pd.DataFrame]:
         "weights.csv": fit.weight_curves(),
         "clusters.csv": fit.clusters,
         "metacluster_weights.csv": fit.weight_curves(level="metacluster"),
+        "profiles.csv": fit.analysis("profiles").table(),
     }
     if len(parameters := parameter_table(fit)):
         tables["cluster_parameters.csv"] = parameters

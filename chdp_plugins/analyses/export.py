@@ -13,10 +13,15 @@ import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.data import dense
+from chdp_core.errors import diverted
 from chdp_core.files import replacing
 from chdp_core.recipe.job import Job
 from chdp_core.traits import AddsToAnnData, HasLayers
 from chdp_plugins.analyses.partitions.clustering import Assigned
+from chdp_plugins.readers.chunks import read_rows
+
+# The cells whose counts show whether an AnnData is the fitted one.
+_COMPARED = 20
 
 # What a spreadsheet would run. Signs alone, as in the genotype "+/-", compute nothing.
 _FORMULA = re.compile(r"\s*(?:[=@].|[+-].*\w)", re.DOTALL)
@@ -85,8 +90,8 @@ def write_json(value: Any, path: str | PathLike[str]) -> None:
         file.write("\n")
 
 
-def places_of(adata: Any, data: Data | Assigned) -> Array:
-    """The input row for each of the AnnData's."""
+def places_of(adata: Any, data: Data | Assigned) -> Array | None:
+    """The input row for each of the AnnData's, by their names; None if some are not there."""
     if not hasattr(adata, "obs_names"):
         raise ChdpError(f"annotate takes an AnnData, not a {type(adata).__name__}.")
     names, ids = np.asarray(adata.obs_names, dtype=object), data.ids
@@ -96,10 +101,32 @@ def places_of(adata: Any, data: Data | Assigned) -> Array:
         places = pd.Index(ids).get_indexer(names)
         if (places >= 0).all():
             return places
-    raise ChdpError(
-        f"The {len(names):,} rows of this AnnData are not among the {len(data):,} that were "
-        "fitted. Pass the AnnData that was fitted, or a selection of its rows."
-    )
+    return None
+
+
+def _has_other_counts(fit: Fit, adata: Any, places: Array) -> bool:
+    """Cells of two samples may have the same names. Values that are no counts tell nothing."""
+    if not fit.model.likelihood.traits.sparse or fit.data.subsample:
+        return False
+    try:
+        with diverted():
+            some = read_rows(fit.job, adata[:_COMPARED].copy())
+    except ChdpError:
+        return False
+    fitted = fit.data.y[places[:_COMPARED]][:, np.isin(fit.data.responses, some.responses)]
+    return not np.array_equal(dense(fitted), dense(some.y))
+
+
+def _predicted(fit: Fit, adata: Any) -> tuple[pd.DataFrame, Array]:
+    """The table and the (n, K) probabilities of rows that were not fitted."""
+    try:
+        rows = read_rows(fit.job, adata)
+    except ChdpError as error:
+        raise ChdpError(
+            f"The {adata.n_obs:,} rows of this AnnData are not among those that were fitted, and "
+            f"cannot be taken as new ones. {error}"
+        ) from None
+    return fit.predictor.clusters(rows)
 
 
 def as_layer(adata: Any, job: Job, matrix: Any, places: Array) -> Any:
@@ -122,7 +149,7 @@ def as_layer(adata: Any, job: Job, matrix: Any, places: Array) -> Any:
 
 
 def add_clusters(adata: Any, key: str, table: pd.DataFrame, *probabilities: Array) -> None:
-    """``table`` is clusters.csv for the AnnData's rows; ``probabilities`` are each level's."""
+    """From the AnnData's rows of clusters.csv or of predictions, and each level's probabilities."""
     levels = {"cluster": "", "metacluster": "metacluster_"}
     for (level, prefix), chances in zip(levels.items(), probabilities, strict=True):
         labels = [str(number + 1) for number in range(chances.shape[1])]
@@ -130,6 +157,10 @@ def add_clusters(adata: Any, key: str, table: pd.DataFrame, *probabilities: Arra
         adata.obs[f"{key}_{level}"] = pd.Categorical.from_codes(codes, labels)
         adata.obs[f"{key}_{prefix}probability"] = table[f"{prefix}probability"].to_numpy()
         adata.obsm[f"{key}_{prefix}probabilities"] = chances
+    if "label" in table:
+        adata.obs[f"{key}_label"] = pd.Categorical(table["label"].to_numpy(object))
+    if "novel" in table:
+        adata.obs[f"{key}_novel"] = table["novel"].fillna(False).to_numpy(bool)
 
 
 def storable(table: pd.DataFrame) -> pd.DataFrame:
@@ -140,18 +171,20 @@ def storable(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def annotate(fit: Fit, adata: Any, key: str) -> None:
-    layers = {}
-    if rows := fit.clustering.assigned:
-        places = places_of(adata, rows)
-        probabilities = rows.probabilities[places]
+    layers, assigned = {}, fit.clustering.assigned
+    places = places_of(adata, assigned or fit.data)
+    if places is None or _has_other_counts(fit, adata, places):
+        table, probabilities = _predicted(fit, adata)
+    elif assigned:
+        table, probabilities = fit.clusters.iloc[places], assigned.probabilities[places]
     else:
-        places = places_of(adata, fit.data)
+        table = fit.clusters.iloc[places]
         probabilities = fit.cluster_probabilities().values[places]
         plugin = fit.model.likelihood.traits.get(HasLayers)
         for name, matrix in (plugin.layers(fit) if plugin else {}).items():
             layers[f"{key}_{name}"] = as_layer(adata, fit.job, matrix, places)
     summed = probabilities @ fit.levels.membership("metacluster")
-    add_clusters(adata, key, fit.clusters.iloc[places], probabilities, summed)
+    add_clusters(adata, key, table, probabilities, summed)
     adata.layers.update(layers)
     adata.uns[key] = {
         "n_clusters": probabilities.shape[1],

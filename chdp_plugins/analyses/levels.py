@@ -100,15 +100,17 @@ class Levels:
         return _cluster_table(numbers, data.ids, group_names(data), fit.model.data.row, found)
 
     def _described(self, z: Array, chances: Array) -> dict[str, Array]:
-        """The last four columns of clusters.csv, from rows' clusters and (·, K) probabilities."""
+        """The last columns of clusters.csv, from rows' clusters and (·, K) probabilities."""
         meta, each = self.owners("metacluster")[z], np.arange(len(z))
         summed = chances @ self.sure_membership()
-        return {
+        columns = {
             "cluster": z + 1,
             "probability": chances[each, z],
             "metacluster": meta + 1,
             "metacluster_probability": np.minimum(summed[each, meta], 1.0),
         }
+        labels = self._fit.analysis("labels")
+        return columns if labels is None else columns | {"label": labels[meta]}
 
     def shares(self, probability: float, level: Level) -> pd.DataFrame:
         worth = worth_of_a_row(self._fit.model, self._fit.partition(level))
@@ -136,12 +138,13 @@ class Levels:
         fit, owners = self._fit, self.owners("metacluster")
         count = owners.max() + 1
         bridged, left = fit.tree.margins(count)
+        cut = {"default": fit.tree.default, "gap_bridged": bridged, "gap_left": left}
         entries = {
             "n_metaclusters": count,
             "metacluster_sizes": np.bincount(fit.partition()),
             "metaclusters": [np.flatnonzero(owners == each) + 1 for each in range(count)],
             "outliers": fit.job.input_rows(self.outliers),
-            "cut": {"default": fit.tree.default, "gap_bridged": bridged, "gap_left": left},
+            "cut": cut | fit.tree.levels,
         }
         if taken := fit.data.subsample:
             about = {"rows": len(taken.rows), "of": taken.total}
@@ -158,7 +161,7 @@ def _cluster_table(
     """row, id and group of some input rows, then what was ``found`` for the ``modelled`` ones."""
     table = pd.DataFrame({"row": rows, "id": rows if ids is None else ids, "group": groups})
     for name, values in found.items():
-        table[name] = pd.Series(values, modelled, "Int64" if values.dtype.kind == "i" else float)
+        table[name] = pd.Series(values, modelled, "Int64" if values.dtype.kind == "i" else None)
     return table
 
 

@@ -17,7 +17,7 @@ from chdp_core.runs.progress import tell
 from chdp_core.runs.results import Run, open_fit
 from chdp_core.trace import append_arrays, append_draws, set_attributes
 from chdp_plugins.analyses.metaclusters.fusing import tree_of
-from chdp_plugins.analyses.metaclusters.separations import ALLOCATION_DRAWS, MEAN_DRAWS
+from chdp_plugins.analyses.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS
 from chdp_plugins.analyses.prediction.predictions import allocation_probabilities
 
 # Allocation probabilities average about this many refit draws; each costs as much as a sweep.
@@ -38,7 +38,7 @@ def add_refit(run: Run) -> None:
         if run.progress:
             tell("Finding the point clustering")
         with noting(notes), reading(folder.trace):
-            partition, undivided = fit.point_partition(), fit.clustering.undivided
+            partition = fit.point_partition()
             allocations = fit.clustering.allocations(ALLOCATION_DRAWS)
     del fit
     plan = Plan.of_refit(job, partition)
@@ -52,7 +52,7 @@ def add_refit(run: Run) -> None:
         count = int(np.clip(_PROBABILITY_ROWS // len(partition), MEAN_DRAWS, _PROBABILITY_DRAWS))
         probability = allocation_probabilities(model, _states(store, model, count))
         states = _states(store, model, MEAN_DRAWS)
-        tree = tree_of(job.model, partition, allocations, states, undivided)
+        tree = tree_of(job, partition, allocations, states)
     allocation = xr.Dataset(
         {"partition": ("obs", partition), "probability": (("obs", "component"), probability)},
         {"obs": plan.model.data.row, "component": np.arange(plan.model.components)},

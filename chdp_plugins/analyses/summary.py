@@ -17,12 +17,13 @@ from chdp_core.registry import installed
 from chdp_core.runs.folder import input_files
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.export import annotate, as_json, write_csv, write_json
-from chdp_plugins.analyses.metaclusters.tree import verdict_of
+from chdp_plugins.analyses.metaclusters.verdict import verdict_of
 
 Facts: TypeAlias = list[tuple[str, str]]
 
 
 _TITLE = "chdp fit"
+_MOST_PROFILES = 12
 
 
 class Summary:
@@ -147,6 +148,10 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     if data.subsample and "metacluster_sizes" not in summary["subsample"]:
         row = f"sampled {row}"
     found.append(("Metaclusters", f"{_sizes(sizes['metacluster_sizes'], row)}. {said}"))
+    lines, labels = summary["metacluster_profiles"], summary.get("metacluster_labels")
+    for number, line in enumerate(lines[:_MOST_PROFILES], 1):
+        name = f"{labels[number - 1] or 'A new kind'}: " if labels else ""
+        found.append((f"  {number}", name + line))
     found.append(("Clusters", _sizes(sizes["cluster_sizes"], row)))
     if outliers := summary["outliers"]:
         found.append(

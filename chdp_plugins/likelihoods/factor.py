@@ -293,7 +293,7 @@ class FactorShifts:
     name: ClassVar[str] = "factor_shifts"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return shift_steps(model, self.name, _draw_shifts, family="factor", location="mean")
+        return shift_steps(model, self.name, _draw_shifts, family="factor", location=["mean"])
 
 
 def _draw_shifts(rng: Generator, state: State) -> None:

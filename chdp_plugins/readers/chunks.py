@@ -28,7 +28,7 @@ from chdp_core.recipe.rows import (
 from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import is_path
 from chdp_core.traits import Traits
-from chdp_plugins.readers.sources import Opener, Pick
+from chdp_plugins.readers.sources import Opened, Opener, Pick
 from chdp_plugins.readers.tables.column import folded
 from chdp_plugins.readers.tables.sheets import match_labels
 
@@ -58,8 +58,36 @@ def _like(table: Table, name: str, fitted: Array) -> Array:
     return values.astype(fitted.dtype)
 
 
-def _new_responses(source: Source, recipe: Recipe, fitted: Data) -> tuple[Any, Array]:
-    table, names = source.table, fitted.responses
+# New cells may lack this share of the genes. More suggests another species, or other names.
+_MOST_ABSENT = 0.2
+
+
+def _genes_at_hand(source: Opened, recipe: Recipe, fitted: Data) -> tuple[str, ...]:
+    """All the fitted responses, but for a few genes that the new cells lack."""
+    names = fitted.responses
+    if Traits.of(recipe.likelihood).family != "counts":
+        return names
+    listed = [{name.casefold() for name in each.responses} for each in source.matrices]
+    absent = [
+        name
+        for name in names
+        if name not in source.table
+        and not (listed and all(name.casefold() in each for each in listed))
+    ]
+    if not 0 < len(absent) <= _MOST_ABSENT * len(names):
+        return names
+    warn(
+        f"The new cells lack {len(absent):,} of the {len(names):,} fitted genes "
+        f"({first_few(absent)}), and are judged on the others."
+    )
+    lacking = set(absent)
+    return tuple(name for name in names if name not in lacking)
+
+
+def _new_responses(
+    source: Source, recipe: Recipe, fitted: Data, names: tuple[str, ...]
+) -> tuple[Any, Array]:
+    table = source.table
     if fitted.categories or (fitted.partial and not source.is_matrix):
         blocks = [_new_block(table, name, fitted.categories.get(name)) for name in fitted.blocks]
         return np.hstack(blocks), np.empty(0, dtype=int)
@@ -83,7 +111,7 @@ def with_groups(data: Data, labels: Array, known: tuple[str, ...]) -> Data:
     return attrs.evolve(data, group=indices(labels, known + unseen), groups=known + unseen)
 
 
-def _assemble_new(source: Source, recipe: Recipe, fitted: Data) -> Data:
+def _assemble_new(source: Opened, recipe: Recipe, fitted: Data) -> Data:
     """New rows, laid out as the ``fitted`` ones."""
     table, column = source.table, group_column(recipe, fitted)
     labels = np.full(len(table), fitted.groups[0], dtype=object)
@@ -96,14 +124,15 @@ def _assemble_new(source: Source, recipe: Recipe, fitted: Data) -> Data:
         name: labels.copy() if name == column and old.dtype.kind == "O" else _like(table, name, old)
         for name, old in fitted.columns.items()
     }
-    y, gaps = _new_responses(source, recipe, fitted)
+    responses = _genes_at_hand(source, recipe, fitted)
+    y, gaps = _new_responses(source, recipe, fitted, responses)
     if len(gaps):
         warn("Some new rows lack a count. They get no cluster and no density.")
     labels[gaps] = None
     names = distinct(labels)
     data = Data(
         y=y,
-        responses=fitted.responses,
+        responses=responses,
         categories=fitted.categories,
         partial=fitted.partial,
         group=indices(labels, names),

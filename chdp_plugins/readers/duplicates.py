@@ -2,7 +2,8 @@
 
 Coarse values make rows equal by chance too. But then they also make near misses: rows that differ
 by one step in one response or, as under a fixed total, in two. So rows are copies if the repeated
-ones seldom have a near miss, if those without one are mostly repeated, or if all come equally often.
+ones seldom have a near miss, if those without one are mostly repeated, or if all come equally
+often.
 """
 
 from typing import Any

@@ -8,16 +8,18 @@ row that a uniform sample would not have reached is *enriched*, and must not inf
 
 Rare kinds are found with a *sketch*: a few centres that cover a sample. The rows that lie farthest
 from any centre are clustered in turn. A clump of them is a kind of its own if it lies well away
-from its nearest centre, as the tail of a common kind does not.
+from its nearest centre, and no chain of clumps leads back there, as it does along a long tail.
 """
 
 from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any, Self, TypeAlias
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from chdp_core import Array, ChdpError, Data, hookimpl, warn
 from chdp_core.data import Reason, Subsample, group_names
@@ -38,6 +40,8 @@ _MOST_CENTRES, _ROWS_PER_CENTRE = 40, 200
 _CLUMPS, _LEAST_CLUMP = 30, 10
 # A clump's distance from its nearest centre, in deviations along the line between them.
 _APART = 6.0
+# Two clumps touch if they are nearer than this. The halves of an even spread lie 3.5 apart.
+_TOUCHING = 4.5
 # A response's deviation counts as at least this share of the median one's.
 _LEAST_SCALE = 0.3
 _COORDINATES, _DEPTH_BINS = 30, 10
@@ -148,13 +152,15 @@ class Sketch:
         apart = [
             _apart(points[own], self.members[k]) for own, k in zip(clumps, nearest, strict=True)
         ]
-        for k in np.argsort(apart)[::-1]:
-            if apart[k] < _APART or len(own := clumps[k]) < _LEAST_CLUMP:
-                continue
-            alike = [_apart(points[own], points[kind]) < _APART for kind in kinds]
-            if any(alike):  # k-means has cut one kind into several clumps.
-                kinds[alike.index(True)] = np.append(kinds[alike.index(True)], own)
-            else:
+        is_far = np.array(apart) >= _APART
+        # k-means may cut one kind into several clumps, and cuts a long tail into a chain of them.
+        touching = np.eye(len(clumps), dtype=bool)
+        for k, other in product(np.flatnonzero(is_far), range(len(clumps))):
+            touching[k, other] |= _apart(points[clumps[k]], points[clumps[other]]) < _TOUCHING
+        chains = connected_components(touching, directed=False)[1]
+        for chain in dict.fromkeys(chains[np.argsort(apart)[::-1]]):
+            own = np.concatenate([clumps[k] for k in np.flatnonzero(chains == chain)])
+            if is_far[chains == chain].all() and len(own) >= _LEAST_CLUMP:
                 kinds.append(own)
         return kinds
 

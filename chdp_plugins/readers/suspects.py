@@ -14,6 +14,8 @@ _MOST = 0.8  # The share of the values that makes a pattern.
 _DIGIT_FORMATS = {6: "%Y%m", 7: "%Y%j", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _USUAL_YEARS = (1900, 2100)
 _MISSING_CODES = (-999, -9999, -99999)
+# Values are wild if this share of a column's multiply its standard deviation by so much.
+_WILD_SHARE, _WILD_FACTOR = 0.01, 10
 
 
 def _warn_of_lone_rows(column: str, what: str, labels: Array) -> None:
@@ -72,14 +74,31 @@ def _check_most_rows_kept(data: Data, gaps: dict[str, Array]) -> None:
     )
 
 
-def _warn_of_missing_codes(name: str, column: Array, place: Place) -> None:
+def _warn_of_far_values(name: str, column: Array, place: Place) -> None:
     coded = np.isin(column, _MISSING_CODES)
     if coded.any() and not np.any(column[~coded] < -500):
-        row = int(coded.argmax())
-        warn(
-            f"The column {name!r} has {column[row]:g} in {place(row, name)}, far from its "
-            f"other values. If it means none, set data.missing=[{column[row]:g}]."
+        row, harm = int(coded.argmax()), ""
+    elif (row := _wild_row(column)) >= 0:
+        harm = (
+            " Priors take their scale from the column, so it can make several kinds look like one."
         )
+    else:
+        return
+    value = f"{column[row]:.12g}"
+    warn(
+        f"The column {name!r} has {value} in {place(row, name)}, far from its other values.{harm} "
+        f"If it means none, set data.missing=[{value}]."
+    )
+
+
+def _wild_row(column: Array) -> int:
+    """The farthest of a few values that make up nearly all of the column's variance; or else −1."""
+    known = np.flatnonzero(~np.isnan(column))
+    if len(known) < 2 * _FEWEST:
+        return -1
+    ranked = known[np.argsort(np.abs(column[known] - np.median(column[known])))]
+    usual = column[ranked[: -max(1, int(_WILD_SHARE * len(known)))]].std()
+    return int(ranked[-1]) if column[known].std() > _WILD_FACTOR * usual > 0 else -1
 
 
 @hookimpl
@@ -91,7 +110,7 @@ def chdp_check_rows(data: Data, place: Place) -> None:
         elif column.dtype.kind == "f":
             if name in data.columns:
                 _warn_of_dates_as_numbers(name, column)
-            _warn_of_missing_codes(name, column, place)
+            _warn_of_far_values(name, column, place)
     _check_most_rows_kept(data, missing_by_column(data))
     complete = data.complete()
     if complete.any() and (

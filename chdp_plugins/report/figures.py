@@ -63,12 +63,10 @@ def partition_figures(fit: Fit, level: Level) -> Iterator[Plot]:
 
 def tree_figure(fit: Fit) -> Plot:
     row, _ = style.nouns(fit)
-    height = f"at the depth of the valley between their {row}s: 0 is none and 1 is empty space"
-    if fit.model.sticky:
-        height = "low if they hand over quickly, or are alike and lie in different series"
     caption = (
         f"The clusters, each as large as its {row}s and in its metacluster's colour. Two branches "
-        f"join {height}. The default cut is the dotted line."
+        "join at the gap between them: 0 is none, and 1 is as far apart as can be. The default cut "
+        "is the dotted line."
     )
     return Plot(caption, lambda figure: plot_tree(fit, ax=figure.subplots()), 2.8)
 

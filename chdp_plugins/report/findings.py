@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, Data, Fit, Level
-from chdp_core.data import Reason, typical_rows
+from chdp_core.data import typical_rows
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.diagnostics.verdicts import USABLE
-from chdp_plugins.analyses.metaclusters.tree import verdict_of
+from chdp_plugins.analyses.metaclusters.verdict import verdict_of
 from chdp_plugins.report.page import Section
 from chdp_plugins.report.style import covariates, largest_groups, nouns
 from chdp_plugins.wording import counted, listed, percent
@@ -70,15 +70,11 @@ def _subsample(fit: Fit) -> str:
 
 
 def _cut(fit: Fit) -> str:
-    row, _ = nouns(fit)
     strays = len(fit.levels.joined_strays)
     count = fit.summary["n_clusters"] - strays
-    text = f"By default, a metacluster is a union of clusters with no gap between their {row}s."
-    if fit.model.sticky:
-        text = (
-            "By default, a metacluster is a union of states that hand over to each other quickly, "
-            "or that stand for each other in different series."
-        )
+    text = f"By default, a metacluster is {fit.tree.about or 'a union of near clusters'}."
+    if fit.model.data.kinds is not None:
+        text += " Rows that were given one label are in one, and never with another label."
     text += f" The model has {counted(count, 'cluster')}"
     text += f", and {strays:,} more for the outliers." if strays else "."
     return f"{text} {verdict_of(fit.summary)}"
@@ -182,26 +178,10 @@ def trust(fit: Fit, level: Level = "cluster") -> Section:
 
 
 _MOST_MEANS, _MOST_MIXED, _LONGEST_SETTING = 4, 8, 60
-_FEWEST_UNIFORM = 10
 
 
-def _members(fit: Fit, level: Level) -> Array:
-    """(n, K) how far each row counts toward each mean. Outliers do not, among metaclusters."""
-    members = np.eye(fit.partition(level).max() + 1)[fit.partition(level)]
-    if fit.summarised:  # The floor serves a cluster that no draw is matched to.
-        members = fit.clustering.probabilities @ fit.levels.membership(level) + 1e-12 * members
-    if level == "metacluster":
-        members[np.isin(fit.model.data.row, fit.outliers)] = 0
-    # Of a subsample, the uniform part alone stands for the input, unless it hardly has the kind.
-    uniform = typical_rows(fit.model.data, Reason.UNIFORM)
-    members[np.ix_(~uniform, members[uniform].sum(axis=0) >= _FEWEST_UNIFORM)] = 0
-    return members
-
-
-def _typical_responses(data: Data, members: Array) -> dict[str, Any]:
+def _typical_responses(data: Data, means: Array) -> dict[str, Any]:
     """Each cluster's mean of a number, and its commonest category with that one's share."""
-    with np.errstate(invalid="ignore"):
-        means = members.T @ np.nan_to_num(data.y) / (members.T @ ~np.isnan(data.y))
     found: dict[str, Any] = {}
     for name, own in list(data.blocks.items())[:_MOST_MIXED]:
         if levels := data.categories.get(name):
@@ -220,13 +200,15 @@ def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
     sizes = np.bincount(z)
     table = pd.DataFrame({level: np.arange(1, len(sizes) + 1), f"{row}s": sizes})
     if level == "metacluster":
+        if (labels := fit.analysis("labels")) is not None:
+            table["label"] = [label or "(new)" for label in labels]
         table["clusters"] = [", ".join(map(str, each)) for each in fit.summary["metaclusters"]]
     table["share"] = [percent(size / len(z)) for size in sizes]
     if fit.summarised:
         certainty = np.bincount(z, probabilities(fit, level)[fit.clusters[level].notna()]) / sizes
         table["certainty"] = [percent(each) for each in certainty]
     if isinstance(data.y, np.ndarray) and (data.categories or len(data.responses) <= _MOST_MEANS):
-        table = table.assign(**_typical_responses(data, _members(fit, level)))
+        table = table.assign(**_typical_responses(data, fit.analysis("profiles").at(level).mean))
     for finding in (each for each in fit.analysis("findings").found if each.kind == "groups"):
         if finding.level != level:
             continue
@@ -238,6 +220,16 @@ def cluster_table(fit: Fit, level: Level) -> pd.DataFrame:
             names = {cluster: listed(list(groups), 3) for cluster, groups in called}
             table[f"{call}-represented in"] = [names.get(k, "") for k in table[level]]
     return table
+
+
+def level_table(fit: Fit) -> pd.DataFrame:
+    """The coarse, the default and the fine level, each with the clusters of its metaclusters."""
+    sizes, rows = np.bincount(fit.point_partition()), []
+    for name in ("coarse", "default", "fine"):
+        owners = fit.tree.cut(count := fit.summary["cut"][name], sizes)
+        unions = (np.flatnonzero(owners == each) + 1 for each in range(count))
+        rows.append((name, count, " | ".join(", ".join(map(str, each)) for each in unions)))
+    return pd.DataFrame(rows, columns=["level", "metaclusters", "their clusters"])
 
 
 def convergence_table(fit: Fit) -> pd.DataFrame:

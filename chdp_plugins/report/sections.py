@@ -10,9 +10,11 @@ import pandas as pd
 
 from chdp_core import Fit, Level, hookimpl
 from chdp_core.registry import installed
+from chdp_plugins.analyses.metaclusters.verdict import hides_clusters
 from chdp_plugins.report import figures, findings, trace_plots
 from chdp_plugins.report.map_plots import map_figures
 from chdp_plugins.report.page import Section, failure, write_page
+from chdp_plugins.report.profiles import profile_section
 from chdp_plugins.report.states import states_section
 from chdp_plugins.report.style import covariates, largest_groups, maps, nouns
 from chdp_plugins.report.weight_plots import weight_table
@@ -49,12 +51,20 @@ def _tree(fit: Fit, level: Level) -> Section | None:
     clusters = fit.tree.clusters - len(fit.tree.strays)
     if clusters < 2:
         return None
-    plots, shown = [figures.tree_figure(fit)], {}
+    plots = [figures.tree_figure(fit)]
+    caption = "Three levels of the tree. For another's results: chdp cut DIR --metaclusters K"
+    shown = {caption: findings.level_table(fit)}
     if level == "metacluster" and clusters > fit.summary["n_metaclusters"]:
         plots.append(next(figures.row_figures(fit, "cluster")))
         caption = "The clusters, which have colours of their own."
         shown[caption] = findings.cluster_table(fit, "cluster")
     return Section("The tree of clusters", figures=plots, tables=shown)
+
+
+def _hidden_clusters(fit: Fit, level: Level) -> Section | None:
+    """The clusters' own profiles, if the chains agree on them and the headline is much coarser."""
+    is_hidden = level == "metacluster" and hides_clusters(fit.summary)
+    return profile_section(fit, "cluster") if is_hidden else None
 
 
 def _weights(fit: Fit, level: Level, curves: Callable[[str | None], pd.DataFrame]) -> Section:
@@ -141,7 +151,9 @@ def chdp_report_sections(fit: Fit) -> Iterator[Section]:
         "Consensus": lambda: trace_plots.consensus_section(fit) if fit.recipe.consensus else None,
         "States over time": lambda: states_section(fit, level) if fit.model.sticky else None,
         f"{level.title()}s": partial(_partition, fit, level),
+        "Profiles": partial(profile_section, fit, level),
         "The tree of clusters": partial(_tree, fit, level),
+        "The clusters' profiles": partial(_hidden_clusters, fit, level),
         "Weights": partial(_weights, fit, level, curves),
     }
     closing = {"Checks": partial(_checks, fit), "Model and sampler": partial(_details, fit)}

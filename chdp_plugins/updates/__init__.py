@@ -4,6 +4,7 @@ from chdp_core import hookimpl
 from chdp_core.moves import ConjugateGibbs
 from chdp_plugins.updates.allocate import Allocate
 from chdp_plugins.updates.generic import AllocationWalk, Metropolis
+from chdp_plugins.updates.kinds import KnownKinds
 from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
 from chdp_plugins.updates.laplace.posterior import FittedStart
 from chdp_plugins.updates.search import ClusterSearch
@@ -27,6 +28,7 @@ def chdp_updates() -> list[type]:
         FittedStart,
         Hamiltonian,
         KernelRefresh,
+        KnownKinds,
         Metropolis,
         Rescale,
         SplitMerge,

@@ -54,6 +54,7 @@ from chdp_core import Array, ComponentPosterior, Model, State, Stats, Step
 from chdp_core.moves import Stage, component, on_complete_rows, over, with_components
 from chdp_core.numerics import features, kmeans, log_sum_exp
 from chdp_core.traits import FitsComponents
+from chdp_plugins.known_kinds import log_factor
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.posterior import WarmFitter
 from chdp_plugins.updates.split_merge import posterior_of
@@ -168,6 +169,7 @@ class ClusterSearch:
     stage: ClassVar[Stage] = Stage.SEARCH
     supplementary: ClassVar[bool] = True
     any_likelihood: ClassVar[bool] = True
+    keeps_kinds: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
         fits = model.likelihood.traits.has(FitsComponents)
@@ -195,6 +197,11 @@ def _rounds(schedule: Sequence[float], warmup: int, model: Model) -> list[int]:
         if not sweeps or sweep <= sweeps[-1] - apart:
             sweeps.append(sweep)
     return sweeps
+
+
+def _may_merge(model: Model, z: Array, j: int, k: int) -> bool:
+    """Clusters that hold rows of two known kinds may not."""
+    return model.data.kinds is None or log_factor(model.data, np.isin(z, (j, k))) > -np.inf
 
 
 class _Cut(NamedTuple):
@@ -260,7 +267,8 @@ class _Search:
         used = np.unique(self.z).tolist()
         near = self._distances(used).argsort(axis=1).argsort(axis=1) <= _NEIGHBOURS
         pairs = combinations(range(len(used)), 2)
-        return [(used[a], used[b]) for a, b in pairs if near[a, b] or near[b, a]]
+        found = [(used[a], used[b]) for a, b in pairs if near[a, b] or near[b, a]]
+        return [pair for pair in found if _may_merge(self.model, self.z, *pair)]
 
     def _merge_all(self) -> None:
         """Merge best first, on past merges that do not pay, and keep the best partition met.
@@ -280,6 +288,8 @@ class _Search:
             if len(clusters) == 1 or not score > best_score - _PATIENCE * len(self.z):
                 break
             gains |= {p: self._merge_gain(*p) for p in self._near_pairs() if p not in gains}
+            if not gains:
+                break
             pair = max(gains, key=gains.__getitem__)
             j, k = sorted(pair, key=lambda each: -np.count_nonzero(self.z == each))
             self.z[self.z == k] = j
@@ -383,7 +393,7 @@ def remove_duplicates(state: State) -> Stats:
         j = max(others, key=given_to.__getitem__)
         loss = given_to[k] - given_to[j]
         charge = PRICE + theta_size / 2 * np.log(np.count_nonzero(z == k))
-        if loss < charge:
+        if loss < charge and _may_merge(state.model, z, j, k):
             z[z == k] = j
             log_weight[:, j] = np.logaddexp(log_weight[:, j], log_weight[:, k])
             used.remove(k)

@@ -27,7 +27,8 @@ is the product of
     allocation       P′ / P, without the prior of q_k in birth_death, which cancels its proposal
     sides            E / Q in a split, and Q / E in a merge
     global_weights   π(p′) h(p | z) / π(p) h(p′ | z′)
-    responses        W′_j W′_k / W_j W_k, with W = π(θ) Π f(y_i | θ) / g(θ) over a component's rows.
+    responses        W′_j W′_k / W_j W_k, with W = π(θ) Π f(y_i | θ) / g(θ) over a component's rows
+    labels           the factor of ``known_kinds`` for the proposed sides over the present ones.
 
 For an empty component g is the prior and W = 1. Where g is exact, W is the marginal likelihood.
 The anchors and the order of the rows are equally likely in both directions, and cancel.
@@ -49,6 +50,7 @@ from scipy.special import gammaln
 from chdp_core import Array, ComponentPosterior, Model, Params, State, Stats, Step, moves
 from chdp_core.numerics import LogGamma, accept, compiled, features
 from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
+from chdp_plugins.known_kinds import log_factor
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.posterior import Fitter
 
@@ -249,6 +251,12 @@ class _Proposal(NamedTuple):
 _Proposing = Callable[[Generator, State, Pair], _Proposal]
 
 
+def _log_labels(state: State, pair: Pair, side: Array) -> float:
+    if state.model.data.kinds is None:
+        return 0.0
+    return sum(log_factor(state.model.data, pair.rows[side == each]) for each in (0, 1))
+
+
 @moves.on_complete_rows
 def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> Stats:
     """Propose all but θ, then θ, and accept or reject the whole."""
@@ -258,7 +266,8 @@ def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> St
     sides = proposal.sides.log_ratio
     global_weights = proposal.global_weights.log_ratio
     responses = theta.log_ratio
-    taken, stats = accept(rng, allocation + sides + global_weights + responses)
+    labels = _log_labels(state, pair, proposal.sides.after) - _log_labels(state, pair, pair.before)
+    taken, stats = accept(rng, allocation + sides + global_weights + responses + labels)
     if taken:
         drawn = dict(theta.drawn)
         if not pair.splitting:  # The emptied component's θ is not in the ratio, so it can wait.
@@ -327,6 +336,7 @@ def _with_fresh_weights(rng: Generator, state: State, pair: Pair) -> _Proposal:
 @attrs.frozen
 class _ClusterMove(moves.Occasional):
     any_likelihood: ClassVar[bool] = True
+    keeps_kinds: ClassVar[bool] = True
 
     def _share_of_turns(self, model: Model) -> float:
         if model.likelihood.traits.has(FitsComponents):

@@ -5,6 +5,7 @@ from chdp_core.moves import in_stages, over, own_updates, unserved
 from chdp_core.traits import HasGradient, Starts
 from chdp_plugins.updates.allocate import Allocate
 from chdp_plugins.updates.generic import AllocationWalk, Metropolis
+from chdp_plugins.updates.kinds import KnownKinds
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
 from chdp_plugins.updates.laplace.posterior import FittedStart
@@ -33,6 +34,8 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     updates += [*shaped, *walk.covering(model, left, name)]
     if model.allocation and (left := unserved(model, updates)):
         updates.append(AllocationWalk(tuple(left)))
+    if model.data.kinds is not None:
+        updates.append(KnownKinds())
     return in_stages(updates)
 
 

@@ -16,6 +16,7 @@ from chdp_plugins.likelihoods.counts import paper_simulation, simulate_counts
 from chdp_plugins.studies.design import simulate
 
 DATA = Path(os.environ.get("CHDP_DATA", Path(__file__).parents[3] / "shared" / "data"))
+CELLS = ("cell_lines", "rna_mix", "pbmc_facs", "kang_ifnb", "paul15")
 
 
 def fit(data, arguments, **more):
@@ -66,7 +67,18 @@ def calcium(neurons=22, frames=None):
 
 
 def labelled(name):
-    table = pd.read_csv(DATA / "labelled" / f"{name}.csv")
+    """A table, or a set of cells whose groups are also its batches."""
+    if name not in CELLS:
+        return labelled_table(DATA / "labelled" / f"{name}.csv")
+    import anndata
+
+    cells = anndata.read_h5ad(next(DATA.rglob(f"{name}.h5ad")))
+    group = "group" if "group" in cells.obs and cells.obs["group"].nunique() > 1 else None
+    return cells, {"group": group, "batch": group}, cells.obs["label"]
+
+
+def labelled_table(path):
+    table = pd.read_csv(path)
     responses = [column for column in table if column not in ("label", "group", "frame")]
     group = "group" if "group" in table else None
     return table, {"response": responses, "group": group}, table["label"]

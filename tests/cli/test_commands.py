@@ -59,7 +59,7 @@ def test_from_a_file_to_predictions(command, tmp_path):
     assert json.loads((tmp_path / "run/summary.json").read_text())["n_clusters"] == 2
     command("predict", "run", "rows.csv", "--out", "new.csv")
     columns = ["row", "log_density", "mean_a", "mean_b", "cluster", "probability"]
-    columns += ["metacluster", "metacluster_probability"]
+    columns += ["metacluster", "metacluster_probability", "novel"]
     assert list(pd.read_csv("new.csv")) == columns
     assert "--overwrite" in command("predict", "run", "rows.csv", "--out", "new.csv", status=2).err
 

@@ -6,13 +6,12 @@ from scipy import stats
 from scipy.optimize import minimize
 from scipy.special import gammaln, logsumexp
 
-from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model.laplace import (
     GenePosterior,
     as_params,
     as_theta,
-    trend_at,
 )
+from chdp_plugins.likelihoods.counts.model.prior import GenePrior
 from tests.counts.plain import count_data, exact_log_pmf, random_cells, scipy_log_pmf
 
 PRIOR = GenePrior(1.0, 6.0, 0.8, 0.2, 0.3, 0.0)
@@ -22,7 +21,7 @@ def log_joint(y, capture, theta, prior=PRIOR, log_pmf=scipy_log_pmf):
     """(G,) log p(θ) + Σ_c log f(y_c | θ)."""
     likelihood = log_pmf(y, np.exp(theta[0]) * capture[:, None], np.exp(theta[1])).sum(axis=0)
     mean = stats.norm.logpdf(theta[0], prior.centre, np.sqrt(prior.variance))
-    trend = stats.norm.logpdf(theta[1], trend_at(prior, theta[0]), np.sqrt(prior.trend_variance))
+    trend = stats.norm.logpdf(theta[1], prior.trend_at(theta[0]), np.sqrt(prior.trend_variance))
     return likelihood + mean + trend
 
 

@@ -13,6 +13,7 @@ from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.counts.updates import allocation
 from chdp_plugins.likelihoods.counts.updates import conditionals as capture_updates
 from chdp_plugins.likelihoods.counts.updates import conditionals as gene_updates
+from tests.conformance.stock import in_batches
 
 # A quadratic trend, an off-centre mean and a prior for each group reach every term.
 LIKELIHOOD = BayNorm(
@@ -23,6 +24,7 @@ LIKELIHOOD = BayNorm(
     trend_scale=1.0,
     capture_prior=[[3, 2], [2, 5]],
 )
+WITH_BASELINES = attrs.evolve(LIKELIHOOD, gene_spread=0.4)
 UPDATES = [
     gene_updates.ExpressionLaplace,
     gene_updates.ExpressionWalk,
@@ -95,3 +97,19 @@ def test_only_a_step_that_allows_for_it_sees_a_masked_table(monkeypatch, takes_m
 @pytest.mark.parametrize("update", UPDATES, ids=lambda update: update.name)
 def test_update_is_invariant(update):
     check(update, LIKELIHOOD, only=["audit", "geweke"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "update",
+    [gene_updates.ExpressionLaplace, gene_updates.TrendCollapsed, capture_updates.CaptureScale],
+    ids=lambda update: update.name,
+)
+def test_update_is_invariant_with_baselines(update):
+    check(update, WITH_BASELINES, only=["audit", "geweke"])
+
+
+@pytest.mark.slow
+def test_whole_sweep_with_baselines_and_batches():
+    only = ["density", "component_posterior", "saving", "audit", "geweke"]
+    check(in_batches(WITH_BASELINES), only=only, sweep="default", effort=0.6)

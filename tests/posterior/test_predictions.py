@@ -67,7 +67,7 @@ def test_the_table_averages_the_draws_and_keeps_incomplete_rows_in_place(fit):
     rows.loc[3, "x"] = rows.loc[4, "y"] = np.nan
     found = fit.predict(rows)
     levels = ["cluster", "probability", "metacluster", "metacluster_probability"]
-    assert list(found) == ["row", "log_density", "mean_y", *levels]
+    assert list(found) == ["row", "log_density", "mean_y", *levels, "novel"]
     density = logsumexp(fit.log_density(rows), axis=(0, 1)) - np.log(60)
     np.testing.assert_allclose(found["log_density"], density)
     np.testing.assert_allclose(

@@ -39,6 +39,7 @@ def test_the_run_files(fit, tmp_path):
         "weights.csv",
         "metacluster_weights.csv",
         "cluster_parameters.csv",
+        "profiles.csv",
         "summary.json",
     }
     clusters = read_text(tmp_path / "clusters.csv")
@@ -98,6 +99,7 @@ def test_a_plugins_table_needs_a_name_of_its_own(name, monkeypatch):
         "weights.csv",
         "metacluster_weights.csv",
         "cluster_parameters.csv",
+        "profiles.csv",
         "extra.csv",
     }
     offer(name)

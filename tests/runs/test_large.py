@@ -58,6 +58,7 @@ def test_a_growing_start_gives_new_cells_their_own_variables(small_stages):
 
 def test_the_trace_of_counts_is_packed_and_every_component_is_there(tmp_path):
     options = {"chains": 1, "warmup": 20, "draws": 40, "thin": 1, "components": 30, "seed": 0}
+    options["likelihood"] = {"gene_spread": 0}  # So that the prior of an empty one is known.
     cells = simulate_counts(60, 400, 2).data
     fit = chdp.fit(cells, **options, out=tmp_path, trace_only=True, progress=False, jobs=1)
     means = fit.trace["posterior"]["log_mean"].values[0]

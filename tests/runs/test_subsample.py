@@ -166,8 +166,12 @@ def test_predictions_stream_and_equal_those_made_at_once(tmp_path, largest_read)
         )
     assert largest_read() <= 700
     expected = fit.predict(rows)
-    pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "all.csv"), expected, check_dtype=False)
-    assert pd.read_csv(tmp_path / "few.csv").columns.tolist() == ["row", *expected.columns[-4:]]
+    found = pd.read_csv(tmp_path / "all.csv", dtype={"novel": "boolean"})
+    pd.testing.assert_frame_equal(found.iloc[:, :-1], expected.iloc[:, :-1], check_dtype=False)
+    # Novelty also draws on the other new rows at hand, so a chunk's may differ at the margin.
+    assert found["novel"].isna().equals(expected["novel"].isna())
+    assert (found["novel"] == expected["novel"]).mean() > 0.95
+    assert pd.read_csv(tmp_path / "few.csv").columns.tolist() == ["row", *expected.columns[-5:]]
 
 
 def test_a_bad_value_is_placed_in_the_input(tmp_path):

@@ -5,7 +5,9 @@ import pytest
 
 from chdp_core import Data
 from chdp_plugins.allocations.sticky import Sticky
-from chdp_plugins.analyses.metaclusters.fusing import tree_of
+from chdp_plugins.analyses.metaclusters.fusing import grow
+from chdp_plugins.analyses.metaclusters.handovers import Handover
+from chdp_plugins.analyses.metaclusters.sample import Sample
 from tests.sticky.series import path
 from tests.support import small_model
 
@@ -15,7 +17,9 @@ def owners(z, centres, group=None):
     y = np.random.default_rng(0).normal(np.asarray(centres, float)[z])[:, None]
     group = np.zeros(len(z), int) if group is None else group
     data = Data(y=y, responses=("y",), group=group, groups=tuple(map(str, set(group))))
-    tree = tree_of(small_model(data, kernels=[], sticky=Sticky()), z, z[None])
+    tree = grow(
+        Handover(), Sample.of(small_model(data, kernels=[], sticky=Sticky()), z, z[None], ())
+    )
     return tree.cut(tree.default, np.bincount(z))
 
 

@@ -7,7 +7,6 @@ from scipy import sparse
 from chdp_core import Array, Fit
 from chdp_plugins.analyses.counts.expression import Genes, count_likelihood, gene_columns
 from chdp_plugins.likelihoods.counts.model.density import draw_dense, from_logs
-from chdp_plugins.likelihoods.counts.model.laplace import trend_at
 
 STATISTICS = ("mean_log", "sd_log", "log_mean", "dropout")
 DISCREPANCIES = ("chi_squared", "freeman_tukey", "dropout")
@@ -51,8 +50,8 @@ def predictive_checks(
     replicated, by_group, by_cluster = [], np.zeros(()), np.zeros(())
     for state in fit.states(refit=True, limit=replicates):
         params = state.params(state.model.likelihood)
-        prior, log_mean = plugin.gene_prior(params), params["log_mean"][:, columns]
-        log_dispersion = rng.normal(trend_at(prior, log_mean), np.sqrt(prior.trend_variance))
+        prior, log_mean = plugin.gene_prior(params).at(columns), params["log_mean"][:, columns]
+        log_dispersion = rng.normal(prior.trend_at(log_mean), np.sqrt(prior.trend_variance))
         mean, dispersion = from_logs(log_mean, log_dispersion)
         capture, moments, excess = plugin.capture(data, params), np.zeros(()), np.zeros(())
         factors = plugin.batch_factors(data, params).at(columns)

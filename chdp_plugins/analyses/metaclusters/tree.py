@@ -1,6 +1,7 @@
 """The order in which clusters fuse, and cuts through it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Iterator
+from itertools import combinations
 from typing import Any, Self
 
 import attrs
@@ -13,6 +14,30 @@ from chdp_core import Array, ChdpError
 GAP = 0.125
 # Stands for the gap where the second cluster of a fusion is a stray. No real one is so low.
 STRAY = -1.0
+# The coarse and the fine level are the cuts at these gaps.
+COARSE, FINE = 0.3, 0.05
+# A stray is a cluster of one row, or of at most so many and at most this share of all.
+_STRAY_ROWS = 4
+_STRAY_SHARE = 0.05
+
+
+def strays_among(z: Array) -> Array:
+    """(K,) whether each cluster of a partition is too small to be a kind of row."""
+    sizes = np.bincount(z)
+    is_stray = sizes <= np.clip(_STRAY_SHARE * len(z), 1, _STRAY_ROWS)
+    is_stray[sizes.argmax()] = False
+    return is_stray
+
+
+def closest_first(
+    unions: Iterable[tuple[int, ...]], gap: Callable[..., float]
+) -> Iterator[tuple[tuple[int, ...], tuple[int, ...]]]:
+    """The two unions of clusters that have the smallest gap, which then fuse, again and again."""
+    left = sorted(unions)
+    while len(left) > 1:
+        halves = min(combinations(left, 2), key=lambda pair: gap(*pair))
+        yield halves
+        left = sorted({*left, tuple(sorted(halves[0] + halves[1]))} - {*halves})
 
 
 def _as_pairs(pairs: Any) -> Array:
@@ -26,10 +51,12 @@ class Tree:
     Attributes:
         pairs: (K − 1, 2) a cluster of each of the two unions that fuse.
         gaps: (K − 1,) the gap between them; ``STRAY`` for a stray, and those go first.
+        about: what a metacluster is, to follow "a metacluster is"; empty if that is not recorded.
     """
 
     pairs: Array = attrs.field(converter=_as_pairs)
     gaps: Array = attrs.field(converter=np.asarray)
+    about: str = ""
 
     def __attrs_post_init__(self) -> None:
         count = self.clusters
@@ -39,12 +66,13 @@ class Tree:
 
     @classmethod
     def stored_in(cls, dataset: xr.Dataset) -> Self:
-        return cls(dataset["fusion_pair"].values, dataset["fusion_gap"].values)
+        gaps = dataset["fusion_gap"]
+        return cls(dataset["fusion_pair"].values, gaps.values, gaps.attrs.get("about", ""))
 
     def to_dataset(self) -> xr.Dataset:
         arrays = {
             "fusion_pair": (("fusion", "side"), self.pairs),
-            "fusion_gap": ("fusion", self.gaps),
+            "fusion_gap": ("fusion", self.gaps, {"about": self.about}),
         }
         return xr.Dataset(arrays, {"fusion": np.arange(len(self.gaps)), "side": [0, 1]})
 
@@ -64,7 +92,25 @@ class Tree:
     @property
     def default(self) -> int:
         """The number of metaclusters that the default cut leaves."""
-        return 1 + int(np.count_nonzero(self.heights > GAP))
+        return self.count_at(GAP)
+
+    def count_at(self, gap: float) -> int:
+        """The number of metaclusters if every gap up to this one is bridged."""
+        return 1 + int(np.count_nonzero(self.heights > gap))
+
+    @property
+    def levels(self) -> dict[str, Any]:
+        """The numbers of metaclusters at the coarse and the fine level, and if the cut is clear.
+
+        It is clear if no gap lies between those levels' own. They then offer the next cuts.
+        """
+        coarse, default, fine = map(self.count_at, (COARSE, GAP, FINE))
+        most = self.clusters - len(self.strays)
+        return {
+            "coarse": min(coarse, max(default - 1, 1)),
+            "fine": max(fine, min(default + 1, most)),
+            "clear": coarse == fine,
+        }
 
     def checked(self, count: Any) -> int:
         whole = isinstance(count, int | np.integer) and not isinstance(count, bool)
@@ -91,29 +137,3 @@ class Tree:
         bridged = float(self.heights[made - 1]) if made > len(self.strays) else None
         measured = count > 1 and made >= len(self.strays)
         return bridged, float(max(self.gaps[made], 0.0)) if measured else None
-
-
-# A gap within this of the default cut's could well have fallen on its other side.
-_CLOSE = 0.1
-
-
-def verdict_of(summary: Mapping[str, Any]) -> str:
-    agreed = summary["diagnostics"]["results"].get("metaclusters", {"agree": True})["agree"]
-    return verdict(summary["n_metaclusters"], summary["cut"], agreed=agreed)
-
-
-def verdict(count: int, cut: Mapping[str, Any], *, agreed: bool = True) -> str:
-    """From the number of metaclusters, summary.json's ``cut``, and whether the chains agree."""
-    if count != cut["default"]:
-        return f"This cut was asked for; the default one has {cut['default']}."
-    rivals = []
-    if cut["gap_left"] is not None and cut["gap_left"] < GAP + _CLOSE:
-        rivals.append(count - 1)
-    if cut["gap_bridged"] is not None and cut["gap_bridged"] > GAP - _CLOSE / 2:
-        rivals.append(count + 1)
-    if not rivals and not agreed:
-        return "The cut is clear for these clusters, but the chains do not agree on them."
-    if not rivals:
-        return "The cut is clear."
-    others = " or ".join(map(str, rivals))
-    return f"The cut is a close call: {others} would do nearly as well (chdp cut)."

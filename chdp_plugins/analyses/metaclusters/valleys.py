@@ -1,4 +1,4 @@
-"""How deep a valley the density has between two sets of rows.
+"""How deep a valley the density has between two sets of rows, and the fusing rule ``valley``.
 
 The rows are scored along the direction that best tells the sets apart, and the scores' density is
 estimated with normal kernels. The gap is
@@ -9,11 +9,18 @@ less one standard error, so that a chance dip among a few rows does not count. I
 that are plainly apart, and near or below 0 for two parts of one hill.
 """
 
-from typing import NamedTuple
+from functools import cache
+from itertools import product
+from typing import ClassVar, NamedTuple
 
+import attrs
 import numpy as np
 
 from chdp_core import Array
+from chdp_plugins.analyses.metaclusters.sample import Gaps, Sample, Union
+from chdp_plugins.analyses.metaclusters.tree import GAP
+from chdp_plugins.analyses.neighbours import pooled_covariance
+from chdp_plugins.options import positive
 from chdp_plugins.principal_axes import principal_axes
 
 # A direction fitted to the rows that it scores invents a gap in many dimensions, so each row is
@@ -26,6 +33,8 @@ _LEAST_WIDTH = 0.06
 # The valley is sought at so many points between the sets' medians, the peaks at quantiles beyond.
 _BETWEEN, _BEYOND = 30, np.array([0.1, 0.2, 0.3, 0.4])
 NO_GAP = -1.0
+# Just above what flat and curved single populations show.
+LEAST_DEPTH = 0.2
 
 
 class Pair(NamedTuple):
@@ -43,12 +52,7 @@ class Pair(NamedTuple):
 
 
 def pooled_precision(residuals: Array, weight: Array) -> Array:
-    """The inverse of the residuals' covariance, shrunk toward its diagonal if rows are few."""
-    rows, size = residuals.shape
-    covariance = (residuals.T * weight) @ residuals / weight.sum()
-    shrinkage = 0.5 * size / (size + rows)
-    diagonal = shrinkage * covariance.diagonal() + 1e-9  # The points have unit variance overall.
-    return np.linalg.inv((1 - shrinkage) * covariance + np.diag(diagonal))
+    return np.linalg.inv(pooled_covariance(residuals, weight))
 
 
 def discriminant_scores(points: Array, pair: Pair) -> Array:
@@ -91,29 +95,7 @@ def side_by_side(means: tuple[Array, Array], side: Array) -> Array:
     return (ends[:, 0].max() <= place) & (place <= ends[:, 1].min())
 
 
-def contrast(points: Array, pair: Pair) -> float:
-    """The distance between the sets' centres, in deviations along their clusters' longest axes.
-
-    That deviation counts as 1 at most, or two diffuse kinds would be one however far apart.
-    """
-    centres, variances = [], []
-    for own in (~pair.side, pair.side):
-        centres.append(np.average(points[own], 0, pair.weight[own]))
-        variances.append(_longest_axis(points[own], pair.cluster[own], pair.weight[own]))
-    deviation = np.clip(np.prod(variances) ** 0.25, 1e-6, 1.0)
-    return float(np.linalg.norm(centres[0] - centres[1]) / deviation)
-
-
-def _longest_axis(points: Array, cluster: Array, weight: Array) -> float:
-    """The variance along it, less the noise along a middling one, which makes no two kinds one."""
-    residuals = points.copy()
-    for own in (cluster == each for each in np.unique(cluster)):
-        residuals[own] -= points[own].mean(axis=0)
-    variances = np.linalg.eigvalsh((residuals.T * weight) @ residuals / weight.sum())
-    return variances[-1] - np.median(variances)
-
-
-def gap(scores: Array, pair: Pair) -> float:
+def depth(scores: Array, pair: Pair) -> float:
     first, second = scores[~pair.side], scores[pair.side]
     low, high = np.median(first), np.median(second)
     if high <= low:
@@ -138,3 +120,75 @@ def gap(scores: Array, pair: Pair) -> float:
             error = np.sqrt(variance[valley] + one_row**2 + ratio**2 * variance[peak])
             deepest = max(deepest, 1 - ratio - error / density[peak])
     return float(deepest)
+
+
+class Valleys:
+    """The valleys between a sample's unions. They are scaled so that ``least_depth`` is the cut."""
+
+    def __init__(self, sample: Sample, least_depth: float = LEAST_DEPTH) -> None:
+        self._sample = sample
+        self._power = np.log(GAP) / np.log(least_depth)
+        self._between_lines = cache(self._find_between_lines)
+        self._sizes = np.bincount(sample.z)
+
+    def _pair(self, first: Union, second: Union) -> tuple[Array, Pair]:
+        rows = np.flatnonzero(np.isin(self._sample.z, first + second))
+        z = self._sample.z[rows]
+        return rows, Pair(np.isin(z, second), z, self._sample.weight[rows])
+
+    def _gap(self, found: float) -> float:
+        return max(found, 0.0) ** self._power
+
+    def along_discriminant(self, first: Union, second: Union) -> float:
+        memory, key = self._sample.memory, ("valley", first, second)
+        if key not in memory:
+            rows, pair = self._pair(first, second)
+            memory[key] = depth(discriminant_scores(self._sample.points[rows], pair), pair)
+        return self._gap(memory[key])
+
+    def in_residuals(self, first: Union, second: Union) -> float:
+        """The shallowest between two of their clusters, if the clusters' means vary by row."""
+        if self._sample.conditional is None:
+            return 0.0
+        return min(self._between_lines(*sorted(each)) for each in product(first, second))
+
+    def _find_between_lines(self, first: int, second: int) -> float:
+        assert self._sample.conditional
+        y, means = self._sample.conditional
+        rows, pair = self._pair((first,), (second,))
+        shared = side_by_side((means[rows, first], means[rows, second]), pair.side)
+        rows, pair = rows[shared], Pair(*(each[shared] for each in pair))
+        if pair.side.all() or not pair.side.any():
+            return 0.0
+        lines = means[rows, first], means[rows, second]
+        return self._gap(depth(conditional_scores(y[rows], lines, pair), pair))
+
+    def remoteness(self, *unions: Union) -> float:
+        """A factor just under 1 that grows with the distance between the centres, for ties."""
+        centres, sizes = self._sample.centres, self._sizes
+        first, second = (sizes[k] @ centres[k] / sizes[k].sum() for k in map(list, unions))
+        return 1 - 0.01 / (1 + float(np.linalg.norm(first - second)))
+
+
+@attrs.frozen(kw_only=True)
+class Valley:
+    """Unions fuse if the density has no valley between them, the nearest first.
+
+    Attributes:
+        least_depth: of a valley that parts two metaclusters, as a share of the lower peak.
+    """
+
+    name: ClassVar[str] = "valley"
+    about: ClassVar[str] = "a union of clusters with no valley in the density between them"
+    least_depth: float = attrs.field(
+        default=LEAST_DEPTH, validator=[positive, attrs.validators.lt(1)]
+    )
+
+    def gaps(self, sample: Sample) -> Gaps:
+        valleys = Valleys(sample, self.least_depth)
+
+        def gap(*unions: Union) -> float:
+            deepest = max(valleys.along_discriminant(*unions), valleys.in_residuals(*unions))
+            return max(deepest, GAP / 4) * valleys.remoteness(*unions)
+
+        return gap

@@ -15,6 +15,7 @@ from chdp_core.draws import spread
 from chdp_core.recipe.job import Job
 from chdp_core.runs.chains import HISTORY, candidates
 from chdp_plugins.analyses.partitions import comparison
+from chdp_plugins.analyses.partitions.labels import given_kinds, keeping_kinds
 from chdp_plugins.analyses.partitions.losses import loss_table
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.partitions.point import SIZEABLE, point_partition, with_sizeable
@@ -115,17 +116,18 @@ class Clustering:
         if loss not in self._partitions:
             if loss == self._loss and self._fit.summarised:
                 z = self._fit.draws(refit=True).model.fixed["z"]
-            elif loss == SIZEABLE:
-                z = with_sizeable(self.point_partition("vi"), self.allocations())
             else:
-                z = point_partition(self.allocations(), loss, seed=self._fit.job.seed)
+                z = self._searched(loss)
             self._partitions[loss] = z
         return self._partitions[loss].copy()
 
-    @property
-    def undivided(self) -> Array:
-        """The point partition before any overlapping clusters were told apart."""
-        return self.point_partition("vi" if self._loss == SIZEABLE else None)
+    def _searched(self, loss: str) -> Array:
+        allocations = self.allocations()
+        if loss == SIZEABLE:
+            z = with_sizeable(self.point_partition("vi"), allocations)
+        else:
+            z = point_partition(allocations, loss, seed=self._fit.job.seed)
+        return keeping_kinds(self._fit.model.data, z, allocations)
 
     @cached_property
     def matched(self) -> Matched:
@@ -147,7 +149,8 @@ class Clustering:
     @cached_property
     def probabilities(self) -> Array:
         """(n, K) of the modelled rows."""
-        return self.reported().probabilities()
+        chances = self.reported().probabilities()
+        return given_kinds(self._fit.model.data, self.point_partition(), chances)
 
     @cached_property
     def assigned(self) -> Assigned | None:

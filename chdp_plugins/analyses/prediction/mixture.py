@@ -6,7 +6,7 @@ with a spike on every value of a grid is as high there as it likes, and predicts
 
 from collections.abc import Iterator, Mapping
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import attrs
 import numpy as np
@@ -137,12 +137,29 @@ class Predictor:
                     for name, key in old.keys.items()
                     if key in values
                 }
+                if old is self.fitted.likelihood and self.present is not None:
+                    known = self._at_present(old, known)
                 if len(new.data.groups) > len(old.data.groups):
                     known = self._add_groups(stream, old, new, known)
                 if len(known) < len(old.keys) and old is not self.fitted.likelihood:
                     known = new.draw(rng, known)
                 params[old.derived] = known
             yield Mixture(self, params, rng)
+
+    @cached_property
+    def present(self) -> Array | None:
+        """The places of the rows' responses among the fitted ones, if the rows lack some."""
+        fitted, own = self.fitted.data.responses, self.rows.responses
+        return None if len(own) == len(fitted) else np.flatnonzero(np.isin(fitted, own))
+
+    def _at_present(self, part: Part, known: Params) -> dict[str, Array]:
+        """Genes are independent within a component, so leaving one out sums it out."""
+        present: Any = self.present
+        cut = {
+            name: known[name].take(present, part.variables[name].dims.index("response"))
+            for name in over(part, "response")
+        }
+        return {**known, **cut}
 
     def _add_groups(self, rng: Generator, old: Part, new: Part, known: Params) -> dict[str, Array]:
         """Draw the unseen groups' variables from their prior, given this draw's other ones."""

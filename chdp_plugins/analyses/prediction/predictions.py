@@ -100,10 +100,11 @@ class Predictions:
         return at, len(data)
 
     def mean(self, rows: Any, responses: Sequence[str] | None, limit: int | None) -> xr.DataArray:
-        draws, known = self._fit.draws(limit=limit), self._job.data.responses
+        draws = self._fit.draws(limit=limit)
+        at, size = self._predictor(rows, draws.model)
+        known = at.rows.responses
         names = [responses] if isinstance(responses, str) else list(responses or known)
         columns = [place_of("response", name, known) for name in names]
-        at, size = self._predictor(rows, draws.model)
         means = (mixture.mean()[:, columns] for mixture in at.mixtures(draws))
         return draws.labelled("mean", means, at.rows.row, row=np.arange(size), response=names)
 
@@ -142,6 +143,14 @@ class Predictions:
     def table(self, rows: Any, limit: int | None, *, means: bool) -> pd.DataFrame:
         draws = self._fit.draws(limit=limit)
         at, size = self._predictor(rows, draws.model)
+        table = prediction_table(at, draws, size) if means else pd.DataFrame({"row": range(size)})
+        return table.join(self._clusters(at, size, limit)[0])
+
+    def clusters(self, rows: Any) -> tuple[pd.DataFrame, Array]:
+        """The last columns of ``table``, and the (n, K) probabilities."""
+        return self._clusters(*self._predictor(rows, self._job.model), None)
+
+    def _clusters(self, at: Predictor, size: int, limit: int | None) -> tuple[pd.DataFrame, Array]:
         if self._fit.summarised:
             probabilities = self._chances(at, size, limit)
             summed = probabilities @ self._fit.levels.membership("metacluster")
@@ -149,11 +158,25 @@ class Predictions:
         else:
             warn("The run is not summarised, so no cluster is predicted. Run `chdp summarise`.")
             probabilities = summed = sure = np.full((size, 1), np.nan)
-        table = prediction_table(at, draws, size) if means else pd.DataFrame({"row": range(size)})
+        table = pd.DataFrame(index=range(size))
         table["cluster"], table["probability"] = likeliest(probabilities)
         table["metacluster"], _ = likeliest(summed)
         table["metacluster_probability"] = sure[np.arange(size), summed.argmax(axis=1)]
-        return table
+        if (labels := self._fit.analysis("labels")) is not None:
+            numbers = table["metacluster"].fillna(0).to_numpy(int)
+            table["label"] = np.append(np.array(None), labels)[numbers]
+        table["novel"] = self._novel(at, table["cluster"])
+        return table, probabilities
+
+    def _novel(self, at: Predictor, clusters: pd.Series) -> pd.Series:
+        """Empty for a row that has no responses or no cluster."""
+        novel = pd.Series(pd.NA, clusters.index, "boolean")
+        judged = np.flatnonzero(at.observed & clusters.notna().to_numpy()[at.rows.row])
+        if len(judged):
+            rows = at.rows.take(judged)
+            z = clusters.iloc[rows.row].to_numpy(int) - 1
+            novel.iloc[rows.row] = self._fit.analysis("novelty")(rows, z)
+        return novel
 
     def simulate(self, rows: Any, prior: bool, limit: int, seed: int | None) -> xr.DataArray:
         seed = self._job.seed if seed is None else seed

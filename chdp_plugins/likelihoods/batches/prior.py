@@ -14,7 +14,7 @@ make-up, which is what the weights are there to show. So each batch is reduced t
 count alike whatever their sizes, and is moved to where its centres best cover the other batches'.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, ClassVar, Self
 
@@ -102,7 +102,7 @@ def batches_of(model: Model) -> BatchEffects | None:
 
 
 def shift_steps(
-    model: Model, name: str, run: Callable[..., Any], *, family: str, location: str
+    model: Model, name: str, run: Callable[..., Any], *, family: str, location: Sequence[str]
 ) -> Iterator[Step]:
     """A family's step on δ, if the model is of that family and has batches.
 
@@ -111,7 +111,7 @@ def shift_steps(
     """
     if batches_of(model) and parts_in(model, family):
         reads = ["z", *model.likelihood.keys]
-        yield Step(name, run, reads=reads, writes=[EFFECT, location], in_passing=[location])
+        yield Step(name, run, reads=reads, writes=[EFFECT, *location], in_passing=location)
 
 
 @attrs.frozen

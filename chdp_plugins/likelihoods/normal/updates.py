@@ -20,6 +20,7 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from chdp_core import Array, Model, Params, Part, State, Step, moves
+from chdp_plugins.known_kinds import kinds_of_rows
 from chdp_plugins.likelihoods.batches.prior import EFFECT, shift_steps
 from chdp_plugins.likelihoods.normal import loops, priors
 from chdp_plugins.options import positive
@@ -188,6 +189,7 @@ class NormalReallocate(moves.Occasional):
     name: ClassVar[str] = "normal_reallocate"
     stage: ClassVar[moves.Stage] = moves.Stage.SPLIT
     rows_per_run: ClassVar[int] = 500
+    keeps_kinds: ClassVar[bool] = True
     rows: int = attrs.field(default=500, validator=positive)
 
     def steps(self, model: Model) -> Iterator[Step]:
@@ -203,6 +205,7 @@ class NormalReallocate(moves.Occasional):
             posterior = loops.posterior_roots(whitened.table, z, part.components, whitened.prior)
             rows = rng.choice(len(z), min(self.rows, len(z)), replace=False)
             rows = np.tile(rows, max(1, _LEAST_TURNS // len(rows)))
+            rows = rows[kinds_of_rows(model.data)[rows] < 0]  # Labelled rows stay where they are.
             pull = (
                 state["log_kernel"][rows]
                 - np.logaddexp(0.0, moves.log_exposure(state))[group[rows]]
@@ -238,7 +241,7 @@ class NormalShifts:
     name: ClassVar[str] = "normal_shifts"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return shift_steps(model, self.name, _draw_shifts, family="normal", location="coef")
+        return shift_steps(model, self.name, _draw_shifts, family="normal", location=["coef"])
 
 
 def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, Array]:

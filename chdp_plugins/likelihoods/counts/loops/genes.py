@@ -230,20 +230,23 @@ def tally(index: CountIndex, cells: Cells) -> Tally:
 # The posterior.
 
 
-class GenePrior(NamedTuple):
-    """m ~ Normal(centre, variance) and s ~ Normal(b₀ + b₁m + b₂m², trend_variance)."""
+class RankedPrior(NamedTuple):
+    """m ~ Normal(centre, 1 / precision) and s ~ Normal(b₀ + b₁m + b₂m², 1 / trend_precision).
 
-    centre: float
-    variance: float
-    trend_variance: float
-    b0: float
-    b1: float = 0.0
-    b2: float = 0.0
+    The first four are (8B,), in ``gene_order``.
+    """
+
+    centre: Array
+    precision: Array
+    trend_precision: Array
+    b0: Array
+    b1: float
+    b2: float
 
 
 @lanes.inline
 def _expand(
-    tally: Tally, prior: GenePrior, block: int, m: lanes.Lanes, s: lanes.Lanes
+    tally: Tally, prior: RankedPrior, block: int, m: lanes.Lanes, s: lanes.Lanes
 ) -> tuple[
     lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes, lanes.Lanes
 ]:
@@ -290,9 +293,11 @@ def _expand(
         rising_2 += weights * (dispersion * (growth - share) + bend)
 
     total = lanes.load(tally.moments, 2 * block)
-    gap, residual = m - prior.centre, s - (prior.b0 + m * (prior.b1 + m * prior.b2))
+    gap = m - lanes.load(prior.centre, block)
+    residual = s - (lanes.load(prior.b0, block) + m * (prior.b1 + m * prior.b2))
     slope = prior.b1 + 2.0 * prior.b2 * m
-    precision, trend_precision = 1 / prior.variance, 1 / prior.trend_variance
+    precision = lanes.load(prior.precision, block)
+    trend_precision = lanes.load(prior.trend_precision, block)
     penalty = 0.5 * (gap * gap * precision + residual * residual * trend_precision)
     pull = residual * trend_precision
     information = counts_2 + cells_2
@@ -308,7 +313,7 @@ def _expand(
 
 
 @lanes.inline
-def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[lanes.Lanes, lanes.Lanes]:
+def _first_guess(tally: Tally, prior: RankedPrior, block: int) -> tuple[lanes.Lanes, lanes.Lanes]:
     """Moment estimates, each shrunk toward the prior by its rough precision."""
     size, exposed, exposed_2 = 0.0, lanes.repeat(0.0), lanes.repeat(0.0)
     for k, cells in enumerate(tally.nodes.cells):
@@ -318,13 +323,16 @@ def _first_guess(tally: Tally, prior: GenePrior, block: int) -> tuple[lanes.Lane
         exposed_2 += cells * each * each
     total = lanes.load(tally.moments, 2 * block) + _HALF_COUNT
     mean = total / exposed
-    m = (total * lanes.log(mean) + prior.centre / prior.variance) / (total + 1 / prior.variance)
-    trend = prior.b0 + m * (prior.b1 + m * prior.b2)
+    precision = lanes.load(prior.precision, block)
+    m = (total * lanes.log(mean) + lanes.load(prior.centre, block) * precision) / (
+        total + precision
+    )
+    trend = lanes.load(prior.b0, block) + m * (prior.b1 + m * prior.b2)
     excess = lanes.load(tally.moments, 2 * block + 1) / (mean * mean * exposed_2) - 1.0
     excess = lanes.clip(excess, _LEAST_EXCESS_SHARE * lanes.exp(0.0 - trend), _MOST_EXCESS)
     # Each cell tells about share² / 2 of log φ, where share = μβ / (μβ + φ).
     share = total / (total + size * lanes.larger(lanes.exp(trend), 1.0 / excess))
-    weight = 0.5 * (size - 1) * share * share * prior.trend_variance
+    weight = 0.5 * (size - 1) * share * share / lanes.load(prior.trend_precision, block)
     return m, (trend - weight * lanes.log(excess)) / (weight + 1.0)
 
 
@@ -338,27 +346,21 @@ def _by_gene(tally: Tally, ranked: Array, genes: int) -> Array:
     return values
 
 
-@lanes.inline
-def _log_prior_constant(prior: GenePrior) -> float:
-    return -math.log(2 * math.pi * math.sqrt(prior.variance * prior.trend_variance))
-
-
 @lanes.loop
-def log_posterior(tally: Tally, prior: GenePrior, theta: Array) -> Array:
-    """(G,) the log-likelihood above plus the normalised log prior, at θ = (m, s) (2, G)."""
+def log_posterior(tally: Tally, prior: RankedPrior, theta: Array) -> Array:
+    """(G,) the log-likelihood above plus the unnormalised log prior, at θ = (m, s) (2, G)."""
     blocks = len(tally.gene_order) // lanes.WIDTH
     ranked, values = np.empty((2, blocks * lanes.WIDTH)), np.empty((1, blocks * lanes.WIDTH))
     for place, gene in enumerate(tally.gene_order):
         ranked[0, place], ranked[1, place] = theta[0, gene], theta[1, gene]
-    constant = _log_prior_constant(prior)
     for block in range(blocks):
         m, s = lanes.load(ranked, block), lanes.load(ranked, blocks + block)
-        lanes.store(values, block, _expand(tally, prior, block, m, s)[0] + constant)
+        lanes.store(values, block, _expand(tally, prior, block, m, s)[0])
     return _by_gene(tally, values, theta.shape[1])[0]
 
 
 @lanes.loop
-def find_modes(tally: Tally, prior: GenePrior, genes: int) -> Array:
+def find_modes(tally: Tally, prior: RankedPrior, genes: int) -> Array:
     """Newton's method for every gene. The result depends on the tally and the prior alone.
 
     Returns (6, G): the mode's m and s; the precision of m; the slope of s on m; the precision of
@@ -366,15 +368,16 @@ def find_modes(tally: Tally, prior: GenePrior, genes: int) -> Array:
     """
     blocks = len(tally.gene_order) // lanes.WIDTH
     results = np.empty((6, blocks * lanes.WIDTH))
-    constant = _log_prior_constant(prior)
     for block in range(blocks):
         m, s = _first_guess(tally, prior, block)
         reach = _FIRST_REACH
         for _ in range(_MOST_NEWTON_STEPS):
             value, by_m, by_s, mm, ms, ss, information = _expand(tally, prior, block, m, s)
-            ss = lanes.larger(ss, _PRIOR_FLOOR / prior.trend_variance)
+            ss = lanes.larger(ss, _PRIOR_FLOOR * lanes.load(prior.trend_precision, block))
             slope = (0.0 - ms) / ss
-            floor = _PRIOR_FLOOR / prior.variance + _LIKELIHOOD_FLOOR * information
+            floor = (
+                _PRIOR_FLOOR * lanes.load(prior.precision, block) + _LIKELIHOOD_FLOOR * information
+            )
             mm = lanes.larger(mm + slope * ms, floor)
             step_m = lanes.clip((by_m + slope * by_s) / mm, -reach, reach)
             step_s = lanes.clip(by_s / ss + slope * step_m, -reach, reach)
@@ -383,7 +386,7 @@ def find_modes(tally: Tally, prior: GenePrior, genes: int) -> Array:
             length = lanes.larger(by_m * step_m + by_s * step_s, step_m * step_m + step_s * step_s)
             if lanes.total(lanes.if_less(length, _CONVERGED, 0.0, 1.0)) == 0:
                 break
-        top = value + 0.5 * (by_m * step_m + by_s * step_s) + constant
+        top = value + 0.5 * (by_m * step_m + by_s * step_s)
         for row, result in enumerate((m, s, mm, slope, ss, top)):
             lanes.store(results, row * blocks + block, result)
     return _by_gene(tally, results, genes)

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.polynomial.polynomial import polyvander
 
 from chdp_core import Array, Data
-from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
+from chdp_plugins.likelihoods.counts.model.prior import GenePrior
 
 # The counts cannot reveal the mean capture efficiency. This is bayNorm's default.
 _USUAL_CAPTURE = 0.06

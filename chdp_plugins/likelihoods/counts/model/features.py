@@ -13,33 +13,30 @@ from chdp_plugins.principal_axes import principal_axes
 
 _COMPONENTS = 20
 _POWER_STEPS = 3
-# As a share of the length of a cell's vector of logs. What spreads wider is technical, or no type.
-_WIDEST_TYPE = 0.13
 
 
 def reduced_counts(data: Data, batch: Array | None = None) -> Array:
     """(n, r) principal components of log(1 + counts at the median depth), and the log depth."""
     depth = np.maximum(count_index(data).depth, 1)
-    points = np.column_stack([_scores(_logs(data.y, depth)), np.log(depth)])
+    points = _reduced(data.y, depth)
     return points if batch is None else points - offsets(points, batch)[batch]
 
 
 def corrected_counts(data: Data, batch: Array | None, z: Array) -> Array:
-    """(n, r) the same components, less the batch effects that the clusters ``z`` reveal.
-
-    Their unit is the widest that one type of cell spreads.
-    """
+    """(n, r) the same, less the batch effects that the clusters ``z`` reveal."""
     y, depth = data.y, np.maximum(count_index(data).depth, 1)
     if batch is not None:
         factors = np.exp(estimate_factors(data, batch, z, depth), dtype=np.float32)
         own = factors[np.repeat(batch, np.diff(y.indptr)), y.indices]
         y = sparse.csr_array((y.data.astype(np.float32) / own, y.indices, y.indptr), y.shape)
         depth = np.maximum(y.sum(axis=1), 1)
-    logs = _logs(y, depth)
-    length = np.sqrt(np.square(logs.data).sum(dtype=float) / len(z))
-    points = _scores(logs) / (_WIDEST_TYPE * length or 1.0)
+    points = _reduced(y, depth)
     # Zeros stay zeros under any factor, so some of a batch's mark outlasts the division.
     return points if batch is None else recentred(points, batch, z)
+
+
+def _reduced(y: Any, depth: Array) -> Array:
+    return np.column_stack([_scores(_logs(y, depth)), np.log(depth)])
 
 
 def _logs(y: Any, depth: Array) -> sparse.csr_array:

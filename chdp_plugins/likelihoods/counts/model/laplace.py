@@ -10,6 +10,7 @@ from chdp_core import Array, Data, Params
 from chdp_plugins.likelihoods.counts.loops import genes
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.model.density import Factors, floats, log_density
+from chdp_plugins.likelihoods.counts.model.prior import GenePrior
 
 # The approximation is a bivariate Student t. Its tails outweigh the posterior's in every direction.
 _DEGREES = 12.0
@@ -19,19 +20,6 @@ _LOG_TWO_PI = np.log(2 * np.pi)
 def draw_noise(rng: Generator, shape: tuple[int, ...]) -> Array:
     """(2, *shape) standard bivariate t draws, for ``GenePosterior.place``."""
     return rng.standard_normal((2, *shape)) * np.sqrt(_DEGREES / rng.chisquare(_DEGREES, shape))
-
-
-def draw_prior(rng: Generator, prior: genes.GenePrior, shape: tuple[int, ...]) -> Array:
-    """(2, *shape) draws of log μ and log φ."""
-    theta = rng.standard_normal((2, *shape))
-    theta[0] = prior.centre + np.sqrt(prior.variance) * theta[0]
-    theta[1] = trend_at(prior, theta[0]) + np.sqrt(prior.trend_variance) * theta[1]
-    return theta
-
-
-def trend_at(prior: genes.GenePrior, log_mean: Array) -> Array:
-    """E[log φ | log μ]."""
-    return prior.b0 + log_mean * (prior.b1 + log_mean * prior.b2)
 
 
 def as_params(theta: Array) -> Params:
@@ -53,7 +41,7 @@ class GenePosterior:
     """
 
     data: Data
-    prior: genes.GenePrior
+    prior: GenePrior
     capture: Array
     rows: Array
     factors: Factors = attrs.field()
@@ -67,8 +55,14 @@ class GenePosterior:
         return genes.tally(count_index(self.data), self.factors.cells(self.rows, self.capture))
 
     @cached_property
+    def _ranked_prior(self) -> genes.RankedPrior:
+        return self.prior.ranked(count_index(self.data).gene_order)
+
+    @cached_property
     def _modes(self) -> Array:
-        return genes.find_modes(self._tally, self.prior, len(self.data.responses))
+        modes = genes.find_modes(self._tally, self._ranked_prior, len(self.data.responses))
+        modes[5] += self.prior.log_constant
+        return modes
 
     @cached_property
     def _log_area(self) -> float:
@@ -92,7 +86,14 @@ class GenePosterior:
 
     def log_target(self, theta: Array) -> Array:
         """(G,) each gene's exact log posterior, but for a constant."""
-        return genes.log_posterior(self._tally, self.prior, floats(theta))
+        values = genes.log_posterior(self._tally, self._ranked_prior, floats(theta))
+        return values + self.prior.log_constant
+
+    def log_counts(self, theta: Array) -> Array:
+        """(G,) the same without the prior."""
+        nothing = np.zeros(len(self._tally.gene_order))
+        flat = genes.RankedPrior(nothing, nothing, nothing, nothing, 0.0, 0.0)
+        return genes.log_posterior(self._tally, flat, floats(theta))
 
     def log_ratio(self, theta: Array) -> Array:
         """(G,) the same less the approximation's log density."""
@@ -115,7 +116,7 @@ class GenePosterior:
         shape = (len(self.data.responses),)
         if len(self.rows):
             return as_params(self.place(draw_noise(rng, shape)))
-        return as_params(draw_prior(rng, self.prior, shape))
+        return as_params(self.prior.draw(rng, shape))
 
     def log_weight(self, theta: Params) -> float:
         if len(self.rows):
@@ -127,7 +128,7 @@ class GenePosterior:
             log_mean, log_dispersion = self.mode[:, None]
         else:
             log_mean = np.full((1, len(self.data.responses)), self.prior.centre)
-            log_dispersion = trend_at(self.prior, log_mean)
+            log_dispersion = self.prior.trend_at(log_mean)
         rows = np.array(rows, dtype=np.int64)
         table = log_density(self.data, log_mean, log_dispersion, self.capture, rows, self.factors)
         return table[:, 0]

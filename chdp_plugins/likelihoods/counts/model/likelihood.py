@@ -12,16 +12,26 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable
 from chdp_core.numerics import InverseGamma, Normal
 from chdp_plugins.likelihoods.batches.prior import Batched, shifts
 from chdp_plugins.likelihoods.components import draw_components
-from chdp_plugins.likelihoods.counts.loops.genes import GenePrior
 from chdp_plugins.likelihoods.counts.model import density
 from chdp_plugins.likelihoods.counts.model.density import Factors, estimate_factors, totals_by
 from chdp_plugins.likelihoods.counts.model.empirical import gene_priors
 from chdp_plugins.likelihoods.counts.model.features import corrected_counts, reduced_counts
 from chdp_plugins.likelihoods.counts.model.laplace import GenePosterior
 from chdp_plugins.likelihoods.counts.model.marker_options import marker_options
+from chdp_plugins.likelihoods.counts.model.prior import (
+    BASELINES,
+    GENES,
+    SLOPE,
+    SLOPE_PRIOR,
+    SPREADS,
+    GenePrior,
+    deviation,
+    spread_prior,
+)
 from chdp_plugins.options import positive
 
 _MODEL = ("log_density", "variables", "capture")
+_GENE_SPREAD = 0.5
 
 
 def _number(value: Any) -> float | None:
@@ -45,9 +55,12 @@ class CountLikelihood(Batched):
         log φ_jg ~ Normal(b₀ + b₁ log μ_jg [+ b₂ (log μ_jg)²], α_φ²),
         b ~ Normal(m_b, α_φ² I),  α_φ² ~ InverseGamma(ν₁, ν₂).
 
-    Keys left out are estimated from the counts.
+    By default that is the prior of each gene's baseline, and the components scatter about the
+    baseline by a spread that is learned for the gene. Keys left out are estimated from the counts.
 
     Attributes:
+        gene_spread: the prior mean of those spreads, in natural logs; 0.5 by default. With 0 there
+            are no baselines, as under ``priors = "paper"`` or if ``log_mean_variance`` is given.
         log_mean_variance: α_μ².
         log_mean_centre: 0, as in the paper, if only ``log_mean_variance`` is given.
         trend_mean: m_b, the constant first.
@@ -61,7 +74,7 @@ class CountLikelihood(Batched):
     sparse: ClassVar[bool] = True
     compact_trace: ClassVar[bool] = True
     nouns: ClassVar[tuple[str, str]] = ("cell", "gene")
-    least_contrast: ClassVar[float] = 3.1
+    least_contrast: ClassVar[float] = 0.0
     derivation: ClassVar[Derivation] = Derivation(
         "counts",
         updates=_MODEL,
@@ -90,8 +103,11 @@ class CountLikelihood(Batched):
     trend_shape: float | None = attrs.field(default=None, converter=_number, validator=positive)
     trend_scale: float | None = attrs.field(default=None, converter=_number, validator=positive)
     trend_degree: int | None = None
+    gene_spread: float | None = attrs.field(default=None, converter=_number, validator=_finite)
 
     def __attrs_post_init__(self) -> None:
+        if (self.gene_spread or 0) < 0:
+            raise ChdpError(f"gene_spread must be 0 or more; got {self.gene_spread!r}.")
         if self.trend_degree not in (None, 1, 2):
             raise ChdpError(f"trend_degree must be 1 or 2; got {self.trend_degree!r}.")
         lengths = [self.trend_degree + 1] if self.trend_degree else [2, 3]
@@ -123,13 +139,32 @@ class CountLikelihood(Batched):
         means, factors = np.exp(params["log_mean"]), self.batch_factors(data, params)
         return means if factors.batch is None else means * np.exp(factors.of(slice(None)))[:, None]
 
+    @property
+    def under_trend(self) -> tuple[str, str]:
+        """The log mean and log dispersion that have ``common_prior``."""
+        return BASELINES if self.gene_spread else GENES
+
     def gene_prior(self, params: Params) -> GenePrior:
+        """That of a component's genes."""
+        if not self.gene_spread:
+            return self.common_prior(params)
+        baseline, spread = (
+            np.array([params[key] for key in each]) for each in (BASELINES, SPREADS)
+        )
+        return GenePrior.about(baseline, spread, float(params[SLOPE]))
+
+    def common_prior(self, params: Params) -> GenePrior:
+        """The one that all genes share."""
         moments: Any = (self.log_mean_centre, self.log_mean_variance, params["trend_variance"])
         return GenePrior(*map(float, (*moments, *params["trend"])))
 
     def resolve(self, data: Data, priors: str) -> Self:
         degree = self.trend_degree or (len(self.trend_mean) - 1 if self.trend_mean else 1)
         known = attrs.evolve(self.knowing_batches(data), trend_degree=degree)
+        if self.gene_spread is None:
+            # The recipes that releases 1.0 and 1.1 saved all have log_mean_variance.
+            is_common = priors == "paper" or self.log_mean_variance is not None
+            known = attrs.evolve(known, gene_spread=0.0 if is_common else _GENE_SPREAD)
         if self.log_mean_variance is not None and self.log_mean_centre is None:
             known = attrs.evolve(known, log_mean_centre=0.0)
         fields = [name for name in attrs.fields_dict(CountLikelihood) if not hasattr(Batched, name)]
@@ -150,21 +185,28 @@ class CountLikelihood(Batched):
             return Normal(np.array(self.trend_mean), np.sqrt(params["trend_variance"]))
 
         def log_dispersion(params: Params) -> Normal:
-            expected = polyval(params["log_mean"], params["trend"])
+            expected = polyval(params[self.under_trend[0]], params["trend"])
             return Normal(expected, np.sqrt(params["trend_variance"]))
 
         variance: Any = self.log_mean_variance
         log_mean = Normal(self.log_mean_centre, np.sqrt(variance))
         genes, powers = ("component", "response"), {"power": range(len(self.trend_mean))}
-        return [
+        declared = [
             Variable(
                 "trend_variance", (), InverseGamma(self.trend_shape, self.trend_scale), hyper=True
             ),
             Variable("trend", ("power",), trend, hyper=True, coords=powers),
-            Variable("log_mean", genes, log_mean, dtype="float32"),
-            Variable("log_dispersion", genes, log_dispersion, dtype="float32"),
-            *self._batch_variables(),
         ]
+        priors: Sequence[Any] = log_mean, log_dispersion
+        if self.gene_spread:
+            spread = spread_prior(self.gene_spread)
+            for name, prior in zip(BASELINES + SPREADS, (*priors, spread, spread), strict=True):
+                declared.append(Variable(name, "response", prior, hyper=True, dtype="float32"))
+            declared.append(Variable(SLOPE, (), SLOPE_PRIOR, hyper=True))
+            priors = _mean_about_baseline, _dispersion_about_baseline
+        for name, prior in zip(GENES, priors, strict=True):
+            declared.append(Variable(name, genes, prior, dtype="float32"))
+        return [*declared, *self._batch_variables()]
 
     def log_density(self, data: Data, params: Params) -> Array:
         capture, factors = self.capture(data, params), self.batch_factors(data, params)
@@ -197,7 +239,28 @@ class CountLikelihood(Batched):
         if self.batches_in_force:
             batch, capture = self._codes(data), self.capture(data, params)
             start |= self.batches_in_force.start(estimate_factors(data, batch, z, capture))
+        if self.gene_spread:
+            start |= self._first_baselines(data, start)
         return start | draw_components(rng, self, data, start, z, len(params["log_mean"]))
+
+    def _first_baselines(self, data: Data, params: Params) -> dict[str, Array]:
+        """Each gene as fitted to all the cells, and the spreads at their prior mean."""
+        capture, factors = self.capture(data, params), self.batch_factors(data, params)
+        rows = np.arange(len(data))
+        pooled = GenePosterior(data, self.common_prior(params), capture, rows, factors).mode
+        spreads = np.full(pooled.shape, self.gene_spread)
+        return dict(zip(BASELINES + SPREADS, (*pooled, *spreads), strict=True)) | {
+            SLOPE: np.zeros(())
+        }
+
+
+def _mean_about_baseline(params: Params) -> Normal:
+    return Normal(params[BASELINES[0]], deviation(params[SPREADS[0]]))
+
+
+def _dispersion_about_baseline(params: Params) -> Normal:
+    change = params[SLOPE] * (params["log_mean"] - params[BASELINES[0]])
+    return Normal(params[BASELINES[1]] + change, deviation(params[SPREADS[1]]))
 
 
 def rounded(values: Any) -> Any:

@@ -37,10 +37,11 @@ from numpy.random import Generator
 from chdp_core import Array, Data, Model, State, Stats, Step
 from chdp_core.moves import Stage, parts_in
 from chdp_core.numerics import log_sum_exp
+from chdp_plugins.known_kinds import kinds_of_rows
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model.density import is_large, log_density, run_each
+from chdp_plugins.likelihoods.counts.model.prior import GENES
 from chdp_plugins.likelihoods.counts.updates import conditionals
-from chdp_plugins.likelihoods.counts.updates.conditionals import GENES
 
 # Any gene weights give an exact step. These are φ / (φ + the gene's mean count) at a typical φ.
 _TYPICAL_DISPERSION = 2
@@ -104,12 +105,13 @@ class CaptureAllocation(conditionals.CountUpdate):
     writes: ClassVar[tuple[str, ...]] = ("z", conditionals.CAPTURE)
     also_reads: ClassVar[tuple[str, ...]] = ("log_probability",)
     supplementary: ClassVar[bool] = True
+    keeps_kinds: ClassVar[bool] = True
 
     def run(self, rng: Generator, state: State) -> Stats | None:
         if state.sweep % _LARGE_DATA_INTERVAL and is_large(state.data):
             return None
         theta = np.array([state["log_mean"], state["log_dispersion"]])
-        rows = np.arange(len(state.data))
+        rows = np.flatnonzero(kinds_of_rows(state.model.data) < 0)  # Labelled cells stay.
         components = np.arange(state.model.components)
         return reallocate(rng, state, rows, components, theta)
 
@@ -126,6 +128,7 @@ class HoldoutSearch(conditionals.CountUpdate):
     writes: ClassVar[tuple[str, ...]] = ("z",)
     also_reads: ClassVar[tuple[str, ...]] = ("log_probability",)
     supplementary: ClassVar[bool] = True
+    keeps_kinds: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
         writes = [key for key in ("z", conditionals.CAPTURE) if key in model.variables]
@@ -136,7 +139,7 @@ class HoldoutSearch(conditionals.CountUpdate):
         if state.sweep >= _DURATION * state.warmup:
             return None
         z = state["z"]
-        held = rng.random(len(z)) < _HELD_OUT
+        held = (rng.random(len(z)) < _HELD_OUT) & (kinds_of_rows(state.model.data) < 0)
         components = np.unique(z[~held])
         if len(components) < 2:
             return None

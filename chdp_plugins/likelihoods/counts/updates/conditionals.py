@@ -3,7 +3,8 @@
 **Batch factors.** Adding t to δ_bg raises log γ_bg by t (1 − 1/B) and lowers every other batch's by
 t / B. So with t / B added to the occupied components' log μ_jg too, the mean is multiplied by eᵗ in
 batch b and is unchanged elsewhere. A step along this line needs the cells of one batch only, and a
-gene that is high in one batch and absent from another does not tie μ and γ together.
+gene that is high in one batch and absent from another does not tie μ and γ together. Where genes
+have baselines, the baseline and every component take the t / B, so the offsets between them stay.
 
 t is proposed from a Student t at the mode of its conditional. The search for that mode starts from
 δ_bg's place as the counts alone suggest it, so the proposal is the same from anywhere on the line.
@@ -26,10 +27,10 @@ from chdp_plugins.likelihoods.counts.loops.genes import factor_terms, node_sums
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
 from chdp_plugins.likelihoods.counts.model import density, laplace
-from chdp_plugins.likelihoods.counts.model.laplace import trend_at
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
+from chdp_plugins.likelihoods.counts.model.prior import BASELINES, GENES, GenePrior
+from chdp_plugins.likelihoods.counts.updates.baselines import baseline_steps
 
-GENES = ("log_mean", "log_dispersion")
 TREND = ("trend", "trend_variance")
 
 # In sweeps. A step is nearly an independent draw, and costs a quarter of a sweep.
@@ -86,7 +87,7 @@ def _write_genes(rng: Generator, state: State, theta: Array, empty: Array) -> No
     """Write θ (2, J, G), with the components in the mask ``empty`` drawn afresh from the prior."""
     part = count_part(state)
     prior = part.plugin.gene_prior(state.params(part))
-    theta[:, empty] = laplace.draw_prior(rng, prior, (int(empty.sum()), theta.shape[2]))
+    theta[:, empty] = prior.draw(rng, (int(empty.sum()), theta.shape[2]))
     state["log_mean"], state["log_dispersion"] = theta
 
 
@@ -147,12 +148,19 @@ class ExpressionWalk(CountUpdate):
         return stats
 
 
+def _under_trend(state: State, components: Array | slice) -> Array:
+    """(2, ·, G) what has the common prior: those components' genes, or else the baselines."""
+    names = count_part(state).plugin.under_trend
+    theta = np.array([state[name] for name in names])
+    return theta[:, components] if names == GENES else theta[:, None]
+
+
 def _draw_trend(rng: Generator, state: State, components: Array | slice) -> None:
-    """(b, α_φ²) from their normal–inverse-gamma posterior given those components' genes."""
+    """(b, α_φ²) from their normal–inverse-gamma posterior given ``_under_trend``."""
     plugin: Any = count_part(state).plugin  # Resolved, so no option is None.
     prior_mean = np.array(plugin.trend_mean)
-    log_dispersion = state["log_dispersion"][components].ravel()
-    design = polyvander(state["log_mean"][components].ravel(), len(prior_mean) - 1).T
+    log_mean, log_dispersion = _under_trend(state, components).reshape(2, -1)
+    design = polyvander(log_mean, len(prior_mean) - 1).T
     # einsum, unlike BLAS, sums in one order however many threads there are.
     covariance = np.linalg.inv(np.einsum("in,jn->ij", design, design) + np.eye(len(design)))
     mean = covariance @ (np.einsum("in,n->i", design, log_dispersion) + prior_mean)
@@ -165,7 +173,16 @@ def _draw_trend(rng: Generator, state: State, components: Array | slice) -> None
 
 
 @attrs.frozen
-class TrendGibbs(CountUpdate):
+class _TrendUpdate(CountUpdate):
+    """It serves all that the genes' prior learns: any baselines too, in a step of their own."""
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        yield from super().steps(model)
+        yield from baseline_steps(model)
+
+
+@attrs.frozen
+class TrendGibbs(_TrendUpdate):
     """The paper's draw of the trend and its variance, given every component.
 
     In the paper: Appendix A.8, "Mean-dispersion Parameters".
@@ -179,7 +196,7 @@ class TrendGibbs(CountUpdate):
 
 
 @attrs.frozen
-class TrendCollapsed(CountUpdate):
+class TrendCollapsed(_TrendUpdate):
     """The trend with the empty components integrated out, and then those from the prior."""
 
     name: ClassVar[str] = "trend_collapsed"
@@ -192,6 +209,17 @@ class TrendCollapsed(CountUpdate):
         _write_genes(rng, state, laplace.as_theta(state.params(count_part(state))), empty)
 
 
+def _raise_means(state: State, occupied: Array, step: Array) -> None:
+    """Add to the log means that are ``_under_trend``. Components move with their baselines."""
+    log_mean = state["log_mean"].copy()
+    if count_part(state).plugin.gene_spread:
+        state[BASELINES[0]] = state[BASELINES[0]] + step
+        log_mean += step
+    else:
+        log_mean[occupied] += step
+    state["log_mean"] = log_mean
+
+
 # The batch factors.
 
 
@@ -202,19 +230,20 @@ class _ShiftConditional:
         part, factors, z = count_part(state), factors_of(state), state["z"]
         batches: Any = batches_of(state.model)
         params, index = state.params(part), count_index(state.data)
-        self._prior, self._share = part.plugin.gene_prior(params), 1 / len(params[EFFECT])
+        self._prior, self._share = part.plugin.common_prior(params), 1 / len(params[EFFECT])
         self._effect, self._variance = params[EFFECT][batch], batches.variance(params)
-        self._theta = np.array([params["log_mean"][occupied], params["log_dispersion"][occupied]])
+        self._theta = _under_trend(state, occupied)
+        theta = laplace.as_theta(params)
         self._order = index.gene_order
         self._place = np.argsort(self._order[: len(self._effect)])
         capture, inside = part.plugin.capture(state.data, params), factors.batch == batch
         self._components = []
         expected = np.full(len(self._effect), 1e-300)
-        for k, j in enumerate(occupied):
+        for j in occupied:
             if len(rows := np.flatnonzero(inside & (z == j))):
                 nodes, _ = node_sums(index, factors.cells(rows, capture))
-                self._components.append((nodes, density.floats(self._theta[:, k, self._order])))
-                expected += capture[rows].sum() * np.exp(self._theta[0, k] + factors.logs[batch])
+                self._components.append((nodes, density.floats(theta[:, j, self._order])))
+                expected += capture[rows].sum() * np.exp(theta[0, j] + factors.logs[batch])
         self._log_expected = np.log(expected)
 
     def terms(self, t: Array) -> Array:
@@ -222,7 +251,7 @@ class _ShiftConditional:
         prior, ranked = self._prior, t[self._order]
         cells = sum(factor_terms(*each, ranked) for each in self._components)
         effect, log_mean = self._effect + t, self._theta[0] + self._share * t
-        gap, residual = log_mean - prior.centre, self._theta[1] - laplace.trend_at(prior, log_mean)
+        gap, residual = log_mean - prior.centre, self._theta[1] - prior.trend_at(log_mean)
         slope = prior.b1 + 2 * prior.b2 * log_mean
         genes = [
             -(gap**2 / prior.variance + residual**2 / prior.trend_variance) / 2,
@@ -251,7 +280,8 @@ class BatchFactors:
     name: ClassVar[str] = "batch_factors"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return shift_steps(model, self.name, self.run, family="counts", location="log_mean")
+        moved = [name for name in ("log_mean", BASELINES[0]) if name in model.variables]
+        return shift_steps(model, self.name, self.run, family="counts", location=moved)
 
     def run(self, rng: Generator, state: State) -> Stats | None:
         if state.sweep % _BATCH_INTERVAL and density.is_large(state.data):
@@ -268,11 +298,11 @@ class BatchFactors:
             )
             weights += [line.terms(t)[0] for t in ends]
             taken, stats = accept(rng, weights[0] - weights[1])
-            effect, log_mean = state[EFFECT].copy(), state["log_mean"].copy()
+            effect = state[EFFECT].copy()
             step = np.where(taken, ends[0], 0.0)
             effect[batch] += step
-            log_mean[occupied] += step / len(effect)
-            state[EFFECT], state["log_mean"] = effect, log_mean
+            state[EFFECT] = effect
+            _raise_means(state, occupied, step / len(effect))
             tallies.append(stats)
         return Stats(*np.sum(tallies, axis=0))
 
@@ -380,47 +410,65 @@ class CaptureWalk(CountUpdate):
         return stats
 
 
+def _walk_ridge(
+    rng: Generator, state: State, prior: GenePrior, theta: Array, owner: Array
+) -> tuple[Array, list[Stats]]:
+    """(J,) the log factor for each of θ (2, J, G). ``owner`` (n,) gives each cell one of the J."""
+    a, b = cell_priors(state)
+    _, count, genes = theta.shape
+    occupied = np.unique(owner)
+    log_mean, log_dispersion = theta[:, occupied]
+    log_capture = np.log(state[CAPTURE])
+
+    def log_target(shift: Array) -> Array:
+        moved = np.array([log_mean + shift[occupied, None], log_dispersion])
+        cells = np.bincount(owner, log_capture_prior(log_capture - shift[owner], a, b), count)
+        return cells[occupied] + prior.log_kernel(moved).sum(axis=1)
+
+    slope = prior.b1 + 2 * prior.b2 * prior.centre
+    precision = genes * np.mean(1 / prior.variance + slope**2 / prior.trend_variance)
+    precision += np.bincount(owner, a * (a + b) / b, count)
+    shift = np.zeros(count)
+    current = log_target(shift)
+    tallies = []
+    for length in _RIDGE_STEPS:
+        proposal = shift + length * rng.standard_normal(count) / np.sqrt(precision)
+        proposed = log_target(proposal)
+        taken, stats = accept(rng, proposed - current)
+        shift[occupied[taken]], current[taken] = proposal[occupied[taken]], proposed[taken]
+        tallies.append(stats)
+    return shift, tallies
+
+
 @attrs.frozen
 class CaptureScale(CountUpdate):
     """For each component, multiply its means and divide its cells' β by one factor.
 
     The likelihood does not change along this ridge, which the other updates would cross in tiny
     steps. It is a random walk on the log factor, scaled by the priors' precision along the ridge.
+    Baselines tie the components together, so they and all the components then take one more factor.
     """
 
     name: ClassVar[str] = "capture_scale"
     writes: ClassVar[tuple[str, ...]] = ("log_mean", CAPTURE)
     supplementary: ClassVar[bool] = True
 
+    def steps(self, model: Model) -> Iterator[Step]:
+        also = BASELINES[:1] if BASELINES[0] in model.variables else ()
+        for step in super().steps(model):
+            yield attrs.evolve(step, writes=step.writes + also)
+
     def run(self, rng: Generator, state: State) -> Stats:
-        part = count_part(state)
-        z = state["z"]
-        prior = part.plugin.gene_prior(state.params(part))
-        a, b = cell_priors(state)
-        components, genes = state["log_mean"].shape
-        occupied = np.flatnonzero(occupancy(state))
-        log_mean, log_dispersion = state["log_mean"][occupied], state["log_dispersion"][occupied]
-        log_capture = np.log(state[CAPTURE])
-
-        def log_target(shift: Array) -> Array:
-            moved = log_mean + shift[occupied, None]
-            gaps = np.sum((moved - prior.centre) ** 2, axis=1) / prior.variance
-            residuals = np.sum((log_dispersion - trend_at(prior, moved)) ** 2, axis=1)
-            cells = np.bincount(z, log_capture_prior(log_capture - shift[z], a, b), components)
-            return cells[occupied] - (gaps + residuals / prior.trend_variance) / 2
-
-        slope = prior.b1 + 2 * prior.b2 * prior.centre
-        precision = genes * (1 / prior.variance + slope**2 / prior.trend_variance)
-        precision += np.bincount(z, a * (a + b) / b, components)
-        shift = np.zeros(components)
-        current = log_target(shift)
-        tallies = []
-        for length in _RIDGE_STEPS:
-            proposal = shift + length * rng.standard_normal(components) / np.sqrt(precision)
-            proposed = log_target(proposal)
-            taken, stats = accept(rng, proposed - current)
-            shift[occupied[taken]], current[taken] = proposal[occupied[taken]], proposed[taken]
-            tallies.append(stats)
+        part, z = count_part(state), state["z"]
+        params = state.params(part)
+        prior = part.plugin.gene_prior(params)
+        shift, tallies = _walk_ridge(rng, state, prior, laplace.as_theta(params), z)
         state["log_mean"] = state["log_mean"] + shift[:, None]
         state[CAPTURE] = state[CAPTURE] * np.exp(-shift)[z]
+        if part.plugin.gene_spread:
+            prior, baseline = part.plugin.common_prior(params), _under_trend(state, z)
+            shift, more = _walk_ridge(rng, state, prior, baseline, np.zeros_like(z))
+            _raise_means(state, z, shift)
+            state[CAPTURE] = state[CAPTURE] * np.exp(-shift)
+            tallies += more
         return Stats(*np.sum(tallies, axis=0))

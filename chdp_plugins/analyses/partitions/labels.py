@@ -1,0 +1,88 @@
+"""The analysis "labels": what ``data.labels`` means for the clusters and the metaclusters."""
+
+import numpy as np
+
+from chdp_core import Array, ChdpError, Data, Fit
+from chdp_core.recipe.job import Job
+from chdp_plugins.analyses.partitions.comparison import by_size
+from chdp_plugins.analyses.partitions.matching import memberships
+from chdp_plugins.known_kinds import kind_names, kinds_of_clusters, kinds_of_rows
+
+_DRAWS = 200
+
+
+def check_labels(job: Job) -> None:
+    """Refuse labels beside anything that could not keep to them."""
+    model, column = job.model, job.recipe.data.labels or "kinds"
+    if model.data.kinds is None:
+        return
+    if model.allocation or job.data.subsample or "z" in model.fixed:
+        raise ChdpError(
+            "--labels (data.labels) cannot be used with --sticky, another allocation, --subsample "
+            "or a fixed z. To start the chains from the labels, use sampler.initial_labels."
+        )
+    count = len(kind_names(model.data))
+    if not count:
+        raise ChdpError(f"The column {column!r} of --labels is blank in every modelled row.")
+    if count >= model.components:
+        raise ChdpError(
+            f"The column {column!r} of --labels has {count:,} kinds, and the model has room for "
+            f"{model.components} clusters. Give each kind a few: --components {3 * count}."
+        )
+    _check_sweep(job)
+
+
+def _check_sweep(job: Job) -> None:
+    """Each step on z must keep the kinds itself, or see the table that ``known_kinds`` masks."""
+    scheduler, masked = job.scheduler(), False
+    keeping = {each.name for each in scheduler.updates if getattr(each, "keeps_kinds", False)}
+    for step in scheduler.steps:
+        masked |= step.name == "known_kinds"
+        is_bound = step.name in keeping or (masked and step.takes_masked)
+        if "z" in step.writes + step.integrates_out and not is_bound:
+            remedy = "List 'known_kinds' just before it." if step.takes_masked else "Drop it."
+            raise ChdpError(f"The update {step.name!r} would not keep to --labels. {remedy}")
+        masked &= "z" not in step.writes
+
+
+def keeping_kinds(data: Data, z: Array, allocations: Array) -> Array:
+    """(n,) the partition, with each labelled row in a cluster of its kind.
+
+    No draw mixes two kinds, but a summary of the draws may. A row that it misplaces goes to the
+    likeliest cluster of its kind, or to a new one if its kind has none.
+    """
+    kinds, owned = kinds_of_rows(data), kinds_of_clusters(data, z)
+    misplaced = np.flatnonzero((kinds >= 0) & (kinds != owned[z]))
+    if not len(misplaced):
+        return z
+    draws = allocations.reshape(-1, len(z))
+    chances = memberships(draws[:: -(-len(draws) // _DRAWS)], z)[misplaced]
+    own = kinds[misplaced, None] == owned
+    moved = z.copy()
+    likeliest = np.where(own, chances, -1).argmax(axis=1)
+    moved[misplaced] = np.where(own.any(axis=1), likeliest, len(owned) + kinds[misplaced])
+    return by_size(moved)
+
+
+def given_kinds(data: Data, z: Array, chances: Array) -> Array:
+    """(n, K) probabilities in which a labelled row has none for a cluster of another kind."""
+    if data.kinds is None:
+        return chances
+    kinds = kinds_of_rows(data)[:, None]
+    kept = np.where((kinds < 0) | (kinds == kinds_of_clusters(data, z)), chances, 0.0)
+    lost = np.flatnonzero(~kept.any(axis=1))
+    kept[lost, z[lost]] = 1.0
+    return kept / kept.sum(axis=1, keepdims=True)
+
+
+def metacluster_labels(fit: Fit) -> Array | None:
+    """Each metacluster's label, or None for a new kind. A coarse cut may join several with "+"."""
+    if (kinds := fit.model.data.kinds) is None:
+        return None
+    z = fit.partition()
+    held = (sorted(set(kinds[z == number]) - {None}) for number in range(z.max() + 1))
+    return np.array([" + ".join(names) or None for names in held], dtype=object)
+
+
+def labels_summary(labels: Array | None) -> dict[str, Array]:
+    return {} if labels is None else {"metacluster_labels": labels}

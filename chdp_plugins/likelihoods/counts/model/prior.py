@@ -1,0 +1,95 @@
+"""The prior of a component's genes: the paper's, or one about each gene's own baseline.
+
+The paper has one broad prior for all genes, so each cluster pays anew for every gene, even one that
+is the same everywhere. By default that prior is put on each gene's *baseline* instead, and the
+components scatter about the baseline by a *spread* that is learned for each gene:
+
+    (m_g, s_g) ~ the paper's prior,
+    log μ_jg ~ Normal(m_g, τ_g² + ε²),
+    log φ_jg ~ Normal(s_g + c (log μ_jg − m_g), ω_g² + ε²),
+    τ_g, ω_g ~ Gamma(shape ½, mean ``gene_spread``),    c ~ Normal(0, 1).
+
+The density of a spread is infinite at zero, so a gene that does not differ soon costs next to
+nothing. Its tail is exponential, which leaves room for markers. The slope c is how a gene's
+dispersion follows its mean from one component to the next.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+from chdp_core import Array
+from chdp_core.numerics import Gamma, Normal
+from chdp_plugins.likelihoods.counts.loops.genes import RankedPrior
+
+GENES = ("log_mean", "log_dispersion")
+BASELINES = ("baseline_log_mean", "baseline_log_dispersion")
+SPREADS = ("log_mean_spread", "log_dispersion_spread")
+SLOPE, SLOPE_PRIOR = "dispersion_slope", Normal(0.0, 1.0)
+
+_SPREAD_SHAPE = 0.5
+# ε. A change of 1% is no difference, and it keeps a component's offset clear of rounding.
+_LEAST_DEVIATION = 0.01
+
+
+def spread_prior(mean: float) -> Gamma:
+    return Gamma(_SPREAD_SHAPE, _SPREAD_SHAPE / mean)
+
+
+def deviation(spread: Array) -> Array:
+    """The standard deviation of the components about the baseline."""
+    return np.hypot(spread, _LEAST_DEVIATION)
+
+
+class GenePrior(NamedTuple):
+    """m = log μ ~ Normal(centre, variance), and log φ ~ Normal(b₀ + b₁m + b₂m², trend_variance).
+
+    Each of the first four is one number, or (G,) a number for each gene.
+    """
+
+    centre: Any
+    variance: Any
+    trend_variance: Any
+    b0: Any
+    b1: float = 0.0
+    b2: float = 0.0
+
+    @classmethod
+    def about(cls, baseline: Array, spread: Array, slope: float) -> "GenePrior":
+        """From (2, G) baselines and spreads, each of the mean and then of the dispersion."""
+        variance = np.square(deviation(spread))
+        return cls(baseline[0], variance[0], variance[1], baseline[1] - slope * baseline[0], slope)
+
+    def trend_at(self, log_mean: Array) -> Array:
+        """E[log φ | log μ]."""
+        return self.b0 + log_mean * (self.b1 + log_mean * self.b2)
+
+    def draw(self, rng: Generator, shape: tuple[int, ...]) -> Array:
+        """(2, *shape) draws of log μ and log φ."""
+        theta = rng.standard_normal((2, *shape))
+        theta[0] = self.centre + np.sqrt(self.variance) * theta[0]
+        theta[1] = self.trend_at(theta[0]) + np.sqrt(self.trend_variance) * theta[1]
+        return theta
+
+    def log_kernel(self, theta: Array) -> Array:
+        """(..., G) the log density of θ (2, ..., G), without ``log_constant``."""
+        gap = theta[0] - self.centre
+        residual = theta[1] - self.trend_at(theta[0])
+        return -(gap**2 / self.variance + residual**2 / self.trend_variance) / 2
+
+    @property
+    def log_constant(self) -> Any:
+        return -np.log(2 * np.pi * np.sqrt(self.variance * self.trend_variance))
+
+    def at(self, genes: Array) -> "GenePrior":
+        """For some of the genes."""
+        values: Any = (np.take(each, genes) if np.ndim(each) else each for each in self)
+        return GenePrior(*values)
+
+    def ranked(self, order: Array) -> RankedPrior:
+        """As the compiled loops take it, for the genes in this order."""
+        centre, variance, trend_variance, b0 = (
+            np.full(len(order), each, dtype=float) for each in self.at(order)[:4]
+        )
+        return RankedPrior(centre, 1 / variance, 1 / trend_variance, b0, self.b1, self.b2)
