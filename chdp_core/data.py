@@ -160,11 +160,6 @@ class Data:
         return memory[compute]
 
 
-def group_names(data: Data, missing: str | None = None) -> Array:
-    """(n,) each row's group by its name."""
-    return np.array([*data.groups, missing], dtype=object)[data.group]
-
-
 def typical_rows(data: Data, up_to: Reason = Reason.GIVEN) -> Array:
     """(n,) mask of the rows that stand for the input. By default, all but the enriched ones."""
     return np.ones(len(data), dtype=bool) if data.taken_for is None else data.taken_for <= up_to

@@ -6,7 +6,7 @@ from typing import Any
 import attrs
 import numpy as np
 
-from chdp_core import Array, ChdpError, suggestion
+from chdp_core import Array, ChdpError, Data, suggestion
 
 
 def positive(_: Any, field: Any, value: Any) -> None:
@@ -66,6 +66,11 @@ def as_names(names: Any) -> tuple[str, ...] | None:
 def distinct(column: Array) -> list[Any]:
     """A column's values, in order. Text goes through a set, which is faster than sorting it."""
     return sorted(set(column)) if column.dtype.kind == "O" else list(np.unique(column))
+
+
+def group_names(data: Data, missing: str | None = None) -> Array:
+    """(n,) each row's group by its name."""
+    return np.array([*data.groups, missing], dtype=object)[data.group]
 
 
 def places_in(column: Array, levels: Sequence[str]) -> Array:

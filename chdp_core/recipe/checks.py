@@ -8,8 +8,6 @@ import numpy as np
 
 from chdp_core.data import Array, Data, is_missing
 from chdp_core.errors import ChdpError, warn
-from chdp_core.recipe.limits import check_levels
-from chdp_core.recipe.rows import distinct
 
 _LARGEST = 1e100  # Beyond this, sums of squares overflow.
 
@@ -37,14 +35,6 @@ def check_finite(data: Data, place: Place) -> None:
                 f"({len(rows):,} such value(s) in all). Correct it, or set "
                 f'data.missing=["{value:g}"] to leave such rows out.'
             )
-
-
-def check_categories(data: Data) -> None:
-    """Refuse categories that are row names."""
-    remedy = "Drop it, merge its values, or write them as plain numbers or dates."
-    for name, column in data.columns.items():
-        if column.dtype.kind == "O":
-            check_levels(name, len(distinct(column)), len(data), "categories", remedy)
 
 
 def _way_to_keep(data: Data, likelihood: Any) -> str:

@@ -17,7 +17,7 @@ from chdp_core.errors import ChdpError, diverted, suggestion, warn
 from chdp_core.model import Model, as_taken_by, resolved
 from chdp_core.moves.sweeps import amended
 from chdp_core.recipe import limits, structure
-from chdp_core.recipe.checks import Place, by_row, check_categories, check_finite, report_incomplete
+from chdp_core.recipe.checks import Place, by_row, check_finite, report_incomplete
 from chdp_core.recipe.limits import for_size
 from chdp_core.recipe.options import DataOptions, SamplerOptions
 from chdp_core.recipe.probe import probe_declarations
@@ -236,9 +236,7 @@ def _answer(wanted: Wanted) -> Read:
         if (read := function(wanted)) is not None:
             return read
     source, options = wanted.source, wanted.options
-    is_plain = options == DataOptions(
-        response=options.response, group=options.group, id=options.id, batch=options.batch
-    )
+    is_plain = structure.shallow(options).keys() <= {"response", "group", "id", "batch"}
     if not is_plain or not isinstance(source, Data | pd.DataFrame):
         raise ChdpError(
             "No plugin that reads rows is installed. Without one, give a DataFrame, and under "
@@ -335,7 +333,6 @@ def prepare(spec: Mapping[str, Any], source: Any = None) -> Job:
     if checking := Traits.of(recipe.likelihood).get(ChecksAnalysis):
         checking.check_analysis(recipe.analysis)
     check_finite(data, place)
-    check_categories(data)
     installed().call("chdp_check_rows", data=data, place=place)
     report_incomplete(data, place, recipe.likelihood)
     del place  # It holds the source's text, whose memory the chains can use.

@@ -9,12 +9,12 @@ import pandas as pd
 from scipy.special import betainc
 
 from chdp_core import Array, ChdpError, Fit, Level, suggestion, warn
-from chdp_core.data import group_names
 from chdp_plugins.analyses.partitions.comparison import (
     adjusted_rand_index,
     variation_of_information,
 )
 from chdp_plugins.analyses.states import spell_table, worth_of_a_row
+from chdp_plugins.options import group_names
 from chdp_plugins.streams import Stream
 
 _SPELL_DRAWS = 200

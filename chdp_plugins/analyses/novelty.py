@@ -5,8 +5,8 @@ the fitted clusters. A row's *outlier factor* is its mean distance to the neares
 the same for those rows (after Breunig et al. 2000). Its *score* is the mean factor of itself and
 its nearest rows, fitted or new, because a few like cells show what one noisy cell cannot.
 
-A row is novel if at most the share ``rate`` of the fitted rows score as high. So that is about the
-share of novel rows among new ones of the fitted kinds.
+Each third of the fitted rows is in turn scored as if it were new. A row is novel if at most the
+share ``rate`` of those score as high, so about that share of ordinary new rows are called novel.
 """
 
 import attrs
@@ -23,7 +23,8 @@ from chdp_plugins.analyses.neighbours import nearest, thinned, whitened
 from chdp_plugins.options import positive
 
 # The most fitted rows to compare with, and the new rows at a time.
-_FITTED, _NEW = 3000, 5000
+_FITTED, _NEW = 2000, 2000
+_FOLDS = 3
 
 
 @attrs.frozen(kw_only=True)
@@ -46,18 +47,31 @@ def novelty_options(job: Job) -> NoveltyOptions:
     return structure.build(NoveltyOptions, table, "analysis.novelty")
 
 
-def novel_among(points: Array, fitted: int, options: NoveltyOptions) -> Array:
-    """Whether each of the points is novel. The first ``fitted`` are the fitted rows."""
-    distances, near = nearest(points, points[:fitted], options.neighbours + 1)
-    # A fitted row is not its own neighbour. Nor is it that of a copy of it.
-    is_fitted = distances[:, :1] < 1e-4
-    distance = np.where(is_fitted, distances[:, 1:], distances[:, :-1]).mean(axis=1)
-    near = np.where(is_fitted, near[:, 1:], near[:, :-1])
+def _scores(points: Array, reference: int, options: NoveltyOptions) -> Array:
+    """Of all the points. The first ``reference`` are those that distances are measured to."""
+    distances, near = nearest(points, points[:reference], options.neighbours + 1)
+    # A row is not its own neighbour, nor that of its copy.
+    is_own = distances[:, :1] < 1e-4
+    distance = np.where(is_own, distances[:, 1:], distances[:, :-1]).mean(axis=1)
+    near = np.where(is_own, near[:, 1:], near[:, :-1])
     # Coarse values make many rows equal, and their distances zero.
-    distance = np.maximum(distance, max(np.median(distance[:fitted]), 1.0) / 10)
+    distance = np.maximum(distance, max(np.median(distance[:reference]), 1.0) / 10)
     factor = distance / distance[near].mean(axis=1)
-    score = factor[nearest(points, points, options.pooled)[1]].mean(axis=1)
-    return score > np.quantile(score[:fitted], 1 - options.rate, method="higher")
+    return factor[nearest(points, points, options.pooled)[1]].mean(axis=1)
+
+
+def novel_among(points: Array, z: Array, options: NoveltyOptions) -> Array:
+    """Whether each new row is novel. The points begin with the fitted rows, of the clusters ``z``."""
+    fitted, new = np.arange(len(z)), np.arange(len(z), len(points))
+    ordinary, total = [], np.zeros(len(new))
+    for fold in range(_FOLDS):
+        held = np.argsort(z, kind="stable")[fold::_FOLDS]
+        kept = np.setdiff1d(fitted, held)
+        placed = whitened(points[np.concatenate([kept, held, new])], z[kept])
+        scores = _scores(placed, len(kept), options)
+        ordinary.append(scores[len(kept) : len(z)])
+        total += scores[len(z) :]
+    return total / _FOLDS > np.quantile(np.concatenate(ordinary), 1 - options.rate, method="higher")
 
 
 def _stacked(fitted: Data, new: Data) -> Data:
@@ -98,12 +112,11 @@ class Novelty:
 
     def __call__(self, rows: Data, clusters: Array) -> Array:
         fitted, found = self._model.data.take(self._places), []
-        if len(fitted) < 2:
+        if len(fitted) < _FOLDS:
             return np.zeros(len(rows), dtype=bool)
         if rows.responses != fitted.responses:
             fitted = attrs.evolve(fitted, y=fitted.y[:, np.isin(fitted.responses, rows.responses)])
         for block in np.array_split(np.arange(len(rows)), -(-len(rows) // _NEW)):
             both, z = _stacked(fitted, rows.take(block)), np.append(self._z, clusters[block])
-            points = whitened(features(self._model, both, z), self._z)
-            found.append(novel_among(points, len(fitted), self._options)[len(fitted) :])
+            found.append(novel_among(features(self._model, both, z), self._z, self._options))
         return np.concatenate(found)

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 
 from chdp_core import Array, ChdpError, Data, warn
-from chdp_core.data import group_names, is_missing
+from chdp_core.data import is_missing
 from chdp_core.errors import first_few
 from chdp_core.model import as_taken_by
 from chdp_core.recipe.checks import check_finite
@@ -28,6 +28,7 @@ from chdp_core.recipe.rows import (
 from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import is_path
 from chdp_core.traits import Traits
+from chdp_plugins.options import group_names
 from chdp_plugins.readers.sources import Opened, Opener, Pick
 from chdp_plugins.readers.tables.column import folded
 from chdp_plugins.readers.tables.sheets import match_labels

@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from chdp_core import Array, ChdpError, Data, hookimpl, warn
-from chdp_core.data import Reason, Subsample, group_names
+from chdp_core.data import Reason, Subsample
 from chdp_core.errors import diverted
 from chdp_core.model import as_taken_by
 from chdp_core.numerics import filled, kmeans
@@ -30,6 +30,7 @@ from chdp_core.recipe.job import Read, Wanted
 from chdp_core.recipe.schema import Recipe
 from chdp_core.runs.start import first_of_each
 from chdp_core.traits import Traits, columns_of
+from chdp_plugins.options import group_names
 from chdp_plugins.readers import chunks
 from chdp_plugins.readers.sources import Opener, Pick
 from chdp_plugins.streams import Stream

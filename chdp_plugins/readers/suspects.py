@@ -4,8 +4,10 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, hookimpl, warn
-from chdp_core.data import group_names
 from chdp_core.recipe.checks import Place, missing_by_column, named_columns
+from chdp_core.recipe.limits import check_levels
+from chdp_core.recipe.rows import distinct
+from chdp_plugins.options import group_names
 from chdp_plugins.readers.duplicates import duplicates_warning
 
 _FEWEST = 5  # Fewer distinct values than this show no pattern.
@@ -106,6 +108,8 @@ def chdp_check_rows(data: Data, place: Place) -> None:
     _warn_of_lone_rows("The group column", "group", group_names(data))
     for name, column in named_columns(data):
         if column.dtype.kind == "O":
+            remedy = "Drop it, merge its values, or write them as plain numbers or dates."
+            check_levels(name, len(distinct(column)), len(data), "categories", remedy)
             _warn_of_lone_rows(f"The column {name!r}", "category", column)
         elif column.dtype.kind == "f":
             if name in data.columns:

@@ -11,7 +11,7 @@ import xarray as xr
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Evidence, Fit
-from chdp_core.data import group_names, is_missing
+from chdp_core.data import is_missing
 from chdp_core.draws import Draws
 from chdp_core.errors import diverted
 from chdp_core.model import log_sum_exp
@@ -26,6 +26,7 @@ from chdp_plugins.analyses.prediction.mixture import (
     interval_widths,
     points_within,
 )
+from chdp_plugins.options import group_names
 from chdp_plugins.readers.chunks import with_groups
 from chdp_plugins.studies.design import Truth
 from chdp_plugins.studies.measures import take_measures

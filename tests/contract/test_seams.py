@@ -87,6 +87,38 @@ def test_an_analysis_takes_the_place_of_a_built_in(install, tmp_path):
     assert not (tmp_path / "run" / ".chdp" / "draft").exists()
 
 
+NEAR = """
+import attrs
+import numpy as np
+from chdp_core import hookimpl
+
+@attrs.frozen
+class Near:
+    name = "near"
+    reach: float = 1.0
+
+    def gaps(self, sample):
+        def gap(first, second):
+            a, b = (sample.points[np.isin(sample.z, each)].mean() for each in (first, second))
+            return float(abs(a - b) > self.reach)
+        return gap
+
+@hookimpl
+def chdp_fusing_rules():
+    return {"near": Near}
+"""
+
+
+def test_a_package_offers_a_fusing_rule_and_the_run_keeps_its_tree(install, tmp_path):
+    install(near=NEAR)
+    options = {"analysis": {"metaclusters": {"rule": "near"}}, **BRIEF}
+    assert chdp.fit(three_kinds(), "y", **options).partition().max() == 2
+    settings = {"analysis.metaclusters.reach": 1e3}
+    chdp.fit(three_kinds(), "y", settings=settings, out=tmp_path / "run", **options)
+    install()
+    assert chdp.load(tmp_path / "run").summary["n_metaclusters"] == 1
+
+
 def test_a_recipe_chooses_between_two_stand_ins(install):
     install(first=ALL_ONE.replace("0.0 * others", "1.0 + others"), second=ALL_ONE)
     with pytest.raises(chdp.ChdpError, match="Remove one"):

@@ -8,6 +8,7 @@ from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.counts import paper_simulation, simulate_counts
 from chdp_plugins.likelihoods.counts.model.empirical import _moment_estimates
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
+from tests.counts import cells
 from tests.counts.plain import count_data
 
 
@@ -117,3 +118,23 @@ def test_simulations_have_the_sizes_asked_for():
     assert third.data.y.shape == (500, 100)
     assert {*third.truth[:200]} == {0, 1}
     assert {*third.truth[200:]} == {0, 2}
+
+
+def test_only_a_recipe_that_leaves_the_means_prior_open_gets_baselines():
+    data = simulate_counts(60, 30, 2).data
+    assert BayNorm().resolve(data, "default").gene_spread == 0.5
+    assert BayNorm().resolve(data, "paper").gene_spread == 0
+    assert BayNorm(log_mean_variance=2.0).resolve(data, "default").gene_spread == 0
+
+
+@pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
+def test_genes_that_do_not_differ_get_small_spreads_and_hide_no_type():
+    """Twenty of 1,500 genes tell two types apart. Under one prior for all, they do not pay."""
+    adata = cells.cells(cells.raised(2, 1500, 10, 5), [[0.5, 0.5]], 160)
+    options = {"chains": 1, "components": 4, "draws": 10, "trace_only": True}
+    fit = cells.fitted(adata, **options)
+    assert fit.score(adata.obs["kind"])["ari"] > 0.95
+    spread = fit.trace["posterior"]["log_mean_spread"].mean(("chain", "draw")).values
+    assert np.median(spread[:20]) > 5 * np.median(spread[20:])
+    common = cells.fitted(adata, likelihood={"gene_spread": 0}, **options)
+    assert common.point_partition().max() == 0

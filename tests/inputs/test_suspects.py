@@ -8,6 +8,7 @@ import pytest
 
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.numerics import LogGamma
+from chdp_core.recipe.job import prepare
 
 pytestmark = pytest.mark.filterwarnings(
     "error::chdp_core.errors.ChdpWarning", "ignore:.*incomplete row"
@@ -62,3 +63,13 @@ def test_a_vanishing_gamma_shape_draws_without_a_warning():
     with warnings.catch_warnings(action="error"):
         logs = LogGamma(np.array([1e-320, 0.0])).draw(np.random.default_rng(0), (2,))
     assert list(logs) == [-np.inf, -np.inf]
+
+
+def test_a_wild_value_is_named_and_a_long_tail_is_not():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({"a": rng.normal(size=450), "b": rng.lognormal(0, 1.5, 450)})
+    table.loc[7, "a"] = 12345.6
+    with pytest.warns(ChdpWarning) as given:
+        prepare({"data": {"response": ["a", "b"]}}, table)
+    (said,) = (str(each.message) for each in given)
+    assert "'a' has 12345.6 in row 8 " in said

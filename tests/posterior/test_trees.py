@@ -120,7 +120,6 @@ def test_labels_overrule_the_gaps():
     points = rng.normal(size=(401, 2)) + np.array([[0, 0], [0, 0], [9, 0], [0, 9], [9, 9]])[z]
     known = np.full(401, None)
     known[[0, 1, 2, 400]] = "a", "b", "b", "c"
-    points[z == 3] -= 18
     grown = tree(points, z, kinds=known)
     assert grown.cut(grown.default, np.bincount(z)).tolist() == [1, 0, 0, 2, 3]
     assert not len(grown.strays)

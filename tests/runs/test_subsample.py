@@ -294,3 +294,9 @@ def test_small_groups_show_in_the_findings_and_do_not_sway_the_means(weights):
     # The smaller kind has about 70 uniform rows, and so an error of 0.14. All the sampled ones are
     # 0.8 too high.
     np.testing.assert_allclose(shown, means, atol=0.42)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_long_tail_is_no_rare_kind(seed):
+    rows = pd.DataFrame(np.random.default_rng(seed).lognormal(size=(30_000, 2)), columns=["a", "b"])
+    assert sampled(rows, response="a,b", subsample=1000).subsample.added < 30

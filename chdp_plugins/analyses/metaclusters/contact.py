@@ -11,7 +11,8 @@ fuse sooner; at the power 1 the product is modularity's ratio of observed to exp
 
 Among many rows in few dimensions, any cut through one population has little contact. But then a
 valley would show if there were one, so one is asked for too. The same goes for a union with fewer
-rows than ``neighbours``, whose few links say little.
+rows than ``neighbours``, whose few links say little. And to call all the rows one kind is the
+costliest mistake, so a valley alone is enough to stop the last fusion.
 """
 
 from typing import ClassVar
@@ -22,7 +23,7 @@ from scipy import sparse
 
 from chdp_core import Array
 from chdp_plugins.analyses.metaclusters.sample import Gaps, Sample, Union
-from chdp_plugins.analyses.metaclusters.tree import GAP
+from chdp_plugins.analyses.metaclusters.tree import GAP, strays_among
 from chdp_plugins.analyses.metaclusters.valleys import Valleys
 from chdp_plugins.analyses.neighbours import nearest
 from chdp_plugins.options import positive
@@ -70,6 +71,7 @@ class Contact:
         weights, valleys = sample.memory[key], Valleys(sample)
         degrees = weights.sum(axis=1) + 1e-9
         sizes = np.bincount(sample.z)
+        every = np.count_nonzero(~strays_among(sample.partition) & ~sample.vague)
         needs_valley = len(sample.z) >= self.valley_rows * sample.points.shape[1]
 
         def gap(first: Union, second: Union) -> float:
@@ -82,6 +84,8 @@ class Contact:
             if needs_valley or fewest < self.neighbours:
                 # Those with no valley keep their order, well below the cut.
                 found = np.clip(valleys.along_discriminant(first, second), found * GAP / 4, found)
+            if len(first + second) == every:
+                found = max(found, valleys.along_discriminant(first, second))
             return max(found, valleys.in_residuals(first, second))
 
         return gap

@@ -69,13 +69,17 @@ def _nearest_host(sample: Sample, guest: int, hosts: list[int]) -> int:
 def grow(rule: Any, sample: Sample) -> Tree:
     z, measured = sample.partition, cache(rule.gaps(sample))
     kinds = kinds_of_clusters(sample.model.data, z)
-    is_stray = strays_among(z) & (kinds < 0)
+    is_tiny = strays_among(z)
+    is_stray = is_tiny & (kinds < 0)
     is_guest = is_stray | (sample.vague & (kinds < 0))
     if is_guest.all():
         is_guest = is_stray
 
     def gap(first: Union, second: Union) -> float:
-        if min(kinds[list(first)].max(), kinds[list(second)].max()) >= 0:
+        is_labelled = [kinds[list(union)].max() >= 0 for union in (first, second)]
+        is_few = [is_tiny[list(union)].all() for union in (first, second)]
+        # A few labelled rows show no valley, and would claim any new kind for theirs.
+        if all(is_labelled) or np.logical_and(is_labelled, is_few).any():
             return 1.0
         if not 0 <= (found := measured(*sorted((first, second)))) <= 1:
             raise ChdpError(f"The fusing rule {rule.name!r} gives a gap of {found}, not 0 to 1.")

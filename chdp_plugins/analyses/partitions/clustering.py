@@ -10,7 +10,6 @@ import pandas as pd
 import xarray as xr
 
 from chdp_core import Array, ChdpError, Data, Fit, suggestion
-from chdp_core.data import group_names
 from chdp_core.draws import spread
 from chdp_core.recipe.job import Job
 from chdp_core.runs.chains import HISTORY, candidates
@@ -19,6 +18,7 @@ from chdp_plugins.analyses.partitions.labels import given_kinds, keeping_kinds
 from chdp_plugins.analyses.partitions.losses import loss_table
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.partitions.point import SIZEABLE, point_partition, with_sizeable
+from chdp_plugins.options import group_names
 
 GROUP = "assigned"
 # Probabilities are kept as whole numbers out of this, which pack well.
