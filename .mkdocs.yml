@@ -43,6 +43,7 @@ nav:
       - guides/choosing.md
       - guides/data.md
       - guides/report.md
+      - guides/kinds.md
       - guides/batches.md
       - guides/single-cell.md
       - guides/time-series.md

@@ -61,7 +61,7 @@ def _scores(points: Array, reference: int, options: NoveltyOptions) -> Array:
 
 
 def novel_among(points: Array, z: Array, options: NoveltyOptions) -> Array:
-    """Whether each new row is novel. The points begin with the fitted rows, of the clusters ``z``."""
+    """Whether each new row is novel. The points begin with the fitted rows, of clusters ``z``."""
     fitted, new = np.arange(len(z)), np.arange(len(z), len(points))
     ordinary, total = [], np.zeros(len(new))
     for fold in range(_FOLDS):
