@@ -98,7 +98,7 @@ def _stacked(fitted: Data, new: Data) -> Data:
 
 
 class Novelty:
-    """Called with prepared rows and their likeliest clusters, says whether each row is novel."""
+    """Called with prepared rows, says whether each row is novel."""
 
     def __init__(self, fit: Fit) -> None:
         self._model, self._options = fit.model, novelty_options(fit.job)
@@ -110,13 +110,13 @@ class Novelty:
         self._places = np.unique(np.concatenate(taken))
         self._z = z[self._places]
 
-    def __call__(self, rows: Data, clusters: Array) -> Array:
+    def __call__(self, rows: Data) -> Array:
         fitted, found = self._model.data.take(self._places), []
         if len(fitted) < _FOLDS:
             return np.zeros(len(rows), dtype=bool)
         if rows.responses != fitted.responses:
             fitted = attrs.evolve(fitted, y=fitted.y[:, np.isin(fitted.responses, rows.responses)])
         for block in np.array_split(np.arange(len(rows)), -(-len(rows) // _NEW)):
-            both, z = _stacked(fitted, rows.take(block)), np.append(self._z, clusters[block])
-            found.append(novel_among(features(self._model, both, z), self._z, self._options))
+            points = features(self._model, _stacked(fitted, rows.take(block)))
+            found.append(novel_among(points, self._z, self._options))
         return np.concatenate(found)

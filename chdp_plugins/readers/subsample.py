@@ -83,7 +83,7 @@ def _apart(first: Any, second: Any) -> float:
     """
     line = first[::2].mean(axis=0) - second[::2].mean(axis=0)
     scores = [each[min(1, each.shape[0] - 1) :: 2] @ line for each in (first, second)]
-    return float((scores[0].mean() - scores[1].mean()) / (max(map(np.std, scores)) + 1e-300))
+    return float(scores[0].mean() - scores[1].mean()) / (float(max(map(np.std, scores))) + 1e-300)
 
 
 @attrs.frozen(eq=False)

@@ -12,6 +12,7 @@ from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch, Oc
 from chdp_plugins.likelihoods.factor import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
 from chdp_plugins.updates.generic import Metropolis
+from chdp_plugins.updates.kinds import KnownKinds
 from chdp_plugins.updates.laplace.posterior import FittedStart
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import SplitMerge
@@ -26,6 +27,8 @@ EXACT = ["declarations", "shapes", "independence", "bounded", "domains"]
 OF_CHAINS = ["sweep", "seeding", "saving", "audit"]
 STATISTICAL = ["prior", "density", "component_posterior", "geweke", "geweke_refit"]
 WARM_UP = [ClusterSearch, FittedStart, HoldoutSearch]
+# These serve none of the stock cases, and have tests of invariance beside their models.
+TESTED_APART = [*COUNT_UPDATES, OccupiedOnly, KnownKinds]
 
 
 def test_every_kind_is_found():
@@ -48,7 +51,7 @@ def test_plugin_with_its_default_priors(plugin):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "update",
-    [each for each in built_in("update") if each not in (*COUNT_UPDATES, *WARM_UP, OccupiedOnly)],
+    [each for each in built_in("update") if each not in (*TESTED_APART, *WARM_UP)],
     ids=label,
 )
 def test_update_alone_keeps_the_posterior(update):

@@ -174,8 +174,7 @@ class Predictions:
         judged = np.flatnonzero(at.observed & clusters.notna().to_numpy()[at.rows.row])
         if len(judged):
             rows = at.rows.take(judged)
-            z = clusters.iloc[rows.row].to_numpy(int) - 1
-            novel.iloc[rows.row] = self._fit.analysis("novelty")(rows, z)
+            novel.iloc[rows.row] = self._fit.analysis("novelty")(rows)
         return novel
 
     def simulate(self, rows: Any, prior: bool, limit: int, seed: int | None) -> xr.DataArray:
