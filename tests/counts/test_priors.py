@@ -122,7 +122,7 @@ def test_simulations_have_the_sizes_asked_for():
 
 def test_only_a_recipe_that_leaves_the_means_prior_open_gets_baselines():
     data = simulate_counts(60, 30, 2).data
-    assert BayNorm().resolve(data, "default").gene_spread == 0.5
+    assert BayNorm().resolve(data, "default").gene_spread == 1
     assert BayNorm().resolve(data, "paper").gene_spread == 0
     assert BayNorm(log_mean_variance=2.0).resolve(data, "default").gene_spread == 0
 
@@ -134,7 +134,8 @@ def test_genes_that_do_not_differ_get_small_spreads_and_hide_no_type():
     options = {"chains": 1, "components": 4, "draws": 10, "trace_only": True}
     fit = cells.fitted(adata, **options)
     assert fit.score(adata.obs["kind"])["ari"] > 0.95
-    spread = fit.trace["posterior"]["log_mean_spread"].mean(("chain", "draw")).values
+    spread = np.exp(fit.trace["posterior"]["log_spread_of_mean"]).mean(("chain", "draw")).values
     assert np.median(spread[:20]) > 5 * np.median(spread[20:])
+    assert fit.trace["posterior"]["spread_shape_of_mean"].max() < 0.15
     common = cells.fitted(adata, likelihood={"gene_spread": 0}, **options)
     assert common.point_partition().max() == 0

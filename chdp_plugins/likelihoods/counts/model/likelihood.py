@@ -1,6 +1,7 @@
 """What the two count likelihoods share: everything but the capture efficiencies."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -9,7 +10,7 @@ from numpy.polynomial.polynomial import polyval
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable
-from chdp_core.numerics import InverseGamma, Normal
+from chdp_core.numerics import InverseGamma, LogGamma, Normal
 from chdp_plugins.likelihoods.batches.prior import Batched, shifts
 from chdp_plugins.likelihoods.components import draw_components
 from chdp_plugins.likelihoods.counts.model import density
@@ -21,17 +22,21 @@ from chdp_plugins.likelihoods.counts.model.marker_options import marker_options
 from chdp_plugins.likelihoods.counts.model.prior import (
     BASELINES,
     GENES,
+    SHAPE_PRIOR,
+    SHAPES,
     SLOPE,
     SLOPE_PRIOR,
     SPREADS,
+    USUAL_SHAPE,
     GenePrior,
     deviation,
-    spread_prior,
 )
 from chdp_plugins.options import positive
 
 _MODEL = ("log_density", "variables", "capture")
-_GENE_SPREAD = 0.5
+_GENE_SPREAD = 1.0
+# The spreads' shapes start low, because they rise much faster than they fall.
+_FIRST_SHAPE = 0.05
 
 
 def _number(value: Any) -> float | None:
@@ -59,7 +64,7 @@ class CountLikelihood(Batched):
     baseline by a spread that is learned for the gene. Keys left out are estimated from the counts.
 
     Attributes:
-        gene_spread: the prior mean of those spreads, in natural logs; 0.5 by default. With 0 there
+        gene_spread: the prior scale of those spreads, in natural logs; 1 by default. With 0 there
             are no baselines, as under ``priors = "paper"`` or if ``log_mean_variance`` is given.
         log_mean_variance: α_μ².
         log_mean_centre: 0, as in the paper, if only ``log_mean_variance`` is given.
@@ -151,7 +156,7 @@ class CountLikelihood(Batched):
         baseline, spread = (
             np.array([params[key] for key in each]) for each in (BASELINES, SPREADS)
         )
-        return GenePrior.about(baseline, spread, float(params[SLOPE]))
+        return GenePrior.about(baseline, deviation(spread, self.gene_spread), float(params[SLOPE]))
 
     def common_prior(self, params: Params) -> GenePrior:
         """The one that all genes share."""
@@ -199,11 +204,13 @@ class CountLikelihood(Batched):
         ]
         priors: Sequence[Any] = log_mean, log_dispersion
         if self.gene_spread:
-            spread = spread_prior(self.gene_spread)
-            for name, prior in zip(BASELINES + SPREADS, (*priors, spread, spread), strict=True):
+            declared += [Variable(name, (), SHAPE_PRIOR, hyper=True) for name in SHAPES]
+            spreads = (partial(_spread_prior, name) for name in SHAPES)
+            for name, prior in zip(BASELINES + SPREADS, (*priors, *spreads), strict=True):
                 declared.append(Variable(name, "response", prior, hyper=True, dtype="float32"))
             declared.append(Variable(SLOPE, (), SLOPE_PRIOR, hyper=True))
-            priors = _mean_about_baseline, _dispersion_about_baseline
+            about = _mean_about_baseline, _dispersion_about_baseline
+            priors = [partial(prior, self.gene_spread) for prior in about]
         for name, prior in zip(GENES, priors, strict=True):
             declared.append(Variable(name, genes, prior, dtype="float32"))
         return [*declared, *self._batch_variables()]
@@ -244,23 +251,26 @@ class CountLikelihood(Batched):
         return start | draw_components(rng, self, data, start, z, len(params["log_mean"]))
 
     def _first_baselines(self, data: Data, params: Params) -> dict[str, Array]:
-        """Each gene as fitted to all the cells, and the spreads at their prior mean."""
+        """Each gene as fitted to all the cells, and every spread wide enough for a marker."""
         capture, factors = self.capture(data, params), self.batch_factors(data, params)
         rows = np.arange(len(data))
         pooled = GenePosterior(data, self.common_prior(params), capture, rows, factors).mode
-        spreads = np.full(pooled.shape, self.gene_spread)
-        return dict(zip(BASELINES + SPREADS, (*pooled, *spreads), strict=True)) | {
-            SLOPE: np.zeros(())
-        }
+        shapes = np.full(2, _FIRST_SHAPE)
+        values = (*pooled, *np.full(pooled.shape, np.log(USUAL_SHAPE)), *shapes, np.zeros(()))
+        return dict(zip((*BASELINES, *SPREADS, *SHAPES, SLOPE), values, strict=True))
 
 
-def _mean_about_baseline(params: Params) -> Normal:
-    return Normal(params[BASELINES[0]], deviation(params[SPREADS[0]]))
+def _spread_prior(shape: str, params: Params) -> LogGamma:
+    return LogGamma(params[shape])
 
 
-def _dispersion_about_baseline(params: Params) -> Normal:
+def _mean_about_baseline(gene_spread: float, params: Params) -> Normal:
+    return Normal(params[BASELINES[0]], deviation(params[SPREADS[0]], gene_spread))
+
+
+def _dispersion_about_baseline(gene_spread: float, params: Params) -> Normal:
     change = params[SLOPE] * (params["log_mean"] - params[BASELINES[0]])
-    return Normal(params[BASELINES[1]] + change, deviation(params[SPREADS[1]]))
+    return Normal(params[BASELINES[1]] + change, deviation(params[SPREADS[1]], gene_spread))
 
 
 def rounded(values: Any) -> Any:

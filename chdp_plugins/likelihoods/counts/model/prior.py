@@ -7,11 +7,13 @@ components scatter about the baseline by a *spread* that is learned for each gen
     (m_g, s_g) ~ the paper's prior,
     log μ_jg ~ Normal(m_g, τ_g² + ε²),
     log φ_jg ~ Normal(s_g + c (log μ_jg − m_g), ω_g² + ε²),
-    τ_g, ω_g ~ Gamma(shape ½, mean ``gene_spread``),    c ~ Normal(0, 1).
+    τ_g / ``gene_spread`` ~ Gamma(a, 1),    log a ~ Normal(log ½, ½²),    and likewise ω_g,
+    c ~ Normal(0, 1).
 
-The density of a spread is infinite at zero, so a gene that does not differ soon costs next to
-nothing. Its tail is exponential, which leaves room for markers. The slope c is how a gene's
-dispersion follows its mean from one component to the next.
+The shape a is learned, and falls toward zero if most genes do not differ. Those then cost next to
+nothing, while the exponential tail leaves room for markers. Under a fixed shape, each such gene
+would count a little in favour of more clusters, which make its spread harder to pin to zero.
+The slope c is how a gene's dispersion follows its mean from one component to the next.
 """
 
 from typing import Any, NamedTuple
@@ -20,26 +22,25 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array
-from chdp_core.numerics import Gamma, Normal
+from chdp_core.numerics import LogNormal, Normal
 from chdp_plugins.likelihoods.counts.loops.genes import RankedPrior
 
 GENES = ("log_mean", "log_dispersion")
 BASELINES = ("baseline_log_mean", "baseline_log_dispersion")
-SPREADS = ("log_mean_spread", "log_dispersion_spread")
+# These hold log(τ / gene_spread) and log(ω / gene_spread), since τ itself may underflow.
+SPREADS = ("log_spread_of_mean", "log_spread_of_dispersion")
+SHAPES = ("spread_shape_of_mean", "spread_shape_of_dispersion")
+USUAL_SHAPE = 0.5
+SHAPE_PRIOR = LogNormal(np.log(USUAL_SHAPE), 0.5)
 SLOPE, SLOPE_PRIOR = "dispersion_slope", Normal(0.0, 1.0)
 
-_SPREAD_SHAPE = 0.5
 # ε. A change of 1% is no difference, and it keeps a component's offset clear of rounding.
 _LEAST_DEVIATION = 0.01
 
 
-def spread_prior(mean: float) -> Gamma:
-    return Gamma(_SPREAD_SHAPE, _SPREAD_SHAPE / mean)
-
-
-def deviation(spread: Array) -> Array:
+def deviation(log_spread: Array, gene_spread: float) -> Array:
     """The standard deviation of the components about the baseline."""
-    return np.hypot(spread, _LEAST_DEVIATION)
+    return np.hypot(gene_spread * np.exp(log_spread), _LEAST_DEVIATION)
 
 
 class GenePrior(NamedTuple):
@@ -56,9 +57,9 @@ class GenePrior(NamedTuple):
     b2: float = 0.0
 
     @classmethod
-    def about(cls, baseline: Array, spread: Array, slope: float) -> "GenePrior":
-        """From (2, G) baselines and spreads, each of the mean and then of the dispersion."""
-        variance = np.square(deviation(spread))
+    def about(cls, baseline: Array, deviations: Array, slope: float) -> "GenePrior":
+        """From (2, G) baselines and deviations, each of the mean and then of the dispersion."""
+        variance = np.square(deviations)
         return cls(baseline[0], variance[0], variance[1], baseline[1] - slope * baseline[0], slope)
 
     def trend_at(self, log_mean: Array) -> Array:
