@@ -52,6 +52,7 @@ __all__ = [
     "Model",
     "Params",
     "Part",
+    "PriorDraws",
     "Quantity",
     "State",
     "Stats",
@@ -61,6 +62,7 @@ __all__ = [
     "Variable",
     "WeightPrior",
     "compare",
+    "draw_prior",
     "fit",
     "hookimpl",
     "load",
@@ -83,7 +85,7 @@ _HOMES = (*_ENGINE, "fits", "runs.api")
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'chdp_core' has no attribute {name!r}")
-    if name in ("Study", "compare"):
+    if name in ("PriorDraws", "Study", "compare", "draw_prior"):
         return getattr(import_module("chdp_core.registry").provided("chdp_core.studies"), name)
     homes = (import_module(f"chdp_core.{home}") for home in _HOMES)
     return next(getattr(home, name) for home in homes if hasattr(home, name))

@@ -48,6 +48,7 @@ class Data:
         groups: the D names.
         columns: covariates and predictors by name, each (n,): float64, datetime64[ns], or
             objects that are ``str`` or None.
+        group_columns: (D,) each group's value of those that the weight prior names so.
         extras: per-row arrays that a likelihood's ``prepare`` adds, such as lagged responses.
         row: (n,) the 0-based input row.
         position: (n,) the row's place among its group's input rows; a jump marks a gap.
@@ -78,6 +79,7 @@ class Data:
     subsample: Subsample | None = None
     taken_for: Array | None = None
     kinds: Array | None = None
+    group_columns: Mapping[str, Array] = attrs.field(factory=dict)
 
     @row.default
     def _all_rows(self) -> Array:

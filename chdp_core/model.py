@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import cycle
 from typing import Any, Generic, Self, TypeVar, cast
 
 import attrs
@@ -23,7 +24,15 @@ from chdp_core.protocols import (
     Variable,
     WeightPrior,
 )
-from chdp_core.traits import AdaptsUpdates, Prepares, Resolves, Traits, columns_of, kind_of
+from chdp_core.traits import (
+    AdaptsUpdates,
+    HasRowWeights,
+    Prepares,
+    Resolves,
+    Traits,
+    columns_of,
+    kind_of,
+)
 
 Plugin = TypeVar(
     "Plugin", bound=Kernel | ComponentLikelihood | WeightPrior | Allocation, covariant=True
@@ -109,8 +118,14 @@ class Part(Generic[Plugin]):
 
     @cached_property
     def columns(self) -> tuple[str, ...]:
-        """The input columns of a kernel."""
-        return columns_of(self.plugin)
+        """The input columns that a kernel, or a weight prior, reads row by row."""
+        is_kernel = kind_of(self.plugin) == "kernel"
+        return columns_of(self.plugin) if is_kernel else tuple(self.traits.columns)
+
+    @property
+    def by_row(self) -> bool:
+        """Whether it is a weight prior with ``log_row_weights``."""
+        return self.traits.has(HasRowWeights)
 
     @cached_property
     def memory(self) -> dict[Any, Any]:
@@ -140,7 +155,23 @@ class Part(Generic[Plugin]):
             return plugin.log_density(self.data if data is None else data, direct)
         if self.derived == "log_weights":
             return plugin.log_weights(direct)
-        return plugin.log_kernel(self.x, self.data.group, direct)
+        table = plugin.log_kernel(self.x, self.data.group, direct)
+        # A kernel may have an axis of its own for the components, and the refit has fewer of them.
+        is_wider = np.ndim(table) == 2 and table.shape[1] > self.components
+        if is_wider and not any("component" in each.dims for each in self.declared):
+            return np.ascontiguousarray(table[:, : self.components])
+        return table
+
+    def row_table(self, params: Params) -> Array:
+        """(n, J) a weight prior's ``log_row_weights``."""
+        direct = {name: params[name] for name in self.direct}
+        return self.traits.require(HasRowWeights).log_row_weights(self.data, direct)
+
+    def on_rows(self, rows: Array) -> Self:
+        """For some of its own rows, with the same declarations."""
+        some = attrs.evolve(self, data=self.data.take(rows))
+        vars(some).update(declared=self.declared, traits=self.traits)
+        return some
 
     def of_rows(self, params: Params, rows: Array) -> dict[str, Array]:
         """The variables that go with ``data.take(rows)``."""
@@ -156,11 +187,39 @@ class Part(Generic[Plugin]):
 
 def resolved(plugin: Any, rows: Data, priors: str) -> Any:
     """The plugin with its data-dependent defaults filled in."""
-    resolving = Traits.of(plugin).get(Resolves)
+    resolving, rows = Traits.of(plugin).get(Resolves), _with_group_columns(plugin, rows)
     result = resolving.resolve(rows, priors) if resolving else plugin
     if result is None:
         raise ChdpError(f"In {plugin.name!r}, resolve returns None. It must return the plugin.")
     return result
+
+
+def _with_group_columns(plugin: Any, data: Data, fitted: Data | None = None) -> Data:
+    """The rows, with each group's value of the plugin's ``group_columns``.
+
+    A group has the value that it was fitted with, or else that of its rows. Those that have
+    neither, such as the new groups of a prediction, take the others' values in turn.
+    """
+    found = {}
+    for name in Traits.of(plugin).group_columns:
+        known = {}
+        if fitted is None and name in data.group_columns:
+            continue
+        if (column := data.columns.get(name)) is not None:
+            groups, first, place = np.unique(data.group, return_index=True, return_inverse=True)
+            for row in np.flatnonzero(column != column[first][place])[:1]:
+                raise ChdpError(
+                    f"The weight prior {plugin.name!r} needs one value of {name!r} for each group, "
+                    f"but the group {data.groups[data.group[row]]!r} has both "
+                    f"{column[first][place[row]]} and {column[row]}."
+                )
+            known = {data.groups[d]: value for d, value in zip(groups, column[first], strict=True)}
+        if fitted is not None:
+            known |= dict(zip(fitted.groups, column := fitted.group_columns[name], strict=True))
+        spare = cycle(cast(Array, column) if fitted else known.values())
+        values = [known[group] if group in known else next(spare) for group in data.groups]
+        found[name] = np.array(values, cast(Array, column).dtype)
+    return attrs.evolve(data, group_columns=found) if found else data
 
 
 def as_taken_by(likelihood: Any, data: Data) -> Data:
@@ -227,7 +286,9 @@ class Model:
                 f"The weight prior {weights.name!r} takes no covariates, but there is a kernel "
                 f"on {kernels[0].covariate!r}. Drop the kernel or choose another weight prior."
             )
-        seen = data
+        if traits.pooled and traits.group_columns:
+            raise ChdpError(f"The weight prior {weights.name!r} is pooled, and has group_columns.")
+        seen = data = _with_group_columns(weights, data)
         if traits.pooled:
             seen = attrs.evolve(data, group=np.zeros_like(data.group), groups=("all",))
         size = weights.components
@@ -282,6 +343,7 @@ class Model:
     def _rebound(self, data: Data, weights: WeightPrior, fixed: Mapping[str, Any]) -> Self:
         kernels = [part.plugin for part in self.kernels]
         allocation = self.allocation and self.allocation.plugin
+        data = _with_group_columns(weights, data, self.data)
         model = self.bind(data, self.likelihood.plugin, weights, kernels, fixed, allocation)
         return model.with_enriched_group() if self._sets_aside else model
 
@@ -295,6 +357,8 @@ class Model:
         count = len(seen.groups)
         group = np.where(typical_rows(seen), seen.group, count)
         seen = attrs.evolve(seen, group=group, groups=(*seen.groups, _ENRICHED))
+        seen = _with_group_columns(self.weights.plugin, attrs.evolve(seen, columns={}), self.data)
+        seen = attrs.evolve(seen, columns=self.data.columns)
         fixed = dict(self.fixed)
         for part in self.weighting:
             for name, key in part.keys.items():
@@ -345,6 +409,17 @@ class Model:
         """The parts that make the weights p_jd(x)."""
         return (self.weights, *self.kernels)
 
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The input columns that the weights depend on, row by row."""
+        return tuple(dict.fromkeys(name for part in self.weighting for name in part.columns))
+
+    @cached_property
+    def factors(self) -> tuple[str, ...]:
+        """The derived arrays whose sum is ``log_kernel``."""
+        own = ["log_row_weights"] if self.weights.by_row else []
+        return (*own, *(part.derived for part in self.kernels))
+
     @cached_property
     def variables(self) -> tuple[str, ...]:
         """The key of every variable; the allocation is "z"."""
@@ -380,7 +455,7 @@ class Model:
     def log_odds(self, state: Any, rows: Array | slice = slice(None)) -> Array:
         """(·, J) log q_jd K_ij at a ``State``, up to a constant for each of these rows."""
         logits = centred(state["log_weights"])[self.weights.data.group[rows]]
-        if self.kernels:
+        if self.factors:
             logits += state["log_kernel"][rows]
         return logits
 
@@ -414,9 +489,9 @@ class Model:
         """The derived arrays; D counts the groups that the weight prior sees.
 
         log_likelihood (n, J); log_weights (D, J), which is log q; log_kernel (n, J), of the product
-        of the kernels; log_probability (n, J), the normalised log p_jd(x_i); log_mixture (n,), the
-        row's log density with z summed out (or its term of the allocation's);
-        counts (D, J), which is N_jd.
+        of the kernels and any log_row_weights; log_probability (n, J), the normalised
+        log p_jd(x_i); log_mixture (n,), the row's log density with z summed out (or its term of
+        the allocation's); counts (D, J), which is N_jd.
         """
         group, size = self.weights.data.group, self.components
         entries = len(self.weights.data.groups) * size
@@ -429,7 +504,7 @@ class Model:
             return Derived(tuple(part.direct.values()), compute)
 
         def product(state: Any) -> Array:
-            factors = [state[part.derived] for part in self.kernels]
+            factors = [state[name] for name in self.factors]
             return sum(factors[1:], factors[0]) if factors else np.zeros((len(group), size))
 
         def probability(state: Any) -> Array:
@@ -445,8 +520,14 @@ class Model:
             return np.bincount(group * size + state["z"], minlength=entries).reshape(-1, size)
 
         linking = self.allocation.direct if self.allocation else ()
-        return {part.derived: own(part) for part in self.parts} | {
-            "log_kernel": Derived(tuple(part.derived for part in self.kernels), product),
+        arrays = {part.derived: own(part) for part in self.parts}
+        if self.weights.by_row:
+            arrays["log_row_weights"] = Derived(
+                tuple(self.weights.direct),
+                lambda state: self.weights.row_table(state.params(self.weights)),
+            )
+        return arrays | {
+            "log_kernel": Derived(self.factors, product),
             "log_probability": Derived(("log_weights", "log_kernel"), probability),
             "log_mixture": Derived(("log_probability", "log_likelihood", *linking), mixture),
             "counts": Derived(("z",), counts),

@@ -41,9 +41,10 @@ class Variable:
 
     Attributes:
         dims: "group" or "obs" first, then "component", then "response" or names in ``coords``.
-            Given its parents, a variable is independent across groups, rows and components,
-            and each of them depends only on its own slice of a parent with that dimension.
-        prior: a distribution, or a function from the variables declared earlier to one.
+            In a likelihood, each row and each component depends on its own slice alone. The
+            variables of a kernel or a weight prior may couple the groups or the components.
+        prior: a distribution, or a function from the variables declared earlier to one. If it
+            draws only whole numbers, the variable is discrete.
         hyper: true if it enters only other variables' priors; a write then spares the caches.
         dtype: the type in the trace. The state is always float64.
     """

@@ -36,6 +36,7 @@ __all__ = [
     "HasMean",
     "HasPredictiveDensity",
     "HasPredictiveMean",
+    "HasRowWeights",
     "Imputes",
     "IsOrdered",
     "Prepares",
@@ -45,6 +46,7 @@ __all__ = [
     "SplitsInTurn",
     "Starts",
     "TakesBatch",
+    "TakesCovariates",
     "Traits",
     "Turns",
 ]
@@ -194,8 +196,18 @@ class AddsToAnnData(Protocol):
 
 class HasGammaWeights(Protocol):
     def gamma_shape(self, params: Params) -> Array:
-        """(J,) a_j, where the variable ``log_q`` holds the logs of independent Gamma(a_j, 1) draws
-        and is what ``log_weights`` returns. Updates then integrate q out."""
+        """(J,) or (D, J) a, where the variable ``log_q`` holds the logs of independent Gamma(a, 1)
+        draws and is what ``log_weights`` returns. Updates then integrate q out."""
+
+
+class HasRowWeights(Protocol):
+    def log_row_weights(self, data: Data, params: Params) -> Array:
+        """(n, J) the log of a further factor on each row's weights, from the row's ``columns``."""
+
+
+class TakesCovariates(Protocol):
+    def with_covariates(self, columns: Sequence[str], text_columns: Sequence[str]) -> Self:
+        """A copy whose ``columns`` are the recipe's covariates. Their kernels are then left out."""
 
 
 class Reshares(Protocol):
@@ -242,7 +254,10 @@ Ability = TypeVar("Ability")
 _OF_PARTS: tuple[type, ...] = (Resolves, BringsUpdates, Starts, HasExampleData)
 _ABILITIES: dict[str, tuple[type, ...]] = {
     "kernel": (*_OF_PARTS, HasFinding, HasGlobalLevel, Recurs),
-    "weights": (*_OF_PARTS, HasGlobalLevel, HasGammaWeights, Reshares),
+    "weights": (
+        *_OF_PARTS,
+        *(HasGlobalLevel, HasGammaWeights, Reshares, HasRowWeights, TakesCovariates),
+    ),
     "likelihood": (
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
@@ -261,7 +276,7 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
 }
 _FLAGS = {
     "kernel": ("categorical", "covariate_columns"),
-    "weights": ("pooled", "covariates"),
+    "weights": ("pooled", "covariates", "columns", "text_columns", "group_columns"),
     "likelihood": (
         "counts",
         "sparse",
@@ -273,6 +288,7 @@ _FLAGS = {
         "takes_missing",
         "takes_text",
         "compact_trace",
+        "uncensored",
     ),
     "allocation": ("columns", "text_columns"),
     "update": ("stage", "supplementary", "knows_sticky", "any_allocation", "any_likelihood"),
@@ -339,6 +355,8 @@ class Traits:
         sparse: ``data.y`` is a CSR array.
         columns: the further input columns that the plugin needs in ``data.columns``.
         text_columns: those of them to read as text, whatever they look like.
+        group_columns: those that a weight prior needs with one value for each group.
+        uncensored: by column that says how a response was observed, its value if that was in full.
         defaults: recipe defaults that suit the likelihood, such as ``{"sampler.draws": 300}``.
         nouns: what the likelihood's users call a row and a response.
         least_contrast: is accepted, as in release 1.1. No built-in fusing rule reads it.
@@ -363,6 +381,8 @@ class Traits:
     sparse: bool = False
     columns: Sequence[str] = ()
     text_columns: Sequence[str] = ()
+    group_columns: Sequence[str] = ()
+    uncensored: Mapping[str, Any] = attrs.field(factory=dict)
     defaults: Mapping[str, Any] = attrs.field(factory=dict)
     nouns: tuple[str, str] = ("row", "response")
     least_contrast: float = 0.0

@@ -171,6 +171,9 @@ def fit(
     scheduler: Dask = None,
     trace_only: TraceOnly = False,
     overwrite: Overwrite = False,
+    prior_only: Annotated[
+        bool, typer.Option("--prior-only", help="Draw from the prior, and fit nothing.")
+    ] = False,
 ) -> None:
     """Fit a model to a file of data."""
     options: dict[str, Any] = context.params | {
@@ -182,7 +185,10 @@ def fit(
         "consensus": _consensus(consensus),
         "settings": _parsed(settings),
     }
-    del options["covariate"]
+    del options["covariate"], options["prior_only"]
+    if prior_only:
+        del options["jobs"], options["scheduler"], options["trace_only"]
+        return _say(str(chdp.draw_prior(**options)), f"Results are in {out}")
     result = chdp.fit(**options)  # The other flags are its arguments of the same names.
     _conclude(result, out)
 

@@ -11,12 +11,13 @@ from chdp_core.moves.augmentation import (
     other_kernels,
     shape_keys,
 )
-from chdp_core.moves.conjugate import Conjugate, ConjugateGibbs
 from chdp_core.moves.loops import sum_exposure, sum_own, take_side, weigh_rows
 from chdp_core.moves.plates import (
     PLATES,
     choose,
     component,
+    coupled,
+    is_discrete,
     over,
     parents,
     parts_in,
@@ -24,6 +25,7 @@ from chdp_core.moves.plates import (
     with_components,
 )
 from chdp_core.moves.sweeps import Occasional, in_stages, on_complete_rows, own_updates, unserved
+from chdp_core.registry import forwarding
 from chdp_core.scheduler import named_sweep
 from chdp_core.traits import Stage
 
@@ -38,9 +40,11 @@ __all__ = [
     "Stage",
     "choose",
     "component",
+    "coupled",
     "gamma_shape",
     "has_gamma_weights",
     "in_stages",
+    "is_discrete",
     "log_exposure",
     "log_normaliser",
     "named_sweep",
@@ -59,3 +63,6 @@ __all__ = [
     "weigh_rows",
     "with_components",
 ]
+
+# A plugin provides Conjugate and ConjugateGibbs.
+__getattr__ = forwarding(__name__)

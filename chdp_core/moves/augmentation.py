@@ -7,21 +7,25 @@ With ξ_i ~ Exp(Σ_j q_jd K_ij), the allocation's likelihood is, for each j and 
 and a Gamma(a_j, 1) weight integrates out to Γ(N_jd + a_j) / Γ(a_j) · (1 + S_jd)^−(N_jd + a_j).
 """
 
+from typing import cast
+
 import attrs
 import numpy as np
 
 from chdp_core.data import Array
 from chdp_core.model import Model, Part
 from chdp_core.moves.loops import sum_exposure, sum_own, weigh_rows
+from chdp_core.moves.plates import parents
 from chdp_core.numerics import LogGamma
 from chdp_core.protocols import Kernel, Params
 from chdp_core.state import State
-from chdp_core.traits import HasGammaWeights
+from chdp_core.traits import BringsUpdates, HasGammaWeights
 
 # What a step that conditions on ξ and the allocation reads.
 XI_READS = ("log_xi", "log_kernel", "z")
 # Gamma shapes are raised to this, so that log q, which is about −1 / shape, stays finite.
 SMALLEST_SHAPE = 1e-100
+_TRIALS = 3
 _NO_MATRIX, _NO_VECTOR = np.empty((0, 0)), np.empty(0)
 
 
@@ -31,23 +35,39 @@ def has_gamma_weights(model: Model) -> bool:
 
 
 def keeps_gamma_promise(part: Part) -> bool:
-    """A subclass may inherit ``gamma_shape`` and change the prior, so compare them at a draw."""
+    """Whether ``log_weights`` is the variable ``log_q``, with a ``LogGamma`` prior.
+
+    A weight prior need not say so, unless it has updates of its own, which may not expect q to be
+    integrated out. A subclass may inherit ``gamma_shape`` and change the prior, so it is checked.
+    """
     if HasGammaWeights not in part.memory:
-        part.memory[HasGammaWeights] = _has_gamma_prior(part)
+        may = part.traits.has(HasGammaWeights) or not part.traits.has(BringsUpdates)
+        may = may and "log_q" in part.variables and not part.by_row
+        rng = np.random.default_rng(0)
+        with np.errstate(all="ignore"):
+            trials = (_is_gamma_at(part, part.draw(rng)) for _ in range(_TRIALS))
+            part.memory[HasGammaWeights] = may and all(trials)
     return part.memory[HasGammaWeights]
 
 
-def _has_gamma_prior(part: Part) -> bool:
-    plugin = part.traits.get(HasGammaWeights)
-    if plugin is None or "log_q" not in part.variables:
-        return False
-    with np.errstate(all="ignore"):
-        params = part.draw(np.random.default_rng(0))
-        log_q = params["log_q"]
-        shape = plugin.gamma_shape({name: params[name] for name in params if name != "log_q"})
-        declared = part.variables["log_q"].given(params).log_density(log_q)
-        same_prior = np.allclose(declared, LogGamma(shape).log_density(log_q), equal_nan=True)
-    return same_prior and np.array_equal(part.plugin.log_weights(params), log_q, equal_nan=True)
+def _is_gamma_at(part: Part, params: Params) -> bool:
+    log_q, prior = params["log_q"], part.variables["log_q"].given(params)
+    same_prior = type(prior) is LogGamma
+    if part.traits.has(HasGammaWeights):
+        stated = LogGamma(_shape(part, {name: params[name] for name in params if name != "log_q"}))
+        same_prior = np.allclose(
+            prior.log_density(log_q), stated.log_density(log_q), equal_nan=True
+        )
+    is_parent = any("log_q" in asked for asked in parents(part, params).values())
+    is_table = np.array_equal(part.plugin.log_weights(params), log_q, equal_nan=True)
+    return same_prior and is_table and not is_parent
+
+
+def _shape(part: Part, params: Params) -> Array:
+    if plugin := part.traits.get(HasGammaWeights):
+        return plugin.gamma_shape(params)
+    shape = cast(LogGamma, part.variables["log_q"].given(params)).shape
+    return np.maximum(shape, np.full(part.components, SMALLEST_SHAPE))
 
 
 def shape_keys(model: Model) -> list[str]:
@@ -56,11 +76,9 @@ def shape_keys(model: Model) -> list[str]:
 
 
 def gamma_shape(state: State, proposed: Params | None = None) -> Array:
-    """(J,) a_j at the state's variables, or with some of them replaced by ``proposed`` ones."""
+    """(J,) or (D, J) a at the state's variables, or with some replaced by ``proposed`` ones."""
     params = {key: state[key] for key in shape_keys(state.model)}
-    return state.model.weights.traits.require(HasGammaWeights).gamma_shape(
-        params | dict(proposed or {})
-    )
+    return _shape(state.model.weights, params | dict(proposed or {}))
 
 
 def _normaliser(state: State, log_q: Array | None = None) -> Array:
@@ -88,13 +106,15 @@ def log_exposure(state: State) -> Array:
 
 def other_kernels(state: State, part: Part) -> Array | None:
     """(n, J) log of the product of every kernel but this one, if there are any."""
-    factors = [state[other.derived] for other in state.model.kernels if other is not part]
+    factors = [state[name] for name in state.model.factors if name != part.derived]
     return sum(factors[1:], factors[0]) if factors else None
 
 
 @attrs.frozen
 class KernelTarget:
-    """The (D, J) log-likelihood of one kernel's variables given z and ξ, independent by entry.
+    """The (D, J) log-likelihood of one kernel's variables given z and ξ.
+
+    Its entries are independent, unless ``coupled`` says otherwise.
 
     Attributes:
         collapsed: integrate q out rather than condition on it.
@@ -119,7 +139,7 @@ class KernelTarget:
         if params is None:
             log_kernel, exposure = state["log_kernel"], log_exposure(state)
         else:
-            log_kernel = self.part.plugin.log_kernel(self.part.x, data.group, params)
+            log_kernel = self.part.table({**state.params(self.part), **params})
             rest = other_kernels(state, self.part)
             log_kernel = log_kernel if rest is None else log_kernel + rest
             exposure = _exposure(state, log_kernel)

@@ -1,6 +1,8 @@
-"""Reading a plugin's conditional independences off its declarations."""
+"""A plugin's conditional independences: read off its declarations, and found by trial."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from itertools import cycle, islice
 
 import attrs
 import numpy as np
@@ -10,6 +12,10 @@ from chdp_core.model import Model, Part
 from chdp_core.protocols import Params
 
 PLATES = ("obs", "group", "component")
+# What a plugin does is tried at so many prior draws at least, and on so many rows at most.
+_TRIALS, _ROWS = 12, 200
+# What sound code may raise at a draw from a vague prior.
+_VAGUE_DRAW = (ValueError, ArithmeticError)
 
 
 class _Recorder(dict[str, Array]):
@@ -66,6 +72,68 @@ def separable(part: Part, dim: str) -> bool:
         if dim not in variable.dims[:axes] and (name in names or asked.intersection(names)):
             return False
     return bool(names)
+
+
+def _draws(part: Part, count: int) -> Iterator[dict[str, Array]]:
+    rng = np.random.default_rng(0)
+    for _ in range(count):
+        with suppress(*_VAGUE_DRAW):
+            yield part.draw(rng)
+
+
+def is_discrete(part: Part, name: str) -> bool:
+    """Whether the variable's prior draws only whole numbers."""
+    if (is_discrete, name) not in part.memory:
+        with np.errstate(all="ignore"):
+            drawn = (params[name] for params in _draws(part, _TRIALS))
+            # All huge floats are whole, so those do not count.
+            whole = (np.array_equal(each, np.rint(each).clip(-1e9, 1e9)) for each in drawn)
+            part.memory[is_discrete, name] = next(whole, False) and all(whole)
+    return part.memory[is_discrete, name]
+
+
+def coupled(part: Part, name: str, dim: str) -> list[str]:
+    """The terms in which one slice of a variable along ``dim`` affects another slice's entries.
+
+    A term is a variable's prior, which goes by its name, or ``part.derived``. Half of the slices
+    at a time are drawn anew, in such a way that each is tried against each other.
+    """
+    if (coupled, name, dim) not in part.memory:
+        places, found = np.arange(len(part.coords[dim])), set()
+        bits = [places >> bit & 1 for bit in range((len(places) - 1).bit_length())]
+        halves = [bit == side for bit in bits for side in (0, 1)]
+        rng, count = np.random.default_rng(1), max(len(halves), _TRIALS)
+        for half, params in zip(islice(cycle(halves), count), _draws(part, count), strict=False):
+            with np.errstate(all="ignore"), suppress(*_VAGUE_DRAW):
+                fresh = {name: part.variables[name].given(params).draw(rng, part.shape(name))}
+                changed = params | choose(part, (dim,), half, fresh, params)
+                spared = (_terms(part, each, dim, ~half) for each in (params, changed))
+                for (term, before), (_, after) in zip(*spared, strict=True):
+                    if not np.allclose(before, after, rtol=1e-9, atol=1e-12, equal_nan=True):
+                        found.add(term)
+        part.memory[coupled, name, dim] = sorted(found)
+    return part.memory[coupled, name, dim]
+
+
+def _terms(part: Part, params: Params, dim: str, kept: Array) -> Iterator[tuple[str, Array]]:
+    """Each term that has entries along ``dim``, with those that are ``kept``."""
+    for name, variable in part.variables.items():
+        density = np.asarray(variable.given(params).log_density(params[name]))
+        if dim in variable.dims[: density.ndim]:
+            yield name, density.compress(kept, variable.dims.index(dim))
+    if dim not in PLATES or part.derived == "log_mixture":
+        return
+    if part.derived == "log_weights" and dim != "obs":
+        yield part.derived, part.table(params).compress(kept, axis=int(dim == "component"))
+    if part.derived == "log_weights" and not part.by_row:
+        return
+    rows = np.arange(0, len(part.data), len(part.data) // _ROWS + 1)
+    some, given = part.on_rows(rows), part.of_rows(params, rows)
+    table = some.row_table(given) if part.by_row else some.table(given)
+    if dim == "component":
+        yield part.derived, table[:, kept]
+    else:
+        yield part.derived, table[kept[part.data.group[rows] if dim == "group" else rows]]
 
 
 def choose(

@@ -9,10 +9,11 @@ from numpy.random import Generator
 
 from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.model import Model
+from chdp_core.moves.augmentation import has_gamma_weights
 from chdp_core.protocols import Update
 from chdp_core.scheduler import Scheduler, as_update, named_sweep
 from chdp_core.state import State
-from chdp_core.traits import BringsUpdates, Generic, Imputes, Stage, Traits
+from chdp_core.traits import BringsUpdates, Generic, HasGammaWeights, Imputes, Stage, Traits
 
 
 @attrs.frozen
@@ -99,6 +100,7 @@ def amended(
 
     In a named sweep that is in stages, what is added or stands in takes its own stage.
     """
+    sweep = sweep if isinstance(sweep, str) else _redrawing_weights(model, sweep)
     added = [as_update(each) for each in add]
     late = [update for update in added if Traits.of(update).stage > Stage.COMPONENTS]
     if not (drop or replace or late):
@@ -121,6 +123,21 @@ def amended(
             "hand an update's work to the generic sampler, use sampler.replace."
         )
     return scheduler
+
+
+def _redrawing_weights(model: Model, listed: Sequence[str | Update]) -> list[Update]:
+    """Whoever lists a sweep may not know that the weights were found to be Gamma.
+
+    Then ``weights`` is put after each update that integrates them out.
+    """
+    updates, completed = [as_update(each) for each in listed], list[Update]()
+    is_known = model.weights.traits.has(HasGammaWeights) or "weights" in [u.name for u in updates]
+    if is_known or not has_gamma_weights(model):
+        return updates
+    for update in updates:
+        integrates = any("log_q" in step.integrates_out for step in model.steps_of(update))
+        completed += [update, as_update("weights")] if integrates else [update]
+    return completed
 
 
 def _replaced(

@@ -181,3 +181,19 @@ class LogDirichlet:
     def log_density(self, value: Array) -> Array:
         each = self.concentration + np.zeros(value.shape[-1])
         return (each * value - gammaln(each)).sum(axis=-1) + gammaln(each.sum(axis=-1))
+
+
+@attrs.frozen
+class Categorical:
+    """A whole number from 0 to K − 1, held as a float. The last axis has the K probabilities."""
+
+    log_probabilities: Array
+    domain: ClassVar[Domain] = REAL
+
+    def draw(self, rng: Generator, shape: Shape) -> Array:
+        noise = rng.gumbel(size=(*shape, self.log_probabilities.shape[-1]))
+        return np.argmax(self.log_probabilities + noise, axis=-1).astype(float)
+
+    def log_density(self, value: Array) -> Array:
+        chosen = np.equal.outer(value, np.arange(self.log_probabilities.shape[-1]))
+        return np.where(chosen, self.log_probabilities, -np.inf).max(axis=-1)

@@ -150,13 +150,18 @@ def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     kernels = [
         structure.as_table(structure.plugin_table(each), "kernels") for each in kernel_tables(spec)
     ]
+    providers = providers_in(spec)
     names = [options.group, options.id, options.batch, options.labels]
     if allocation := allocation_in(spec):
         names += Traits.of(allocation).columns
+    weights = structure.as_table(structure.plugin_table(spec.get("weights", {})), "weights")
+    if "name" in weights:
+        flags = Traits.of(structure.build_plugin("weights", spec["weights"], "weights", providers))
+        names += [*flags.columns, *flags.group_columns]
     for index, kernel in enumerate(kernels):
         if "name" in kernel and "," in str(kernel.get("covariate")):
             place = f"kernels.{index}"
-            names += columns_of(structure.build_plugin("kernel", kernel, place, providers_in(spec)))
+            names += columns_of(structure.build_plugin("kernel", kernel, place, providers))
         else:
             names.append(kernel.get("covariate"))
     return [name for name in names if isinstance(name, str)]
@@ -278,7 +283,8 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
     kind = dense if isinstance(data.y, np.ndarray) else "counts"
     recipe = Recipe.from_mapping(_with_default_plugins(spec, is_text, kind, len(data.responses)))
     for name in (
-        *(name for kernel in recipe.kernels for name in columns_of(kernel)),
+        *recipe.covariates,
+        *Traits.of(recipe.weights).group_columns,
         *Traits.of(recipe.likelihood).columns,
         *(Traits.of(recipe.allocation).columns if recipe.allocation else ()),
     ):

@@ -108,6 +108,8 @@ def probe(model: Model) -> None:
             f"In {weights}, log_weights is not a variable log_q with the prior "
             "LogGamma(gamma_shape), so gamma_shape is not used and the generic sampler takes over."
         )
+    if weights.by_row:
+        _try(weights, "log_row_weights", partial(weights.row_table, drawn[weights]), **table)
     for part in model.kernels:
         with _calling(part, "encode"):
             _ = part.x

@@ -206,9 +206,9 @@ def _columns(table: Table, recipe: Recipe, group: str | None, labels: Array) -> 
                     f"The covariate {name!r} has a categorical kernel and a continuous one. Drop "
                     "one, or copy the column under another name."
                 )
-    likelihood = Traits.of(recipe.likelihood)
-    for name in likelihood.columns:
-        textual.setdefault(name, name in likelihood.text_columns or table.holds_labels(name))
+    for flags in map(Traits.of, (recipe.likelihood, recipe.weights)):
+        for name in (*flags.columns, *flags.group_columns):
+            textual.setdefault(name, name in flags.text_columns or table.holds_labels(name))
     if allocation := recipe.allocation and Traits.of(recipe.allocation):
         for name in allocation.columns:
             textual.setdefault(name, name in allocation.text_columns)
@@ -234,7 +234,7 @@ def _check_roles(recipe: Recipe, responses: Sequence[str]) -> None:
     for role in ("group", "batch", "labels"):
         if (column := getattr(recipe.data, role)) in responses:
             raise ChdpError(f"The column {column!r} is both the {role} and a response.")
-    for name in (n for kernel in recipe.kernels for n in columns_of(kernel) if n in responses):
+    for name in (name for name in recipe.covariates if name in responses):
         warn(f"The column {name!r} is both a covariate and a response, so it explains itself.")
 
 

@@ -6,7 +6,7 @@ from typing import Any, Self
 import attrs
 import tomli_w
 
-from chdp_core.errors import ChdpError
+from chdp_core.errors import ChdpError, warn
 from chdp_core.hookspecs import Analysis
 from chdp_core.model import STICKY
 from chdp_core.protocols import Allocation, ComponentLikelihood, Kernel, WeightPrior
@@ -14,7 +14,7 @@ from chdp_core.recipe import structure
 from chdp_core.recipe.options import ConsensusOptions, DataOptions, SamplerOptions
 from chdp_core.recipe.spec import kernel_tables, parse_toml
 from chdp_core.registry import BUILT_IN, KINDS, announce, installed
-from chdp_core.traits import FollowsLikelihood, TakesBatch, Traits
+from chdp_core.traits import FollowsLikelihood, TakesBatch, TakesCovariates, Traits, columns_of
 
 
 @attrs.frozen(kw_only=True)
@@ -55,18 +55,14 @@ class Recipe:
         allocation = allocation_in(spec)
         if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
             allocation = follows.following(likelihood)
+        weights, kernels = _weighting(spec, providers)
         return cls(
             providers=providers,
             priors=priors,
             data=data,
             likelihood=_with_batch(likelihood, data.batch) if data.batch else likelihood,
-            weights=structure.build_plugin(
-                "weights", spec.get("weights", {}), "weights", providers
-            ),
-            kernels=tuple(
-                structure.build_plugin("kernel", kernel, f"kernels.{index}", providers)
-                for index, kernel in enumerate(kernel_tables(spec))
-            ),
+            weights=weights,
+            kernels=kernels,
             sampler=_sampler(spec.get("sampler", {}), providers),
             allocation=allocation,
             consensus=optional_table(ConsensusOptions, spec, "consensus"),
@@ -84,6 +80,12 @@ class Recipe:
     def sticky(self) -> Any:
         """The allocation, if it is that of ``[sticky]``."""
         return self.allocation if self.allocation and self.allocation.name == STICKY else None
+
+    @property
+    def covariates(self) -> list[str]:
+        """The input columns that the weights depend on, row by row."""
+        of_kernels = [name for kernel in self.kernels for name in columns_of(kernel)]
+        return [*Traits.of(self.weights).columns, *of_kernels]
 
     def _classes(self) -> Iterator[type]:
         """Of the model's plugins, and of the updates that are named."""
@@ -194,6 +196,25 @@ def providers_in(spec: Mapping[str, Any]) -> structure.Providers:
     tables = structure.as_table(spec.get("providers", {}), "providers")
     structure.check_keys(tables, [*KINDS, "analysis"], "providers")
     return {kind: structure.as_table(table, f"providers.{kind}") for kind, table in tables.items()}
+
+
+def _weighting(spec: Mapping[str, Any], providers: structure.Providers) -> tuple[Any, tuple]:
+    """The weight prior and the kernels. One that takes the covariates itself leaves no kernels."""
+    weights = structure.build_plugin("weights", spec.get("weights", {}), "weights", providers)
+    kernels = tuple(
+        structure.build_plugin("kernel", kernel, f"kernels.{index}", providers)
+        for index, kernel in enumerate(kernel_tables(spec))
+    )
+    if not kernels or (taking := Traits.of(weights).get(TakesCovariates)) is None:
+        return weights, kernels
+    for kernel in (each for each in kernels if not hasattr(each, "default_for")):
+        warn(
+            f"The weight prior {weights.name!r} takes the covariate {kernel.covariate!r} itself, "
+            f"so the {kernel.name} kernel is not used."
+        )
+    columns = [name for kernel in kernels for name in columns_of(kernel)]
+    text = [kernel.covariate for kernel in kernels if Traits.of(kernel).categorical]
+    return taking.with_covariates(columns, text), ()
 
 
 def _with_batch(likelihood: Any, column: str | None) -> Any:

@@ -64,16 +64,21 @@ def _first_responses(rng: Generator, counts: bool, shape: tuple[int, int]) -> It
 
 
 def stock_rows(
-    plugins: Sequence[Any], allocation: Any, groups: int, responses: int
+    plugins: Sequence[Any], allocation: Any, groups: int, responses: int, rows: int
 ) -> Iterator[Data]:
     """Rows to resolve a likelihood, a weight prior and some kernels on, the usual ones first."""
-    likelihood, _, *kernels = plugins
-    flags, rows = traits.Traits.of(likelihood), max(_ROWS, 4 * groups)
+    likelihood, weights, *kernels = plugins
+    flags, rows = traits.Traits.of(likelihood), max(rows, 4 * groups)
     rng = np.random.default_rng(0)
     candidates = list(_first_responses(rng, flags.counts, (rows, responses)))
     steps = 10.0 + np.arange(rows) + rng.uniform(-0.1, 0.1, rows)
     text = np.array(_LEVELS, dtype=object)[np.arange(rows) % 3]
     columns = dict.fromkeys(flags.columns, steps)
+    for name in (weighting := traits.Traits.of(weights)).columns:
+        columns.setdefault(name, rng.permutation(text if name in weighting.text_columns else steps))
+    for name in weighting.group_columns:
+        is_text = name in weighting.text_columns
+        columns[name] = (text if is_text else steps - 10)[np.arange(rows) % groups % 2]
     for kernel in kernels:
         for name in traits.columns_of(kernel):
             columns.setdefault(
@@ -103,7 +108,8 @@ def stock_rows(
         for plugin in plugins:
             if particular := traits.Traits.of(plugin).get(traits.HasExampleData):
                 data = particular.example_data(data)
-        yield data
+        whole = {name: np.full(len(data), value, float) for name, value in flags.uncensored.items()}
+        yield attrs.evolve(data, columns={**data.columns, **whole})
 
 
 SWEEPS = ("default", "paper")
@@ -190,6 +196,7 @@ class Case:
     effort: float = 1.0
     groups: int = _GROUPS
     responses: int = 2
+    rows: int = _ROWS
 
     @classmethod
     def around(cls, plugin: Any, companions: Sequence[Any], sticky: bool = False) -> Self:
@@ -220,7 +227,9 @@ class Case:
             return chosen(kind) or [build_plugin(kind, _STOCK[kind], kind, providers)]
 
         weights = or_stock("weights")[0]
-        kernels = or_stock("kernel") if traits.Traits.of(weights).covariates else chosen("kernel")
+        flags = traits.Traits.of(weights)
+        takes_kernel = flags.covariates and not flags.has(traits.TakesCovariates)
+        kernels = or_stock("kernel") if takes_kernel else chosen("kernel")
         return cls(
             plugin=plugins[0],
             likelihood=or_stock("likelihood")[0],
@@ -238,11 +247,12 @@ class Case:
     def data(self) -> Data:
         """The first stock rows that the plugins resolve on. The model's responses are others."""
         plugins = (self.likelihood, self.weights, *self.kernels)
-        for data in stock_rows(plugins, self.allocation, self.groups, self.responses):
+        sizes = self.groups, self.responses, self.rows
+        for data in stock_rows(plugins, self.allocation, *sizes):
             with suppress(Exception), np.errstate(all="ignore"):
                 _draw_finite(self._bound(data, self))
                 return data
-        return next(stock_rows(plugins, self.allocation, self.groups, self.responses))
+        return next(stock_rows(plugins, self.allocation, *sizes))
 
     def _bound(self, data: Data, source: Any) -> Model:
         with diverted():  # Warnings about data that we made up.

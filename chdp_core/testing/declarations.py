@@ -1,8 +1,8 @@
 """Exact checks of what a kernel, likelihood or weight prior declares and returns."""
 
 from collections.abc import Iterator
+from functools import partial
 from itertools import product
-from typing import Any
 
 import attrs
 import numpy as np
@@ -10,12 +10,12 @@ from numpy.random import Generator
 
 from chdp_core.data import Array, dense
 from chdp_core.model import Model, Part
-from chdp_core.moves import PLATES
+from chdp_core.moves import PLATES, coupled
 from chdp_core.moves.augmentation import keeps_gamma_promise
 from chdp_core.numerics import features
 from chdp_core.protocols import Params
 from chdp_core.recipe.probe import report_doubts
-from chdp_core.testing.cases import Case, along
+from chdp_core.testing.cases import Case
 from chdp_core.testing.verdicts import Failure, agree, require
 from chdp_core.traits import HasExampleData, HasGammaWeights, HasGlobalLevel, HasMean
 
@@ -89,6 +89,8 @@ def check_shapes(case: Case, rng: Generator) -> str:
         output = _output(case, part, params)
         _shaped(_METHODS[case.kind], output, (rows, part.components))
         require(np.all(output < np.inf), f"{_METHODS[case.kind]} holds +inf.")
+        if part.by_row:
+            _shaped("log_row_weights", part.row_table(params), (len(part.data), part.components))
         for name, quantity in part.quantities.items():
             shape = tuple(len(part.coords[dim]) for dim in quantity.dims)
             _shaped(f"The quantity {name!r}", quantity.compute(params), shape)
@@ -123,50 +125,33 @@ def _check_likelihood_shapes(rng: Generator, model: Model, params: Params) -> No
 def _check_gamma_weights(part: Part, params: Params) -> None:
     require("log_q" in params, "A weight prior with gamma_shape needs a variable 'log_q'.")
     shape = part.plugin.gamma_shape({n: value for n, value in params.items() if n != "log_q"})
-    _shaped("gamma_shape", shape, (part.components,))
+    _shaped("gamma_shape", shape, (part.components,), (len(part.data.groups), part.components))
     require(
         keeps_gamma_promise(part),
         "gamma_shape promises that log_weights is log_q, with the prior LogGamma(gamma_shape).",
     )
 
 
-def _log_prior(part: Part, name: str, params: Params) -> Array:
-    return np.asarray(part.variables[name].given(params).log_density(params[name]))
-
-
 def check_independence(case: Case, rng: Generator) -> str:
-    """Changing one row's, group's or component's slice of a variable changes no other's terms."""
-    part, method = case.part, _METHODS[case.kind]
-    params = part.draw(rng)
-    output, group = _output(case, part, params), part.data.group
-    # The entries of the derived array that the first slice must leave alone.
-    spared: dict[str, Any] = {"obs": np.s_[1:], "group": group != 0, "component": np.s_[:, 1:]}
-    if case.kind == "weights":
-        spared = {"group": np.s_[1:]}
+    """No row affects another's terms, nor in a likelihood does a group or a component."""
+    part, method, notes = case.part, _METHODS[case.kind], []
     for (name, variable), plate in product(part.variables.items(), PLATES):
-        if plate not in variable.dims[: _log_prior(part, name, params).ndim]:
-            continue
-        first = along(variable, plate, 0)
-        changed = params | {name: params[name].copy()}
-        changed[name][first] = variable.given(params).draw(rng, part.shape(name))[first]
-        blame = f"for one {plate} depends on {name!r} of another."
-        for other, child in part.variables.items():
-            before, after = _log_prior(part, other, params), _log_prior(part, other, changed)
-            if plate in child.dims[: before.ndim]:
-                rest = along(child, plate, slice(1, None))
-                require(agree(before[rest], after[rest]), f"The prior of {other!r} {blame}")
-        if plate in spared:
-            moved = _output(case, part, changed)
-            require(agree(output[spared[plate]], moved[spared[plate]]), f"{method} {blame}")
-    if case.kind != "weights":
-        rows = rng.permutation(len(part.data))[: len(part.data) // 2]
+        for term in coupled(part, name, plate) if plate in variable.dims else ():
+            what = method if term == part.derived else f"The prior of {term!r}"
+            fault = f"{what} for one {plate} depends on {name!r} of another."
+            require(case.kind != "likelihood" and plate != "obs", fault)
+            notes.append(f"{name!r} couples the {plate}s")
+    if case.kind != "weights" or part.by_row:
+        params, rows = part.draw(rng), rng.permutation(len(part.data))[: len(part.data) // 2]
         subset = attrs.evolve(part, data=part.data.take(rows))
+        table = Part.row_table if part.by_row else partial(_output, case)
         require(
-            agree(_output(case, subset, part.of_rows(params, rows)), output[rows]),
-            f"{method} for one row depends on the other rows, so it cannot predict new ones. "
-            "Take what comes from all the data in resolve or prepare.",
+            agree(table(subset, part.of_rows(params, rows)), table(part, params)[rows]),
+            f"{'log_row_weights' if part.by_row else method} for one row depends on the other "
+            "rows, so it cannot predict new ones. Take what comes from all the data in resolve or "
+            "prepare.",
         )
-    return ""
+    return ", ".join(dict.fromkeys(notes))
 
 
 def check_bounded(case: Case, rng: Generator) -> str:

@@ -10,7 +10,7 @@ from numpy.random import Generator
 
 from chdp_core.data import Array, dense
 from chdp_core.model import Part
-from chdp_core.moves import over
+from chdp_core.moves import is_discrete, over
 from chdp_core.numerics import Domain
 from chdp_core.protocols import Params
 from chdp_core.testing.bridge import compare
@@ -52,8 +52,9 @@ def _prior_trial(
         jacobian = np.reshape(domain.log_jacobian(value), (blocks, -1)).sum(axis=1)
         return (np.ravel(prior.log_density(value)) + jacobian)[kept]
 
+    continuous = not is_discrete(part, name)
     labels = [f"{name!r} (setting {setting}, block {block + 1})" for block in kept]
-    return compare(rng, draw, _each(log_density), labels, size, continuous=True)
+    return compare(rng, draw, _each(log_density), labels, size, continuous=continuous)
 
 
 def _each(function: Callable[[Array], Any]) -> Callable[[Array], Array]:
@@ -257,8 +258,8 @@ def _jacobian_fits(rng: Generator, domain: Domain, shape: tuple[int, ...], block
 
 def _check_domains_of(part: Part, rng: Generator) -> None:
     params = part.draw(rng)
-    for name, variable in part.variables.items():
-        prior = variable.given(params)
+    for name in (name for name in part.variables if not is_discrete(part, name)):
+        prior = part.variables[name].given(params)
         domain = prior.domain
         free = rng.standard_normal(np.shape(domain.to_free(params[name])))
         value = domain.from_free(free)

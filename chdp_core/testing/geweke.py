@@ -17,18 +17,20 @@ from scipy.special import ndtri
 
 from chdp_core.data import Array, dense
 from chdp_core.model import Model, log_sum_exp
+from chdp_core.moves import PLATES, coupled, over
 from chdp_core.protocols import Step
 from chdp_core.scheduler import STATISTICS, Scheduler
 from chdp_core.state import State
 from chdp_core.testing.bridge import centred_ranks
 from chdp_core.testing.cases import Case, joint_draw, redraw_responses
-from chdp_core.testing.declarations import PLATES
 from chdp_core.testing.verdicts import judge, require
 
 _CHAINS, _LENGTH, _EXACT_DRAWS = 160, 8, 1000
 # Long enough for adaptive steps to leave their starting proposals.
 _WARMUP = 120
 _MOST_ENTRIES = 6
+# A step that takes coupled components for independent ones errs only where the rows pin them down.
+_ROWS_IF_COUPLED = 150
 # An update that never moves keeps every distribution, so it must not pass for that reason.
 _PROPOSALS_TO_JUDGE = 400
 _LARGEST_SCORE = 2.5
@@ -158,6 +160,8 @@ def _holding(state: State) -> State:
 
 def check_geweke(case: Case, rng: Generator, refit: bool = False) -> str:
     """Adapt on one chain, freeze, and compare the first two moments of every quantity's ranks."""
+    if any(coupled(p, n, "component") for p in case.model.weighting for n in over(p, "component")):
+        case = attrs.evolve(case, rows=_ROWS_IF_COUPLED)
 
     def start() -> State:
         state = joint_draw(rng, case.model, _WARMUP)

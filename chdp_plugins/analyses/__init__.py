@@ -5,6 +5,7 @@ from operator import attrgetter
 import pandas as pd
 
 from chdp_core import Analysis, Fit, hookimpl
+from chdp_plugins.analyses.classes import group_classes
 from chdp_plugins.analyses.diagnostics.misfit import misfit
 from chdp_plugins.analyses.diagnostics.traces import invariant_traces
 from chdp_plugins.analyses.diagnostics.verdicts import Diagnostics
@@ -63,6 +64,7 @@ def chdp_analyses() -> dict[str, Analysis]:
         "novelty": Analysis(Novelty, of_cut=False, check=novelty_options),
         "profiles": Analysis(Profiles, summary=Profiles.summary),
         "prediction": Analysis(Predictions, store=add_assignments),
+        "classes": Analysis(group_classes, of_cut=False),
         "traces": Analysis(invariant_traces, of_cut=False),
         "diagnostics": Analysis(Diagnostics, summary=Diagnostics.summary, warnings=own_warnings),
         "misfit": Analysis(misfit, warnings=list, of_cut=False),
@@ -81,6 +83,8 @@ def chdp_tables(fit: Fit) -> dict[str, pd.DataFrame]:
     }
     if len(parameters := parameter_table(fit)):
         tables["cluster_parameters.csv"] = parameters
+    if classes := fit.analysis("classes"):
+        tables["group_classes.csv"] = classes.table
     if fit.model.sticky:
         tables["states.csv"] = fit.dwell_times()
         tables["metacluster_states.csv"] = fit.dwell_times(level="metacluster")

@@ -118,6 +118,7 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
     model, data = job.model, job.data
     row, response = model.likelihood.traits.nouns
     kernels = [f"{part.plugin.covariate} ({part.plugin.name})" for part in model.kernels]
+    kernels += model.weights.columns
     rows = f"{len(model.data):,}"
     if left_out := len(data) - len(model.data):
         rows += f" ({left_out:,} more not modelled)"

@@ -129,7 +129,7 @@ def _draw(part: Part, rng: Generator, state: State) -> Stats:
     # Rates and draws are taken relative to the current q, which may be far too small to hold.
     excess = moves.gamma_shape(state) - part.plugin.pooling
     log_auxiliary = LogGamma(np.maximum(-excess, moves.SMALLEST_SHAPE)).draw(rng, log_q.shape)
-    log_auxiliary[:, excess >= 0] = -np.inf
+    log_auxiliary[..., excess >= 0] = -np.inf
     log_rate = np.logaddexp(0.0, log_exposure) + log_q[..., None]
     log_rate = np.logaddexp(log_rate, log_auxiliary[..., None])
     log_g = LogGamma(part.plugin.shapes(params) + counts).draw(rng, counts.shape) - log_rate

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable, hookimpl
-from chdp_core.moves import Conjugate
 from chdp_core.numerics import InverseGamma, LogDirichlet, Normal
+from chdp_plugins.conjugate import Conjugate
 from chdp_plugins.likelihoods.normal.priors import Located
 from chdp_plugins.options import as_names, positive
 

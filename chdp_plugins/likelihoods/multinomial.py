@@ -8,8 +8,8 @@ from numpy.random import Generator
 from scipy.special import gammaln
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Variable, hookimpl
-from chdp_core.moves import Conjugate
 from chdp_core.numerics import LogDirichlet, as_numbers
+from chdp_plugins.conjugate import Conjugate
 from chdp_plugins.options import numbers, positive, sized
 
 __all__ = ["Multinomial"]

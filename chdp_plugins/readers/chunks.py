@@ -59,6 +59,21 @@ def _like(table: Table, name: str, fitted: Array) -> Array:
     return values.astype(fitted.dtype)
 
 
+def _of_groups(table: Table, name: str, labels: Array, fitted: Data) -> Array:
+    """A column with one value for each group. Only the rows of new groups need to give it."""
+    old, complete = fitted.columns[name], fitted.complete(responses=False)
+    rows = dict(zip(group_names(fitted)[complete], np.flatnonzero(complete), strict=True))
+    places = np.array([rows.get(label, -1) for label in labels], dtype=int)
+    values, is_new = old[places], (places < 0) & ~is_missing(labels)
+    if is_new.any():
+        values[is_new] = _like(table, name, old)[is_new]
+    if old.dtype.kind == "O" and (unseen := set(distinct(values)) - set(distinct(old))):
+        raise ChdpError(
+            f"A new group has {first_few(sorted(unseen))} for {name!r}, which no fitted group has."
+        )
+    return values
+
+
 # New cells may lack this share of the genes. More suggests another species, or other names.
 _MOST_ABSENT = 0.2
 
@@ -121,12 +136,20 @@ def _assemble_new(source: Opened, recipe: Recipe, fitted: Data) -> Data:
         labels = source.files.copy()
     elif column and (column in table or (len(fitted.groups) > 1 and not ignored)):
         labels = match_labels(table.labels(column), fitted.groups, is_group=True)
-    columns = {
-        name: labels.copy() if name == column and old.dtype.kind == "O" else _like(table, name, old)
-        for name, old in fitted.columns.items()
-    }
     responses = _genes_at_hand(source, recipe, fitted)
     y, gaps = _new_responses(source, recipe, fitted, responses)
+    has_responses = not isinstance(y, np.ndarray) or not np.isnan(y).all()
+    uncensored = {} if has_responses else Traits.of(recipe.likelihood).uncensored
+    columns = {}
+    for name, old in fitted.columns.items():
+        if name == column and old.dtype.kind == "O":
+            columns[name] = labels.copy()
+        elif name in uncensored:
+            columns[name] = np.full(len(table), uncensored[name], old.dtype)
+        elif name in Traits.of(recipe.weights).group_columns:
+            columns[name] = _of_groups(table, name, labels, fitted)
+        else:
+            columns[name] = _like(table, name, old)
     if len(gaps):
         warn("Some new rows lack a count. They get no cluster and no density.")
     labels[gaps] = None

@@ -29,7 +29,7 @@ from chdp_core.numerics import filled, kmeans
 from chdp_core.recipe.job import Read, Wanted
 from chdp_core.recipe.schema import Recipe
 from chdp_core.runs.start import first_of_each
-from chdp_core.traits import Traits, columns_of
+from chdp_core.traits import Traits
 from chdp_plugins.options import group_names
 from chdp_plugins.readers import chunks
 from chdp_plugins.readers.sources import Opener, Pick
@@ -202,7 +202,7 @@ class _Survey:
 
 def _given_to_weights(recipe: Recipe) -> set[str | None]:
     """The columns that the weights are a function of. None stands for the group."""
-    columns: set[str | None] = {name for kernel in recipe.kernels for name in columns_of(kernel)}
+    columns: set[str | None] = set(recipe.covariates)
     return columns if Traits.of(recipe.weights).pooled else columns | {None}
 
 

@@ -173,9 +173,8 @@ def sample_rows(fit: Fit, most: int, group: str | None = None) -> Array:
 
 
 def covariates(fit: Fit) -> list[str]:
-    """The columns that have a kernel, but for the group's own."""
-    names = dict.fromkeys(name for part in fit.model.kernels for name in part.columns)
-    return [name for name in names if name != fit.job.group_column]
+    """The columns that the weights depend on, but for the group's own."""
+    return [name for name in fit.model.covariates if name != fit.job.group_column]
 
 
 def maps(fit: Fit) -> list[tuple[str, str]]:

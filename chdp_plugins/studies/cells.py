@@ -20,6 +20,7 @@ from chdp_core.recipe.spec import Spec, override
 from chdp_core.registry import BUILT_IN, is_built_in
 from chdp_core.runs.chains import Plan
 from chdp_core.runs.folder import fingerprint, input_files
+from chdp_plugins.studies.calibration import PRIOR, prior_replicates
 from chdp_plugins.studies.design import (
     DataSet,
     Design,
@@ -48,6 +49,7 @@ class Cell:
         trials: by part: the fit to every row, and one for each holdout.
         notes: why a measure is left out, or is not compared.
         caveats: the warnings that reading its rows and building its model gave.
+        updates: the names of those that its sweep runs.
         group: (n,) each input row's.
     """
 
@@ -58,6 +60,7 @@ class Cell:
     trials: dict[str, Trial]
     notes: tuple[str, ...]
     caveats: tuple[str, ...]
+    updates: tuple[str, ...]
     group: Array
 
 
@@ -82,6 +85,7 @@ class Cells:
         """The cells of one replicate. The baseline's rows and groups decide what is held out."""
         place = f"data set {dataset.name!r}, replicate {replicate.name}"
         specs, jobs, caveats = {}, {}, {variant: list[str]() for variant in design.variants}
+        updates = {}
         for variant, settings in design.variants.items():
             with _at(f"Variant {variant!r} on {place}"), noting(caveats[variant]):
                 spec = layered(replicate.spec, settings)
@@ -91,10 +95,11 @@ class Cells:
                     raise ChdpError("A study scores every row, so it takes no data.subsample.")
                 self.inputs += input_files(job.recipe)
                 plan = Plan.of(job)
+                updates[variant] = tuple(dict.fromkeys(each.name for each in plan.updates))
                 size = job.footprint().memory + 2 * plan.chains * plan.draws * plan.draw_bytes
                 self.task_bytes = max(self.task_bytes, size)
         with _at(f"In {place}"), noting(shared := list[str]()):
-            truth = read_truth(replicate, dataset.options)
+            truth = replicate.truth or read_truth(replicate, dataset.options)
             rows = jobs[design.baseline].data
             _require_comparable(jobs, rows, truth)
             masks = {seed: _masks(dataset, replicate, seed, rows, truth) for seed in design.seeds}
@@ -120,6 +125,7 @@ class Cells:
                         trials=trials,
                         notes=(*apart, *barred.values()),
                         caveats=tuple(dict.fromkeys(caveats[variant] + shared)),
+                        updates=updates[variant],
                         group=rows.group,
                     )
                 )
@@ -137,7 +143,12 @@ def plan_cells(design: Design, data: Any) -> Cells:
     cells = Cells()
     for dataset in design.datasets:
         with _at(f"Data set {dataset.name!r}"):
-            listed = list(replicates(dataset, design.base, data))
+            baseline = design.variants[design.baseline]
+            listed = list(
+                prior_replicates(dataset, design.base, baseline, data)
+                if dataset.options.simulation == PRIOR
+                else replicates(dataset, design.base, data)
+            )
         for replicate in listed:
             cells.add(design, dataset, replicate)
     return cells
@@ -190,7 +201,7 @@ def _masks(
 
 
 def _require_comparable(jobs: dict[str, Job], rows: Data, truth: Truth) -> None:
-    columns = [each for each in attrs.astuple(truth, recurse=False) if each is not None]
+    columns = [each for each in (truth.labels, truth.log_density, truth.time) if each is not None]
     if any(len(column) != len(rows) for column in columns):
         raise ChdpError(f"Its table does not have one line for each of the {len(rows):,} rows.")
     if truth.labels is not None and all(label is None for label in truth.labels):

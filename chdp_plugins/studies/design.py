@@ -288,15 +288,21 @@ class Replicate:
     name: str
     source: Any
     spec: Spec
+    truth: "Truth | None" = None
 
 
 @attrs.frozen(eq=False, kw_only=True)
 class Truth:
-    """For each input row, where they are known: its label, its true log density and its time."""
+    """For each input row, where they are known: its label, its true log density and its time.
+
+    Attributes:
+        quantities: those of a draw from the prior, each with a uniform number to break ties.
+    """
 
     labels: Array | None = None
     log_density: Array | None = None
     time: Array | None = None
+    quantities: Mapping[str, tuple[float, float]] = attrs.field(factory=dict)
 
 
 def replicates(dataset: DataSet, base: Spec, data: Any) -> Iterator[Replicate]:

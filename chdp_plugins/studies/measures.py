@@ -71,7 +71,7 @@ def chdp_measures() -> dict[str, Measure]:
     return {
         "ari": Measure("adjusted Rand index", 1, _ari),
         "metacluster_ari": Measure(
-            "adjusted Rand index of the metaclusters", 0, partial(_ari, level="metacluster")
+            "adjusted Rand index of the metaclusters", 1, partial(_ari, level="metacluster")
         ),
         "vi": Measure("variation of information", -1, _vi),
         "normalised_vi": Measure("variation of information over log n", 0, normalised_vi),
@@ -90,7 +90,7 @@ def chdp_measures() -> dict[str, Measure]:
 
 # The columns of results.csv before and after the measures.
 KEYS = ["dataset", "replicate", "variant", "seed"]
-REMARKS = ["error", "notes", "warnings"]
+REMARKS = ["updates", "error", "notes", "warnings"]
 _HOOK = "chdp_measures"
 
 

@@ -5,15 +5,16 @@ import tempfile
 from collections import deque
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import attrs
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from chdp_core import ChdpError, warn
+from chdp_core import ChdpError, suggestion, warn
 from chdp_core.errors import noting, printable
 from chdp_core.files import atomically, read_arrays, spare_inputs, write_arrays, write_text
 from chdp_core.netcdf import LIBRARY
@@ -23,12 +24,15 @@ from chdp_core.runs.tasks import WorkerLost, Workers
 from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import FORMAT_VERSION
 from chdp_plugins.analyses.export import write_csv
-from chdp_plugins.studies import tables
+from chdp_plugins.studies import calibration, tables
 from chdp_plugins.studies.cells import Cell, Cells, plan_cells
 from chdp_plugins.studies.design import Design
 from chdp_plugins.studies.measures import KEYS, measure
 from chdp_plugins.studies.tables import by_variant, remarks
 from chdp_plugins.studies.trials import Outcome, Trial, attempt
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @attrs.frozen(eq=False, repr=False, kw_only=True)
@@ -78,6 +82,30 @@ class Study:
         frames = self.table, self.summary, self.differences
         write_study_report(folder / "report.html", self.name, frames, self._caveats)
 
+    def plot(self, kind: str = "cells", dataset: str | None = None) -> "Figure":
+        """One of the report's figures, as a new pyplot figure.
+
+        Args:
+            kind: "cells", each cell's measures with the means; "differences", from the baseline;
+                or "ranks", of a study of calibration.
+            dataset: by default the first.
+        """
+        from chdp_plugins.studies import figures
+
+        names = list(self.table["dataset"].unique())
+        if (dataset := dataset or names[0]) not in names:
+            raise ChdpError(f"The study has no data set {dataset!r}. {suggestion(dataset, names)}")
+        frames = self.table, self.summary, self.differences
+        cells, means, differences = (frame[frame["dataset"] == dataset] for frame in frames)
+        kinds = {"cells": partial(figures.draw_cells, cells, means, tables.ranking_titles(means))}
+        if titles := tables.ranking_titles(differences):
+            kinds["differences"] = partial(figures.draw_differences, differences, titles)
+        if calibration.rank_columns(cells):
+            kinds["ranks"] = partial(figures.draw_ranks, cells)
+        if kind not in kinds:
+            raise ChdpError(f"The study has no figure of {kind!r}. {suggestion(kind, kinds)}")
+        return figures.new_figure(kinds[kind])
+
     def __repr__(self) -> str:
         ranking = [name for name in tables.measures_in(self.table) if measure(name).better]
         blocks = []
@@ -91,6 +119,11 @@ class Study:
                 if len(shown):
                     grid = by_variant(shown, column, self.table["variant"])
                     blocks.append(f"{title}\n{grid.to_string(line_width=100)}")
+            cells = self.table[self.table["dataset"] == dataset]
+            doubts = tables.sampling_doubts(cells, self.baseline).values()
+            said = dict.fromkeys(sentence for own in doubts for sentence in own.values())
+            if sentences := [*calibration.verdicts(cells), *said]:
+                blocks.append("\n".join(sentences))
         lines = [
             f"{line.variant} on {line.dataset}, {line.cells} of its cells: {line.first}"
             for column in ("error", "notes")

@@ -6,8 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from chdp_core import Array
+from chdp_plugins.analyses.diagnostics.verdicts import RHAT_APART
+from chdp_plugins.studies import measures
+from chdp_plugins.studies.calibration import rank_columns
 from chdp_plugins.studies.cells import OTHER_RESPONSES, Cell
 from chdp_plugins.studies.measures import KEYS, REMARKS
 from chdp_plugins.studies.trials import HOLDOUTS, WHOLE, Outcome
@@ -45,7 +49,7 @@ def tidy_table(
     outcomes: Mapping[str, Outcome],
     heldout: Mapping[Cell, Mapping[str, pd.Series]],
 ) -> pd.DataFrame:
-    """A line for each cell: its keys, the measures that any cell has, error, notes, warnings."""
+    """A line for each cell: its keys, the measures that any cell has, and the remarks."""
     lines = []
     for cell in cells:
         found = {part: outcomes[trial.key] for part, trial in cell.trials.items()}
@@ -62,6 +66,7 @@ def tidy_table(
             | dict(found[WHOLE].scores)
             | {name: values.mean() for name, values in heldout[cell].items()}
             | {
+                "updates": " ".join(cell.updates),
                 "error": " ".join(place + error for error, place in errors.items() if error),
                 "notes": " ".join([*cell.notes, *unscored]),
                 "warnings": " ".join(dict.fromkeys([*cell.caveats, *found[WHOLE].warnings])),
@@ -71,7 +76,8 @@ def tidy_table(
     if "n_clusters" in table:
         table["n_clusters"] = table["n_clusters"].convert_dtypes()
     taken = [name for name in cells[0].trials[WHOLE].measures if name in table]
-    return table[[*KEYS, *taken, *REMARKS]]
+    ranks = [name for name in rank_columns(table) if name not in taken]
+    return table[[*KEYS, *taken, *ranks, *REMARKS]]
 
 
 def measures_in(table: pd.DataFrame) -> list[str]:
@@ -160,6 +166,43 @@ def difference_table(
     columns = ["dataset", "measure", "variant", "baseline", "difference", "se", "n", "over"]
     # A lone variant gives no lines, from which no types could be told.
     return pd.DataFrame(lines, columns=columns).astype({"difference": float, "se": float, "n": int})
+
+
+def margins(differences: pd.DataFrame) -> pd.Series:
+    """Half the width of each 95% interval, by Student's t."""
+    return differences["se"] * stdtrit(differences["n"] - 1, 0.975)
+
+
+def ranking_titles(estimates: pd.DataFrame) -> dict[str, str]:
+    """Of the measures that rank the variants."""
+    named = {name: measures.measure(name) for name in estimates["measure"]}
+    return {name: each.title for name, each in named.items() if each.better}
+
+
+def sampling_doubts(cells: pd.DataFrame, baseline: str) -> dict[str, dict[str, str]]:
+    """Why a variant's difference on one data set may be the sampler's: a clause and a sentence."""
+    variants = dict(list(cells.groupby("variant", sort=False)))
+
+    def updates(variant: str) -> list[str]:
+        return list(dict.fromkeys(" ".join(variants[variant]["updates"]).split()))
+
+    doubts: dict[str, dict[str, str]] = {name: {} for name in variants if name != baseline}
+    for variant, found in doubts.items():
+        ours, theirs = updates(variant), updates(baseline)
+        lacking = ", ".join(name for name in theirs if name not in ours)
+        added = ", ".join(name for name in ours if name not in theirs)
+        if changes := [f"without {lacking}"] * bool(lacking) + [f"with {added}"] * bool(added):
+            found["it ran other updates"] = (
+                f"{variant} ran other updates than {baseline}: {'; '.join(changes)}."
+            )
+        for each, whose in ((variant, "its"), (baseline, f"{baseline}'s")):
+            rhats = variants[each].get("max_rhat", pd.Series()).dropna()
+            if apart := (rhats > RHAT_APART).sum():
+                found[f"{whose} chains did not converge"] = (
+                    f"The chains of {each} did not converge in {apart} of {len(rhats)} cells "
+                    f"(R-hat above {RHAT_APART}), so its scores may be the sampler's."
+                )
+    return doubts
 
 
 def with_error(value: float, error: float) -> str:

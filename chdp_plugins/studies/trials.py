@@ -28,6 +28,7 @@ from chdp_plugins.analyses.prediction.mixture import (
 )
 from chdp_plugins.options import group_names
 from chdp_plugins.readers.chunks import with_groups
+from chdp_plugins.studies.calibration import ranks
 from chdp_plugins.studies.design import Truth
 from chdp_plugins.studies.measures import take_measures
 
@@ -72,7 +73,7 @@ def obstacle(kind: str, job: Job) -> str | None:
         return f"Cannot hold rows out: the {job.recipe.allocation.name} allocation links them."
     if kind == "rows" and job.recipe.sticky:
         return "Cannot score scattered rows: with sticky states they depend on their neighbours."
-    if kind == "group" and any(column in part.columns for part in job.model.kernels):
+    if kind == "group" and column in job.model.covariates:
         return f"Cannot predict a new group: its kernel on {column!r} takes the groups as fixed."
     return None
 
@@ -91,7 +92,7 @@ def split(kind: str, spec: Spec, data: Data, held: Array) -> tuple[Job, Data]:
 def predictable(data: Data, job: Job) -> Array:
     """(n,) mask of the complete rows with no category that the job lacks. A new batch will do."""
     fitted, recipe = job.data, job.recipe
-    open_ended = {recipe.data.batch} - {name for part in job.model.kernels for name in part.columns}
+    open_ended = {recipe.data.batch} - set(job.model.covariates)
     mask, seen = data.complete(), fitted.complete()
     for name, column in data.columns.items():
         if column.dtype.kind == "O" and name not in open_ended:
@@ -259,4 +260,7 @@ def _score(job: Job, truth: Truth, measures: tuple[str, ...]) -> Outcome:
                 evidence, true_log_density=true[known], log_density=found[known]
             )
     warnings = tuple(fit.summary["warnings"])
-    return Outcome(scores=take_measures(measures, evidence), warnings=warnings)
+    scores = take_measures(measures, evidence)
+    if truth.quantities:
+        scores |= ranks(fit, truth.quantities)
+    return Outcome(scores=scores, warnings=warnings)

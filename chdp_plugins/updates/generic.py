@@ -1,42 +1,24 @@
 """The sampler for plugins that bring none: adaptive Metropolis from their declarations alone."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import ClassVar
 
 import attrs
 import numpy as np
 from numpy.random import Generator
+from scipy.special import gammaln
 
-from chdp_core import Array, ChdpError, Model, Params, Part, State, Stats, Step, Update, moves
-from chdp_core.numerics import Domain, accept, adapted_scale, tune_scale
+from chdp_core import Array, Model, Params, Part, State, Step, Update, moves
+from chdp_core.traits import HasGammaWeights
 from chdp_plugins.updates.laplace.components import components_of
+from chdp_plugins.updates.trials import stand_apart, with_values
+from chdp_plugins.updates.walk import MOST_PROPOSALS, Evidence, Walk
 
-Dims = tuple[str, ...]
-# A block's coordinates move one at a time, or in this many random sets if there are more.
-_MOST_PROPOSALS = 6
-# Each step's length is multiplied by e^u, u ~ Laplace(0, 0.7), so that a poor scale or a far start
-# still moves: one step in four is off by a factor above e. Stopping u at 3 keeps proposals finite.
-_JITTER_SCALE = 0.7
-_MOST_JITTER = 3.0
-# The best acceptance falls from 0.44 for one coordinate toward 0.234 for many: Roberts and
-# Rosenthal (2001), "Optimal scaling for various Metropolis-Hastings algorithms".
-_ACCEPTANCE_SINGLY = 0.4
-_ACCEPTANCE_IN_SETS = 0.3
 # The log of a probability that is zero, but that a sum of products can still hold.
 _RULED_OUT = -1e100
 
 
-@attrs.frozen
-class _Evidence:
-    """What the data say about a variable: ``log_value(state, params or None)``, over ``dims``."""
-
-    dims: Dims
-    log_value: Callable[[State, Params | None], Array]
-    reads: list[str]
-    integrates_out: list[str] = attrs.Factory(list)
-
-
-def _likelihood_evidence(model: Model, by_row: bool) -> _Evidence:
+def _likelihood_evidence(model: Model, by_row: bool) -> Evidence:
     part, data, components = model.likelihood, model.data, components_of(model)
 
     def log_value(state: State, params: Params | None) -> Array:
@@ -56,148 +38,60 @@ def _likelihood_evidence(model: Model, by_row: bool) -> _Evidence:
         sums[:, used] = moves.sum_own(table, z, data.group, len(data.groups))
         return sums
 
-    return _Evidence(("obs",) if by_row else ("group", "component"), log_value, ["z"])
+    return Evidence(("obs",) if by_row else ("group", "component"), log_value, ["z"])
 
 
-def _weights_evidence(model: Model) -> _Evidence:
+def _weights_given_xi(model: Model) -> Evidence:
+    """Each weight has a term of its own, so many can move at once."""
+
     def log_value(state: State, params: Params | None) -> Array:
-        log_q = state["log_weights"] if params is None else model.weights.plugin.log_weights(params)
-        counts = state["counts"]
-        terms = np.where(counts > 0, counts * log_q, 0.0) - np.exp(
-            log_q + moves.log_exposure(state)
-        )
-        return terms.sum(axis=1)
+        log_q = state["log_weights"] if params is None else model.weights.table(params)
+        counts, exposure = state["counts"], moves.log_exposure(state)
+        return np.where(counts > 0, counts * log_q, 0.0) - np.exp(log_q + exposure)
 
-    return _Evidence(("group",), log_value, list(moves.XI_READS))
+    return Evidence(("group", "component"), log_value, list(moves.XI_READS))
 
 
-def _evidence(model: Model, part: Part, name: str, collapse: bool) -> _Evidence | None:
-    if part.variables[name].hyper:
-        return None
-    if part is model.likelihood:
-        return _likelihood_evidence(model, "obs" in part.variables[name].dims)
-    if part is model.weights:
-        return _weights_evidence(model)
-    target = moves.KernelTarget(model, part, collapsed=collapse and moves.has_gamma_weights(model))
-    return _Evidence(("group", "component"), target, target.reads, target.integrates_out)
+def _weights_without_xi(model: Model) -> Evidence:
+    """log P(z | the weights) in each group. ξ would hold a group's total weight where it is."""
+    part = model.weights
+    group, groups = part.data.group, len(part.data.groups)
+
+    def log_value(state: State, params: Params | None) -> Array:
+        log_q = state["log_weights"] if params is None else part.table(params)
+        log_q, counts = log_q - log_q.max(axis=1, keepdims=True), state["counts"]
+        own = np.where(counts > 0, counts * log_q, 0.0).sum(axis=1)
+        if not model.factors:
+            return own - counts.sum(axis=1) * np.log(np.exp(log_q).sum(axis=1))
+        if part.by_row:
+            state = state if params is None else with_values(state, params)
+            own += moves.sum_own(state["log_kernel"], state["z"], group, groups).sum(axis=1)
+        return own - np.bincount(group, moves.log_normaliser(state, log_q), groups)
+
+    return Evidence(("group",), log_value, ["z", "log_kernel"])
 
 
-def _sum_to(block: Dims, dims: Dims, terms: Array) -> Array:
-    """Sum an array over the leading ``dims`` down to the block's dimensions."""
-    return np.add.reduce(terms, tuple(k for k in range(terms.ndim) if dims[k] not in block))
+def _shapes_evidence(model: Model) -> Evidence:
+    """For the parents of Gamma weights, with those integrated out."""
+
+    def log_value(state: State, params: Params | None) -> Array:
+        shape, counts = moves.gamma_shape(state, params), state["counts"]
+        rate = np.logaddexp(0.0, moves.log_exposure(state))
+        return gammaln(counts + shape) - gammaln(shape) - shape * rate
+
+    reads = [*moves.XI_READS, *moves.shape_keys(model)]
+    return Evidence(("group", "component"), log_value, reads, ["log_q"])
 
 
-class _Walk:
-    """A random walk on one variable, in unconstrained space.
-
-    The variable is cut into blocks along those of its leading dimensions over which its prior,
-    its children's priors and the data all factorise. Every block is proposed at once, and each
-    is accepted or rejected alone.
-    """
-
-    def __init__(self, part: Part, name: str, evidence: _Evidence | None, example: Params) -> None:
-        self.part = part
-        self.name = name
-        self.label = f"metropolis:{part.key(name)}"
-        self.evidence = evidence
-        asked = moves.parents(part, example)
-        self.terms = [each for each in part.variables if each == name or name in asked[each]]
-        self.needs = sorted(set(self.terms).union(*(asked[each] for each in self.terms)))
-        spans = [self.evidence.dims] if self.evidence else []
-        for each in self.terms:
-            variable = part.variables[each]
-            for member in ("log_density", "domain") if each == name else ("log_density",):
-                if not hasattr(variable.given(example), member):
-                    raise ChdpError(
-                        f"In {part}, the prior of {each!r} has no {member}, which the generic "
-                        "sampler needs."
-                    )
-            spans.append(variable.dims[: variable.given(example).log_density(example[each]).ndim])
-        self.block: Dims = ()
-        for dim in part.variables[name].dims:
-            if dim not in moves.PLATES or not all(dim in span for span in spans):
-                break
-            self.block += (dim,)
-        self.shape = part.shape(name)[: len(self.block)]
-        if self.evidence:
-            self.needs = sorted({*self.needs, *part.direct})
-
-    def step(self, rests: int) -> Step:
-        evidence = self.evidence
-        return Step(
-            self.label,
-            lambda rng, state: Stats() if state.sweep % (rests + 1) else self.run(rng, state),
-            reads=[*map(self.part.key, self.needs), *(evidence.reads if evidence else ())],
-            writes=[self.part.key(self.name)],
-            integrates_out=evidence.integrates_out if evidence else (),
-        )
-
-    def _log_target(self, state: State, params: Params, current: bool) -> Array:
-        total = np.zeros(self.shape)
-        for name in self.terms:
-            variable = self.part.variables[name]
-            prior = variable.given(params)
-            total += _sum_to(self.block, variable.dims, prior.log_density(params[name]))
-            if name == self.name:
-                total += _sum_to(self.block, variable.dims, prior.domain.log_jacobian(params[name]))
-        if self.evidence:
-            terms = self.evidence.log_value(state, None if current else params)
-            total += _sum_to(self.block, self.evidence.dims, terms)
-        return total
-
-    def _try(self, state: State, params: Params, proposal: Array, domain: Domain) -> Array:
-        """The target at a proposal; −inf where it has rounded onto the edge of its domain."""
-        dims = self.part.variables[self.name].dims
-        try:
-            inside = np.isfinite(_sum_to(self.block, dims, domain.log_jacobian(proposal)))
-            if not inside.all():  # The plugin never sees such a value.
-                spread = inside.reshape(inside.shape + (1,) * (proposal.ndim - inside.ndim))
-                proposal = np.where(spread, proposal, params[self.name])
-            target = self._log_target(state, {**params, self.name: proposal}, current=False)
-        except np.linalg.LinAlgError:
-            return np.full(self.shape, np.nan)
-        return np.where(inside, target, -np.inf)
-
-    def _rows(self, state: State) -> Array | float:
-        """How many rows inform each block; steps shrink with its root as components fill."""
-        if self.evidence is None or "component" not in self.block:
-            return 0.0
-        data = self.part.data
-        size = self.part.components
-        counts = np.bincount(data.group * size + state["z"], minlength=len(data.groups) * size)
-        return _sum_to(self.block, ("group", "component"), counts.reshape(-1, size))
-
-    def run(self, rng: Generator, state: State) -> Stats:
-        params = {name: state[self.part.keys[name]] for name in self.needs}
-        value = params[self.name]
-        domain = self.part.variables[self.name].given(params).domain
-        free = domain.to_free(value)
-        layout = free.shape
-        broadcast = self.shape + (1,) * (value.ndim - len(self.block))
-        free = free.reshape(*self.shape, -1)
-        size = free.shape[-1]
-        scale = adapted_scale(state, self.label, 1.0, free.shape)
-        jitter = np.exp(np.minimum(rng.laplace(0, _JITTER_SCALE, self.shape), _MOST_JITTER))
-        jitter = jitter / np.sqrt(1 + self._rows(state))
-        noise = scale * jitter[..., None] * rng.standard_normal(free.shape)
-        sets = rng.permutation(size) % _MOST_PROPOSALS
-        current = self._log_target(state, params, current=True)
-        acceptance = np.empty(free.shape)
-        tally = np.zeros(3)
-        for number in range(min(size, _MOST_PROPOSALS)):
-            moved = free + noise * (sets == number)
-            proposal = domain.from_free(moved.reshape(layout))
-            target = self._try(state, params, proposal, domain)
-            taken, stats = accept(rng, target - current)
-            free = np.where(taken[..., None], moved, free)
-            value = np.where(taken.reshape(broadcast), proposal, value)
-            current = np.where(taken, target, current)
-            acceptance[..., sets == number] = taken[..., None]
-            tally += stats
-        state[self.part.keys[self.name]] = value
-        aim = _ACCEPTANCE_SINGLY if size <= _MOST_PROPOSALS else _ACCEPTANCE_IN_SETS
-        tune_scale(state, self.label, acceptance, aim)
-        return Stats(*tally)
+def _weights_stage(model: Model, name: str, collapse: bool) -> moves.Stage:
+    """Where a weight prior's variable is best moved: before ξ, with q integrated out, or after."""
+    part = model.weights
+    if collapse and name in moves.parents(part, part.draw(np.random.default_rng(0)))["log_q"]:
+        return moves.Stage.CONCENTRATIONS
+    if name not in part.direct:
+        return moves.Stage.HYPERPARAMETERS
+    alone = name in moves.over(part, "component") and not moves.coupled(part, name, "component")
+    return moves.Stage.HYPERPARAMETERS if alone and not part.by_row else moves.Stage.COMPONENTS
 
 
 def _redraw_empty(part: Part) -> Step:
@@ -242,27 +136,41 @@ class Metropolis:
             example = part.draw(np.random.default_rng(0)) if names else {}
             own = [name for name in moves.over(part, "component") if name in names]
             size = sum(example[name].size for name in own) / model.components
-            resting = own if part is model.likelihood and size > _MOST_PROPOSALS else []
+            resting = own if part is model.likelihood and size > MOST_PROPOSALS else []
             for name in names:
-                walk = _Walk(part, name, _evidence(model, part, name, self.collapse), example)
+                walk = Walk(part, name, self._evidence(model, part, name), self.name)
                 yield walk.step(self.rests if name in resting else 0)
         part = model.likelihood
-        if wanted.issuperset(moves.over(part, "component")) and moves.separable(part, "component"):
+        if wanted.issuperset(moves.over(part, "component")) and stand_apart(part, "component"):
             yield _redraw_empty(part)
+
+    def _collapses(self, model: Model) -> bool:
+        """A sweep that lists this update may leave out ``weights``, unless they are declared."""
+        declared = model.weights.traits.has(HasGammaWeights)
+        return self.collapse and declared and moves.has_gamma_weights(model)
+
+    def _evidence(self, model: Model, part: Part, name: str) -> Evidence | None:
+        if part.variables[name].hyper:
+            return None
+        if part is model.likelihood:
+            return _likelihood_evidence(model, "obs" in part.variables[name].dims)
+        if part is model.weights:
+            return _weights_without_xi(model) if part.by_row else _weights_given_xi(model)
+        target = moves.KernelTarget(model, part, self._collapses(model))
+        return Evidence(("group", "component"), target, target.reads, target.integrates_out)
 
     def covering(self, model: Model, keys: Sequence[str], sweep: str) -> list[Update]:
         """A copy for each kind of plugin that has some of the variables, at the stage it suits."""
         wanted = [key for key in keys if self.variables is None or key in self.variables]
-        stages: dict[moves.Stage, Sequence[Part]] = {
-            moves.Stage.COMPONENTS: [model.likelihood],
-            moves.Stage.KERNELS: model.kernels,
-            moves.Stage.HYPERPARAMETERS: [model.weights],
-        }
         collapse = self.collapse and sweep != "paper"  # The paper's slice steps condition on q.
+        is_gamma = collapse and moves.has_gamma_weights(model) and "log_q" not in wanted
+        stages = dict.fromkeys(model.likelihood.keys, moves.Stage.COMPONENTS)
+        stages |= {key: moves.Stage.KERNELS for p in model.kernels for key in p.keys.values()}
+        stages |= {k: _weights_stage(model, k, is_gamma) for k in model.weights.keys if k in wanted}
         return [
             _StagedMetropolis(own, collapse, stage, rests=self.rests)
-            for stage, parts in stages.items()
-            if (own := tuple(k for part in parts for k in part.keys.values() if k in wanted))
+            for stage in moves.Stage
+            if (own := tuple(key for key in stages if stages[key] == stage and key in wanted))
         ]
 
 
@@ -270,20 +178,27 @@ class Metropolis:
 class _StagedMetropolis(Metropolis):
     stage: moves.Stage = moves.Stage.COMPONENTS
 
+    def _collapses(self, model: Model) -> bool:
+        return self.collapse and moves.has_gamma_weights(model)
 
-def _allocation_evidence(model: Model, part: Part) -> _Evidence:
+    def _evidence(self, model: Model, part: Part, name: str) -> Evidence | None:
+        if part is model.weights and self.stage == moves.Stage.COMPONENTS:
+            return _weights_without_xi(model)
+        if self.stage == moves.Stage.CONCENTRATIONS and self._collapses(model):
+            return _shapes_evidence(model)
+        return super()._evidence(model, part, name)
+
+
+def _allocation_evidence(model: Model, part: Part) -> Evidence:
     """log p(z | the rest), which is the law's density of responses that would give z away."""
 
     def log_value(state: State, params: Params | None) -> Array:
-        trial = state
-        if params is not None:
-            trial = State(model, {key: state[key] for key in model.variables})
-            trial.write(part, params)
+        trial = with_values(state, {part.key(n): v for n, v in params.items()}) if params else state
         known = np.where(state["z"][:, None] == np.arange(model.components), 0.0, _RULED_OUT)
         return np.asarray(model.law(trial, known).log_density.sum())
 
     own = model.allocation.direct if model.allocation else ()
-    return _Evidence((), log_value, ["z", "log_weights", "log_kernel", *own])
+    return Evidence((), log_value, ["z", "log_weights", "log_kernel", *own])
 
 
 @attrs.frozen
@@ -306,10 +221,7 @@ class AllocationWalk:
         if model.allocation is None:
             return
         for part in (*model.weighting, model.allocation):
-            example = part.draw(np.random.default_rng(0))
             for name, key in part.keys.items():
                 if self.variables is None or key in self.variables:
                     evidence = _allocation_evidence(model, part) if name in part.direct else None
-                    walk = _Walk(part, name, evidence, example)
-                    walk.label = f"{self.name}:{key}"  # Its tuning is not that of metropolis.
-                    yield walk.step(rests=0)
+                    yield Walk(part, name, evidence, self.name).step()

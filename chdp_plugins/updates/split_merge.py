@@ -21,6 +21,9 @@ The first has q integrated out, as in ``chdp_core.moves.augmentation``.
 6. In birth_death, draw each q_kd from its prior under the new p. This and step 4 come before
    step 3, so that the rows choose sides by the divided state's q.
 
+Weights that are not Gamma have birth_death alone, with P(z | the weights) for P. Step 4 is left
+out, and step 6 draws k's slice of each variable that is no parent and has independent components.
+
 **Ratio.** With primes on what is proposed, a move is accepted with probability min(1, R), where R
 is the product of
 
@@ -40,6 +43,7 @@ for conjugate Bayesian nonparametric models", doi:10.1080/00949655.2021.1998502.
 """
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import ClassVar, NamedTuple
 
 import attrs
@@ -53,6 +57,7 @@ from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
 from chdp_plugins.known_kinds import log_factor
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.posterior import Fitter
+from chdp_plugins.updates.trials import log_allocation, with_values
 
 # The reverse of merging two clusters that overlap completely is a split at random. So this share
 # of the proposals ignores the responses.
@@ -100,7 +105,7 @@ class Sides(NamedTuple):
 
 
 class GlobalWeights(NamedTuple):
-    """The proposed p, if the prior has one; (2,) a_j and a_k there; their term of the ratio."""
+    """The proposed p, if the prior has one; (..., 2) a_j and a_k there; their term of the ratio."""
 
     params: Params
     shape: Array
@@ -200,7 +205,9 @@ def propose_global_weights(
     if plugin := state.model.weights.traits.get(Reshares):
         params = {key: state[key] for key in moves.shape_keys(state.model)}
         proposed, log_ratio = plugin.reshare(rng, params, pair.components, before, after)
-    return GlobalWeights(proposed, moves.gamma_shape(state, proposed)[pair.components], log_ratio)
+    return GlobalWeights(
+        proposed, moves.gamma_shape(state, proposed)[..., pair.components], log_ratio
+    )
 
 
 def propose_theta(rng: Generator, state: State, pair: Pair, after: Array) -> Theta:
@@ -290,7 +297,7 @@ def _sum_chosen(values: Array, side: Array) -> float:
 
 def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Proposal:
     """split_merge. A row's odds for a side are about (N_jd + a_j) K_ij / (1 + S_jd)."""
-    shape = moves.gamma_shape(state)[pair.components]
+    shape = moves.gamma_shape(state)[..., pair.components]
     log_rate = np.logaddexp(0.0, moves.log_exposure(state)[:, pair.components])
     pull = pair.log_kernel - log_rate[pair.group]
 
@@ -302,7 +309,7 @@ def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Propo
         return (gammaln(count + a) - gammaln(a) - a * log_rate).sum() + _sum_chosen(pull, side)
 
     # The urns start from the mean shape, which step 4 keeps, so both directions have the same.
-    urns = np.full(log_rate.shape, max(shape.mean(), _LEAST_URN))
+    urns = np.maximum(shape.mean(axis=-1, keepdims=True), np.full(log_rate.shape, _LEAST_URN))
     urns[pair.group[:2], [0, 1]] += 1
     sides = propose_sides(rng, state, pair, pull, urns)
     before, after = counts(pair.before), counts(sides.after)
@@ -319,18 +326,52 @@ def _with_fresh_weights(rng: Generator, state: State, pair: Pair) -> _Proposal:
     shared = propose_global_weights(rng, state, pair, *usage)
     log_q = state["log_q"]
     new_log_q = log_q.copy()
-    new_log_q[:, k] = LogGamma(shared.shape[1]).draw(rng, log_q.shape[:1])
+    new_log_q[:, k] = LogGamma(shared.shape[..., 1]).draw(rng, log_q.shape[:1])
     pull = pair.log_kernel + log_q[pair.group[:, None], [j, k]]
     new_pull = pair.log_kernel + new_log_q[pair.group[:, None], [j, k]]
     urns = np.full((len(log_q), 2), _FULL_URN)
     sides = propose_sides(rng, state, pair, new_pull if pair.splitting else pull, urns)
 
-    prior_of_q_j = LogGamma(shared.shape[0]).log_density(log_q[:, j]).sum()
-    prior_of_q_j -= LogGamma(moves.gamma_shape(state)[j]).log_density(log_q[:, j]).sum()
+    prior_of_q_j = LogGamma(shared.shape[..., 0]).log_density(log_q[:, j]).sum()
+    prior_of_q_j -= LogGamma(moves.gamma_shape(state)[..., j]).log_density(log_q[:, j]).sum()
     numerators = _sum_chosen(new_pull, sides.after) - _sum_chosen(pull, pair.before)
     denominators = (moves.log_normaliser(state, new_log_q) - moves.log_normaliser(state)).sum()
     allocation = prior_of_q_j + numerators - denominators
     return _Proposal(sides, shared, group_weights={"log_q": new_log_q}, allocation=allocation)
+
+
+def _reshared(model: Model) -> list[str]:
+    return ["log_p"] if model.weights.traits.has(Reshares) else []
+
+
+def _leaves(model: Model) -> list[str]:
+    """The weight prior's variables of which one component's slice can be drawn from its prior."""
+    part = model.weights
+    params = part.draw(np.random.default_rng(0))
+    asked = set().union(*moves.parents(part, params).values())
+    return [
+        name
+        for name in moves.over(part, "component")
+        if name not in {*asked, *model.fixed, *moves.coupled(part, name, "component")}
+        and np.ndim(part.variables[name].given(params).log_density(params[name]))
+        > part.variables[name].dims.index("component")
+    ]
+
+
+def _with_any_weights(leaves: list[str], rng: Generator, state: State, pair: Pair) -> _Proposal:
+    """birth_death for any weights. A row's odds for a side are the divided state's weights."""
+    part, k = state.model.weights, pair.components[1]
+    params = state.params(part)
+    drawn = part.draw(rng, {name: value for name, value in params.items() if name not in leaves})
+    is_new = np.arange(part.components) == k
+    fresh = moves.choose(part, ("component",), is_new, {n: drawn[n] for n in leaves}, params)
+    trial = with_values(state, fresh)
+    pull = (trial if pair.splitting else state)["log_probability"][pair.rows][:, pair.components]
+    sides = propose_sides(rng, state, pair, pull, np.full((len(part.data.groups), 2), _FULL_URN))
+    z = state["z"].copy()
+    z[pair.rows] = np.take(pair.components, sides.after)
+    allocation = log_allocation(trial, z) - log_allocation(state, state["z"])
+    return _Proposal(sides, GlobalWeights({}, np.empty(0), 0.0), fresh, allocation)
 
 
 @attrs.frozen
@@ -352,10 +393,10 @@ class _ClusterMove(moves.Occasional):
         model: Model,
         propose: _Proposing,
         reads: list[str],
-        collapsed: bool,
+        writes: list[str],
+        integrates_out: list[str],
     ) -> Iterator[Step]:
-        part = model.likelihood
-        share = self._share_of_turns(model) if moves.has_gamma_weights(model) else 0
+        part, share = model.likelihood, self._share_of_turns(model)
         if not share:
             return
 
@@ -369,13 +410,12 @@ class _ClusterMove(moves.Occasional):
                 return Stats(0, 1)
             return _decide(rng, state, pair, propose)
 
-        writes = ["z", *moves.over(part, "component"), *(() if collapsed else ["log_q"])]
         yield Step(
             self.name,
             run,
             reads=[*reads, *moves.shape_keys(model), *part.keys],
-            writes=[*writes, *(["log_p"] if model.weights.traits.has(Reshares) else ())],
-            integrates_out=["log_q"] if collapsed else [],
+            writes=["z", *moves.over(part, "component"), *writes],
+            integrates_out=integrates_out,
         )
 
 
@@ -392,7 +432,9 @@ class SplitMerge(_ClusterMove):
     bounds: ClassVar[tuple[float, float]] = (0.05, 0.25)
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return self._steps(model, _with_weights_integrated, list(moves.XI_READS), collapsed=True)
+        if moves.has_gamma_weights(model):
+            reads, writes = list(moves.XI_READS), _reshared(model)
+            yield from self._steps(model, _with_weights_integrated, reads, writes, ["log_q"])
 
 
 @attrs.frozen
@@ -406,6 +448,8 @@ class BirthDeath(_ClusterMove):
     name: ClassVar[str] = "birth_death"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        return self._steps(
-            model, _with_fresh_weights, ["z", "log_q", "log_kernel"], collapsed=False
-        )
+        propose: _Proposing = _with_fresh_weights
+        writes = ["log_q", *_reshared(model)]
+        if not moves.has_gamma_weights(model):
+            propose = partial(_with_any_weights, writes := _leaves(model))
+        return self._steps(model, propose, ["z", *model.weights.keys, "log_kernel"], writes, [])

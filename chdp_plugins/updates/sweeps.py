@@ -11,9 +11,10 @@ from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
 from chdp_plugins.updates.laplace.posterior import FittedStart
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
+from chdp_plugins.updates.swap import Swap
 from chdp_plugins.updates.weights import KernelRefresh, Rescale, Weights, Xi
 
-_BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
+_BOLD_MOVES = (ClusterSearch(), BirthDeath(), Swap(), Rescale(), KernelRefresh(), SplitMerge())
 # Beside the shaped moves, the walk is left with clusters that were born after warm-up.
 _RESTS = 7
 

@@ -9,6 +9,7 @@ from numpy.random import Generator
 
 from chdp_core import Model, State, Stats, Step, moves
 from chdp_core.numerics import LogGamma, accept, log_sum_exp
+from chdp_plugins.updates.trials import stand_apart
 
 
 @attrs.frozen
@@ -63,7 +64,7 @@ class Rescale:
     def steps(self, model: Model) -> Iterator[Step]:
         def run(rng: Generator, state: State) -> None:
             log_q = state["log_q"]
-            total = LogGamma(moves.gamma_shape(state).sum()).draw(rng, log_q.shape[:1])
+            total = LogGamma(moves.gamma_shape(state).sum(axis=-1)).draw(rng, log_q.shape[:1])
             state["log_q"] = log_q + (total - log_sum_exp(log_q))[:, None]
 
         if moves.has_gamma_weights(model):
@@ -86,14 +87,14 @@ class KernelRefresh(moves.Occasional):
 
     def steps(self, model: Model) -> Iterator[Step]:
         for part in model.kernels:
-            if moves.separable(part, "component"):
+            if stand_apart(part, "component"):
                 yield self._step(moves.KernelTarget(model, part, moves.has_gamma_weights(model)))
 
     def _step(self, target: moves.KernelTarget) -> Step:
         part = target.part
         whole = moves.over(part, "component")
         per_group = moves.over(part, "group")
-        by_group = set(per_group) <= set(whole) and moves.separable(part, "group")
+        by_group = set(per_group) <= set(whole) and stand_apart(part, "group")
 
         def run(rng: Generator, state: State) -> Stats | None:
             if not self.due(rng, target.model):

@@ -1,1 +1,1 @@
-"""Weight priors: C-HDP, HDP and DDP."""
+"""Weight priors: C-HDP, HDP and DDP, and their rivals."""

@@ -121,7 +121,7 @@ def expression_curves(
 def _rows_at(fit: Fit, grid: pd.DataFrame) -> Data:
     """The lines of a weight table as rows without responses."""
     data, columns = fit.model.data, {}
-    for name in (name for part in fit.model.kernels for name in part.columns):
+    for name in fit.model.covariates:
         heading = "group" if name == fit.recipe.data.group else name
         heading = f"covariate_{name}" if f"covariate_{name}" in grid else heading
         columns[name] = grid[heading].to_numpy(data.columns[name].dtype)

@@ -10,6 +10,7 @@ import numpy as np
 from chdp_core import Array, Fit
 from chdp_core.data import dense
 from chdp_core.draws import Draws, spread
+from chdp_core.moves import is_discrete
 from chdp_core.numerics import filled
 from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index, partition_distances
 from chdp_plugins.analyses.partitions.point import point_partition
@@ -146,7 +147,8 @@ def unmoved(draws: Draws) -> list[str]:
         for name, key in part.keys.items():
             # A lone weight is 1, and a triangular matrix has zeros, however they are sampled.
             free = np.ravel(one[name] != other[name])
-            if key not in model.fixed and free.any():
+            # A discrete variable may rightly be sure of its value.
+            if key not in model.fixed and free.any() and not is_discrete(part, name):
                 values = few.array(key).reshape(*few.shape, -1)[..., free]
                 if ((values == values[:, :1]).all(axis=1).mean(axis=1) > _UNMOVED).any():
                     found.append(key)

@@ -82,7 +82,8 @@ class Findings:
         return {"findings": [{"kind": each.kind, "text": each.text} for each in self.found]}
 
     def _periods(self) -> Mapping[str, float | None]:
-        periods: dict[str, float | None] = {}
+        own = self._fit.model.weights.columns
+        periods: dict[str, float | None] = {n: None for n in own if n != self._fit.job.group_column}
         for part in self._fit.model.kernels:
             if (name := part.plugin.covariate) != self._fit.job.group_column:
                 periods.setdefault(name, None)

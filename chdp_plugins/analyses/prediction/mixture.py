@@ -36,7 +36,9 @@ def log_weights(model: Model, params: Mapping[str, Params]) -> Array:
     log_q = model.weights.plugin.log_weights(params[model.weights.derived])
     logits = centred(log_q)[group]
     for part in model.kernels:
-        logits += part.plugin.log_kernel(part.x, group, params[part.derived])
+        logits += part.table(params[part.derived])
+    if model.weights.by_row:
+        logits += model.weights.row_table(params[model.weights.derived])
     return logits - log_sum_exp(logits)[:, None]
 
 

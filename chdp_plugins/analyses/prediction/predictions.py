@@ -79,7 +79,7 @@ class Predictions:
 
     def _need_exchangeable_groups(self, wanted: str) -> None:
         column, model = self._job.group_column, self._job.model
-        if any(column in part.columns for part in model.kernels):
+        if column in model.covariates:
             raise ChdpError(
                 f"This fit has no weights for {wanted}: with {model.weights.plugin.name!r} weights "
                 f"and a kernel on {column!r}, the groups are fixed categories of a covariate, not "
@@ -235,26 +235,34 @@ class Predictions:
         if scope not in _SCOPES:
             raise ChdpError(f"Unknown scope {scope!r}. {suggestion(scope, _SCOPES)}")
         model, column = self._job.model, self._job.group_column
-        covariates = [name for part in model.kernels for name in part.columns]
+        covariates = model.covariates
+        of_groups = model.weights.traits.group_columns
         if scope != "group":
             self._need_exchangeable_groups("a new group" if scope == "new" else "the population")
         if isinstance(rows, pd.DataFrame):  # Columns that weights do not need may be left out.
             spare = {
                 k: weights.typical(v)[0]
                 for k, v in model.data.columns.items()
-                if k not in covariates
+                if k not in covariates and not (scope == "group" and k in of_groups)
             }
             if scope != "group" and column is not None:
                 spare[column] = model.data.groups[0]
             rows = rows.assign(**{name: spare[name] for name in spare if name not in rows})
         data = self._job.data if rows is None else self._read(rows)
         group, groups = data.group, data.groups
+        if scope == "new" and not weights.draws_new_groups(model):
+            raise ChdpError(
+                f"This fit has no weights for a new group: {model.weights} or a kernel cannot draw "
+                "the variables of a group that it knows nothing of. It may need group_columns."
+            )
         if scope == "new":
             groups = model.data.groups + weights.unseen_names(model, 1)
             group = np.full(len(data), len(groups) - 1)
         elif scope == "global":
             group, groups = np.zeros_like(group), ("global",)
-        return weights.rows_at(model, group, groups, {k: data.columns[k] for k in covariates})
+        is_new = scope == "group" and len(groups) > len(model.data.groups)
+        kept = (*covariates, *(of_groups if is_new else ()))
+        return weights.rows_at(model, group, groups, {k: data.columns[k] for k in kept})
 
 
 # Of each row over all the draws, if its mean must be simulated.

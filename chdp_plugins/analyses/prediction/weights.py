@@ -30,7 +30,7 @@ def global_weights(draws: Draws, rows: Data, seed: int) -> Iterator[Array]:
     """(n, J) log p_j(x), where p_j(x) ∝ p_j K(x | ψ_j), for each draw, whatever the rows' groups.
 
     It takes p and ψ from each plugin's ``global_params``. Failing that, it is the average of the
-    weights of new groups. Where the weight prior pools the groups, it is their common weights.
+    weights of new groups, or else of the fitted ones. Pooled groups have their common weights.
     """
     fitted, count = draws.model, len(rows)
     parts = fitted.weighting
@@ -42,12 +42,25 @@ def global_weights(draws: Draws, rows: Data, seed: int) -> Iterator[Array]:
         for values in draws.each(key for part in parts for key in part.keys.values()):
             yield log_weights(model, {p.derived: _global(p, values) for p in parts})
     else:
-        group, place = np.indices((_NEW_GROUPS, count)).reshape(2, -1)
-        groups = fitted.data.groups + unseen_names(fitted, _NEW_GROUPS)
-        tiled = take(fitted, rows, place)
-        tiled = attrs.evolve(tiled, group=group + len(fitted.data.groups), groups=groups)
+        new = unseen_names(fitted, _NEW_GROUPS) if draws_new_groups(fitted) else ()
+        groups = fitted.data.groups + new
+        chosen = np.arange(len(groups))[-len(new) :]
+        group, place = np.indices((len(chosen), count)).reshape(2, -1)
+        tiled = attrs.evolve(take(fitted, rows, place), group=chosen[group], groups=groups)
         for logs in group_weights(draws, tiled, seed):
-            yield np.logaddexp.reduce(logs.reshape(_NEW_GROUPS, count, -1)) - np.log(_NEW_GROUPS)
+            yield np.logaddexp.reduce(logs.reshape(len(chosen), count, -1)) - np.log(len(chosen))
+
+
+def draws_new_groups(model: Model) -> bool:
+    """False for a plugin that needs something of a group that a made-up one lacks, as its name."""
+    groups = model.data.groups + unseen_names(model, 1)
+    try:
+        for part in model.on(attrs.evolve(model.data.take(np.arange(1)), groups=groups)).weighting:
+            with np.errstate(all="ignore"):
+                part.draw(np.random.default_rng(0))
+    except (LookupError, ValueError, ChdpError):
+        return False
+    return True
 
 
 def cluster_weights(
@@ -184,6 +197,8 @@ def _axis(column: Array, points: int) -> Array:
 
 def _points_needed(part: Part, draws: Draws) -> int:
     """Enough points for every rise and fall of the kernel, in a typical draw."""
+    if part.by_row:
+        return _POINTS
     if len(part.columns) > 1:
         return _MAP_POINTS
     x = part.plugin.encode(between_ends(part.data.columns[part.plugin.covariate], _MOST_POINTS))
@@ -222,8 +237,8 @@ def covariate_grid(
     levels. The grid coarsens to stay within its size; if a cross of five points a covariate is
     still too large, they vary one at a time. With ``along``, only that covariate varies.
     """
-    kernels = [part for part in draws.model.kernels if part.plugin.covariate != skip]
-    columns = {name: part.data.columns[name] for part in kernels for name in part.columns}
+    model = draws.model
+    columns = {name: model.data.columns[name] for name in model.covariates if name != skip}
     if along is not None and along not in columns:
         raise ChdpError(f"{along!r} is not a covariate of this fit. {suggestion(along, columns)}")
     if points is not None and points < 2:
@@ -231,7 +246,7 @@ def covariate_grid(
     varying = {name: column for name, column in columns.items() if along in (None, name)}
     labels = {name: column for name, column in varying.items() if _is_text(column)}
     wanted: dict[str, int] = {}
-    for part, name in ((each, name) for each in kernels for name in each.columns):
+    for part, name in ((each, name) for each in model.weighting for name in each.columns):
         if name not in varying or name in labels:
             continue
         if part.traits.categorical:

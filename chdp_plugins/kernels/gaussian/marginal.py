@@ -108,7 +108,7 @@ class GaussianMarginal:
             if state.sweep % interval:
                 return None
             params = state.params(part)
-            shape = gamma_shape(state)
+            shape = gamma_shape(state) + np.zeros(layout)
             log_f = np.ascontiguousarray(state["log_likelihood"] if held is None else held)
             rest = other_kernels(state, part)
             log_rest = _NO_MATRIX if rest is None else np.ascontiguousarray(rest)
@@ -121,7 +121,8 @@ class GaussianMarginal:
                 log_bandwidth=_two_level(part, params, "log_bandwidth"),
             )
             # The choice rests on the shapes alone, which these moves do not change.
-            visit = (shape > _MINOR_SHARE * shape.sum()) | (rng.random(len(shape)) < minor_chance)
+            is_major = (shape > _MINOR_SHARE * shape.sum(axis=1, keepdims=True)).any(axis=0)
+            visit = is_major | (rng.random(len(is_major)) < minor_chance)
             tuning = marginal_loops.Tuning(
                 np.flatnonzero(visit),
                 np.flatnonzero(~visit),

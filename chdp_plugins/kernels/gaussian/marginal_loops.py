@@ -227,7 +227,7 @@ class TwoLevel(NamedTuple):
 
 
 class Priors(NamedTuple):
-    """(J,) the Gamma shapes a_j, and the kernel's two priors."""
+    """(D, J) the Gamma shapes, and the kernel's two priors."""
 
     shape: Array
     centre: TwoLevel
@@ -269,11 +269,11 @@ def _weight_prior(curve: Curve, shape: float) -> float:
 
 
 @_inline
-def _curve_prior(curve: Curve, j: int, values: Values, priors: Priors) -> float:
+def _curve_prior(curve: Curve, d: int, j: int, values: Values, priors: Priors) -> float:
     centre = (curve.centre - values.centre_mean[j]) ** 2 / priors.centre.spread
     bandwidth = (curve.log_bandwidth - values.log_bandwidth_mean[j]) ** 2
     bandwidth /= priors.log_bandwidth.spread
-    return _weight_prior(curve, priors.shape[j]) - 0.5 * (centre + bandwidth)
+    return _weight_prior(curve, priors.shape[d, j]) - 0.5 * (centre + bandwidth)
 
 
 @_inner
@@ -301,7 +301,7 @@ def _move_curve(
     fit = log_likelihood(curve, rows, first, last)
 
     # Gamma(a) is Gamma(a + 1) × Uniform^(1/a), whose log does not underflow.
-    shape = priors.shape[j]
+    shape = priors.shape[d, j]
     log_q = math.log(rng.standard_gamma(shape + 1)) + math.log(rng.random()) / shape
     fresh = Curve(log_q, curve.centre, curve.log_bandwidth)
     new_fit = log_likelihood(fresh, rows, first, last)
@@ -318,7 +318,8 @@ def _move_curve(
             new, jacobian = apply_map(kind, curve, step, tuning.pivot[d, j])
             new_fit = log_likelihood(new, rows, first, last)
             likelihood = new_fit - fit
-            prior = _curve_prior(new, j, values, priors) - _curve_prior(curve, j, values, priors)
+            prior = _curve_prior(new, d, j, values, priors)
+            prior -= _curve_prior(curve, d, j, values, priors)
             if accept_one(rng, likelihood + prior + jacobian, record.tally):
                 curve = new
                 fit = new_fit
@@ -361,7 +362,8 @@ def _shift_component(
         new = apply_map(kind, curve, step, tuning.pivot[d, j]).curve
         new_fits[d] = log_likelihood(new, rows, starts[d], starts[d + 1])
         likelihood += new_fits[d] - fits[d]
-        weight_prior += _weight_prior(new, priors.shape[j]) - _weight_prior(curve, priors.shape[j])
+        shape = priors.shape[d, j]
+        weight_prior += _weight_prior(new, shape) - _weight_prior(curve, shape)
     mean_prior = -step * (means[j] - top.mean + step / 2) / top.variance
     if not accept_one(rng, likelihood + weight_prior + mean_prior, record.tally):
         return fits

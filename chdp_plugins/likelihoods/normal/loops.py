@@ -226,7 +226,7 @@ def reallocate(
 
     Args:
         turns: each turn's row, group, (J,) log K − log(1 + S), and uniform number.
-        weights: the counts N (D, J) and the Gamma shapes (J,).
+        weights: the counts N and the Gamma shapes, each (D, J).
         posterior: what ``posterior_roots`` returns.
         prior: its factor as (1, P + G, P + G), ω₀ and G.
     """
@@ -252,7 +252,7 @@ def reallocate(
             score[j] += pull[turn, j]
             top = max(top, score[j])
         for j in range(size):
-            total += (urns[d, j] + shape[j]) * math.exp(score[j] - top)
+            total += (urns[d, j] + shape[d, j]) * math.exp(score[j] - top)
             score[j] = total
         new = 0
         while new < size - 1 and score[new] <= uniform[turn] * total:

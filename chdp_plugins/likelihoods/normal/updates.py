@@ -213,7 +213,10 @@ class NormalReallocate(moves.Occasional):
             loops.reallocate(
                 z,
                 (rows, group[rows], pull, rng.random(len(rows))),
-                (state["counts"].copy(), moves.gamma_shape(state)),
+                (
+                    state["counts"].copy(),
+                    moves.gamma_shape(state) + np.zeros(state["counts"].shape),
+                ),
                 whitened.table,
                 posterior,
                 (whitened.prior_root[None], whitened.dof, len(state.data.responses)),

@@ -112,7 +112,7 @@ def _forecasts(fit: Fit) -> Section:
             draw,
         )
     ]
-    if fit.model.kernels:
+    if fit.model.covariates:
         caption = "The largest group's weights at its last rows and, on grey, at the steps ahead."
         figures += [Plot(caption, lambda f: plots.plot_future_weights(fit, ax=f.subplots()), 2.6)]
     return Section("Forecasts", figures=figures)

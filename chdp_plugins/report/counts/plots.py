@@ -198,7 +198,7 @@ def plot_expression(
         along: a covariate; by default the first. With none, there is a point for each group.
         curves: ``expression_curves`` along it, if they are at hand.
     """
-    along = along or next((part.columns[0] for part in fit.model.kernels), None)
+    along = along or next(iter(fit.model.covariates), None)
     curves = expression.expression_curves(fit, gene, along=along) if curves is None else curves
     along = None if along == fit.recipe.data.group else along
     heading = f"covariate_{along}" if f"covariate_{along}" in curves else along or "group"

@@ -146,7 +146,7 @@ def _height(genes: list[str]) -> float:
 
 def _expression(fit: Fit, genes: list[str], few: list[str]) -> Section:
     captured = "capture_efficiency" in fit.model.variables
-    along = next((part.columns[0] for part in fit.model.kernels), None)
+    along = next(iter(fit.model.covariates), None)
     along = None if along == fit.recipe.data.group else along
 
     def cells(figure: Figure) -> None:

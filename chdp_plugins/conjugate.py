@@ -14,14 +14,12 @@ import numpy as np
 from numpy.random import Generator
 from scipy.sparse import csr_array
 
-from chdp_core.data import Array, Data
-from chdp_core.errors import ChdpError
-from chdp_core.model import Model, Part
-from chdp_core.moves.plates import over
+from chdp_core import Array, ChdpError, Data, Model, Params, Part, State, Step, Update, Variable
+from chdp_core.moves import over
 from chdp_core.numerics import Beta, Gamma, InverseGamma, LogDirichlet, Normal, log_sum_exp
-from chdp_core.protocols import Params, Step, Update, Variable
-from chdp_core.state import State
 from chdp_core.traits import FitsComponents
+
+__all__ = ["Conjugate", "ConjugateGibbs"]
 
 
 class Family:
