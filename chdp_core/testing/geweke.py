@@ -29,7 +29,7 @@ _CHAINS, _LENGTH, _EXACT_DRAWS = 160, 8, 1000
 # Long enough for adaptive steps to leave their starting proposals.
 _WARMUP = 120
 _MOST_ENTRIES = 6
-# A step that takes coupled components for independent ones errs only where the rows pin them down.
+# A step that takes coupled components for independent ones may err only where rows pin them down.
 _ROWS_IF_COUPLED = 150
 # An update that never moves keeps every distribution, so it must not pass for that reason.
 _PROPOSALS_TO_JUDGE = 400
@@ -159,9 +159,16 @@ def _holding(state: State) -> State:
 
 
 def check_geweke(case: Case, rng: Generator, refit: bool = False) -> str:
+    """On the case's own rows; and on many, if the weights or a kernel couple the components."""
+    parts, summary = case.model.weighting, _compare_moments(case, rng, refit)
+    if any(coupled(part, name, "component") for part in parts for name in over(part, "component")):
+        more = _compare_moments(attrs.evolve(case, rows=_ROWS_IF_COUPLED), rng, refit)
+        summary += f"; on {_ROWS_IF_COUPLED} rows, {more}"
+    return summary
+
+
+def _compare_moments(case: Case, rng: Generator, refit: bool) -> str:
     """Adapt on one chain, freeze, and compare the first two moments of every quantity's ranks."""
-    if any(coupled(p, n, "component") for p in case.model.weighting for n in over(p, "component")):
-        case = attrs.evolve(case, rows=_ROWS_IF_COUPLED)
 
     def start() -> State:
         state = joint_draw(rng, case.model, _WARMUP)

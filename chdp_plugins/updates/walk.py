@@ -225,9 +225,8 @@ class _Turn:
         counts = _sum_to(plates, ("group", "component"), counts.reshape(-1, size))
         if counts.shape != self._layout[: counts.ndim]:
             return np.full(free.shape, -1.0)
-        return (self._spread(counts, self._point.value) + np.zeros(self._layout)).reshape(
-            free.shape
-        )
+        zeros = np.zeros(self._layout)
+        return (self._spread(counts, zeros) + zeros).reshape(free.shape)
 
     def _steps(self) -> None:
         walk, rng, state, shape = self._walk, self._rng, self._state, self._point.free.shape

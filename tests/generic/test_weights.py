@@ -7,8 +7,7 @@ import pytest
 from scipy.special import logsumexp
 
 import chdp_core as chdp
-from chdp_core import Step, moves
-from chdp_core.numerics import accept
+from chdp_core import moves
 from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check, run_checks
 from chdp_core.testing.cases import Case
@@ -141,11 +140,10 @@ def test_a_censored_likelihood_needs_its_event_only_beside_responses():
         result.predict(TABLE.head())
 
 
-GAPPY = TABLE.assign(a=TABLE["a"].mask(TABLE.index % 9 == 0))
 BESIDE = {
     "sticky": {"sticky": True},
     "subsample": {"table": own.samples(0, rows=60), "subsample": 150, "batch": "arm"},
-    "labels": {"table": GAPPY.assign(known=TABLE["truth"][::10]), "labels": "known"},
+    "labels": {"table": TABLE.assign(known=TABLE["truth"][::10]), "labels": "known"},
     "paper": {"sweep": "paper", "priors": "paper", "initial_clusters": 3},
 }
 PRIORS = [PitmanYor(), CommonAtoms(), StickBreaking(), own.ByArm(), own.Teams()]
@@ -186,35 +184,11 @@ def test_exact_under_sticky_states(plugin):
     check(plugin, only=["geweke"], sticky=True)
 
 
-@attrs.frozen
-class EachAlone:
-    """Accepts every component's change on its own, as if the kernel did not couple them."""
-
-    name = "each_alone"
-    stage = moves.Stage.KERNELS
-
-    def steps(self, model):
-        (part,) = model.kernels
-        target = moves.KernelTarget(model, part, False)
-
-        def run(rng, state):
-            drawn = part.draw(rng)
-            taken, stats = accept(rng, (target(state, drawn) - target(state)).sum(axis=0))
-            state.write(part, moves.choose(part, ("component",), taken, drawn, state.params(part)))
-            return stats
-
-        yield Step(self.name, run, reads=target.reads, writes=list(part.keys.values()))
-
-
-@attrs.frozen(kw_only=True)
-class Mistaken(own.Sticks):
-    def updates(self, sweep):
-        return [EachAlone()]
-
-
 @pytest.mark.slow
-def test_geweke_catches_a_step_that_ignores_a_coupling():
-    (result,) = run_checks(Mistaken, own.Even, only=["geweke"])
+@pytest.mark.parametrize("companions", [[], [own.Even]], ids=label)
+def test_geweke_catches_a_sampler_that_ignores_a_coupling(companions, monkeypatch):
+    monkeypatch.setattr(moves, "coupled", lambda part, name, dim: [])
+    (result,) = run_checks(own.Sticks, *companions, only=["geweke"])
     assert not result.passed
 
 

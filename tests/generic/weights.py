@@ -118,7 +118,7 @@ class Teams:
     def variables(self, data):
         return [
             Variable("team", "group", Categorical(np.log([0.5, 0.3, 0.2]))),
-            Variable("log_w", ("component", "side"), LogGamma(0.5), coords={"side": range(3)}),
+            Variable("log_w", ("component", "squad"), LogGamma(0.5), coords={"squad": range(3)}),
         ]
 
     def log_weights(self, params):
