@@ -1,6 +1,6 @@
-"""Metaclusters on tables, from default runs.
+"""Metaclusters on simulated tables, and the shared covariance, from default runs.
 
-    python recipes/benchmarks/tables.py [labelled] [study] [blobs] [shapes] [density] [--seeds N]
+    python recipes/benchmarks/tables.py [study] [blobs] [shapes] [density] [--seeds N]
 
 ``density`` is the held-out log density a row under the default prior, less that under
 ``covariance = "free"``, which was release 1.0's; its runs are those of priors.py.
@@ -71,7 +71,6 @@ def density(seeds):
 
 if __name__ == "__main__":
     parts = {
-        "labelled": partial(recover, LABELLED),
         "study": partial(recover, STUDY),
         "blobs": partial(recover, BLOBS),
         "shapes": partial(recover, SHAPES),
