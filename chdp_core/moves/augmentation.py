@@ -7,6 +7,7 @@ With ξ_i ~ Exp(Σ_j q_jd K_ij), the allocation's likelihood is, for each j and 
 and a Gamma(a_j, 1) weight integrates out to Γ(N_jd + a_j) / Γ(a_j) · (1 + S_jd)^−(N_jd + a_j).
 """
 
+from contextlib import suppress
 from typing import cast
 
 import attrs
@@ -44,10 +45,11 @@ def keeps_gamma_promise(part: Part) -> bool:
         may = part.traits.has(HasGammaWeights) or not part.traits.has(BringsUpdates)
         may = may and "log_q" in part.variables and not part.by_row
         rng = np.random.default_rng(0)
-        with np.errstate(all="ignore"):
+        ignored = () if part.traits.has(HasGammaWeights) else (Exception,)
+        with np.errstate(all="ignore"), suppress(*ignored):
             trials = (_is_gamma_at(part, part.draw(rng)) for _ in range(_TRIALS))
             part.memory[HasGammaWeights] = may and all(trials)
-    return part.memory[HasGammaWeights]
+    return part.memory.setdefault(HasGammaWeights, False)
 
 
 def _is_gamma_at(part: Part, params: Params) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
+from functools import partial
 from itertools import cycle, islice
 
 import attrs
@@ -14,8 +15,7 @@ from chdp_core.protocols import Params
 PLATES = ("obs", "group", "component")
 # What a plugin does is tried at so many prior draws at least, and on so many rows at most.
 _TRIALS, _ROWS = 12, 200
-# What sound code may raise at a draw from a vague prior.
-_VAGUE_DRAW = (ValueError, ArithmeticError)
+_same = partial(np.allclose, rtol=1e-9, atol=1e-12, equal_nan=True)
 
 
 class _Recorder(dict[str, Array]):
@@ -77,7 +77,7 @@ def separable(part: Part, dim: str) -> bool:
 def _draws(part: Part, count: int) -> Iterator[dict[str, Array]]:
     rng = np.random.default_rng(0)
     for _ in range(count):
-        with suppress(*_VAGUE_DRAW):
+        with suppress(ValueError, ArithmeticError):  # A vague prior may overflow.
             yield part.draw(rng)
 
 
@@ -99,19 +99,23 @@ def coupled(part: Part, name: str, dim: str) -> list[str]:
     at a time are drawn anew, in such a way that each is tried against each other.
     """
     if (coupled, name, dim) not in part.memory:
-        places, found = np.arange(len(part.coords[dim])), set()
+        places, found = np.arange(len(part.coords[dim])), list[set[str]]()
         bits = [places >> bit & 1 for bit in range((len(places) - 1).bit_length())]
         halves = [bit == side for bit in bits for side in (0, 1)]
         rng, count = np.random.default_rng(1), max(len(halves), _TRIALS)
         for half, params in zip(islice(cycle(halves), count), _draws(part, count), strict=False):
-            with np.errstate(all="ignore"), suppress(*_VAGUE_DRAW):
+            with (
+                np.errstate(all="ignore"),
+                suppress(Exception),
+            ):  # A fit's first trial names a fault.
                 fresh = {name: part.variables[name].given(params).draw(rng, part.shape(name))}
                 changed = params | choose(part, (dim,), half, fresh, params)
-                spared = (_terms(part, each, dim, ~half) for each in (params, changed))
-                for (term, before), (_, after) in zip(*spared, strict=True):
-                    if not np.allclose(before, after, rtol=1e-9, atol=1e-12, equal_nan=True):
-                        found.add(term)
-        part.memory[coupled, name, dim] = sorted(found)
+                old, new = (list(_terms(part, each, dim, ~half)) for each in (params, changed))
+                pairs = zip(old, new, strict=True)
+                found.append({term for (term, a), (_, b) in pairs if not _same(a, b)})
+        # If no trial could be made, nothing may be assumed.
+        assumed = {name, part.derived} if halves and not found else set()
+        part.memory[coupled, name, dim] = sorted(assumed.union(*found))
     return part.memory[coupled, name, dim]
 
 

@@ -154,9 +154,9 @@ def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
     names = [options.group, options.id, options.batch, options.labels]
     if allocation := allocation_in(spec):
         names += Traits.of(allocation).columns
-    weights = structure.as_table(structure.plugin_table(spec.get("weights", {})), "weights")
-    if "name" in weights:
-        flags = Traits.of(structure.build_plugin("weights", spec["weights"], "weights", providers))
+    with suppress(ChdpError):  # It may be left to a default. A mistake in it is reported later.
+        weights = structure.build_plugin("weights", spec.get("weights", {}), "weights", providers)
+        flags = Traits.of(weights)
         names += [*flags.columns, *flags.group_columns]
     for index, kernel in enumerate(kernels):
         if "name" in kernel and "," in str(kernel.get("covariate")):

@@ -11,8 +11,8 @@ import attrs
 
 from chdp_core.errors import ChdpError, suggestion
 from chdp_core.recipe.options import DataOptions, SamplerOptions
-from chdp_core.recipe.structure import join, plugin_table, shallow
-from chdp_core.registry import provided
+from chdp_core.recipe.structure import build, join, plugin_table, shallow
+from chdp_core.registry import installed, provided
 
 Spec: TypeAlias = dict[str, Any]
 
@@ -143,7 +143,12 @@ def _assign(node: Any, keys: list[str], value: Any, place: str, *, keep: bool = 
     if not isinstance(table, Mapping):
         raise ChdpError(f"Cannot set {join(place, keys[0])}: {place} is {node!r}, not a table.")
     new = _assign(table.get(keys[0]), keys[1:], value, join(place, keys[0]), keep=keep)
-    return {key: each for key, each in {**table, keys[0]: new}.items() if each is not None}
+    table = {key: each for key, each in {**table, keys[0]: new}.items() if each is not None}
+    entry = installed().entry_of(type(node)) if hasattr(node, "name") else None
+    if entry and keys[0] != "name" and installed().find(entry.kind, entry.name) is not entry.cls:
+        # As a table, an instance of a built-in would become the extension that has its name.
+        return build(entry.cls, {key: each for key, each in table.items() if key != "name"}, place)
+    return table
 
 
 def _position(items: list[Any], keys: list[str], place: str) -> tuple[int, list[str]]:

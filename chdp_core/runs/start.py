@@ -159,3 +159,5 @@ def _improve(rng: Generator, state: State, part: Part) -> None:
             state[part.key(name)] = value
         except WrongShape as error:
             raise ChdpError(f"In the start of {part}, {error}") from None
+    if part is state.model.weights and np.isnan(state[part.derived]).any():
+        raise ChdpError(f"At the start of {part}, log_weights holds NaN.")

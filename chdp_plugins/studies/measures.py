@@ -90,7 +90,7 @@ def chdp_measures() -> dict[str, Measure]:
 
 # The columns of results.csv before and after the measures.
 KEYS = ["dataset", "replicate", "variant", "seed"]
-REMARKS = ["updates", "error", "notes", "warnings"]
+REMARKS = ["error", "notes", "warnings"]
 _HOOK = "chdp_measures"
 
 

@@ -53,6 +53,12 @@ class Study:
     summary: pd.DataFrame
     differences: pd.DataFrame
     _caveats: tuple[str, ...] = ()
+    _updates: Sequence[tuple[str, ...]] = ()
+
+    @property
+    def _cells(self) -> pd.DataFrame:
+        """The table, with the names of each cell's updates."""
+        return self.table.assign(updates=list(self._updates) or [()] * len(self.table))
 
     @property
     def dataset(self) -> xr.Dataset:
@@ -79,7 +85,7 @@ class Study:
         text = {key: {"dtype": "S1"} for key in ("dataset", "replicate", "variant")}
         with atomically(folder / "results.nc") as path, LIBRARY:
             dataset.to_netcdf(path, engine="netcdf4", encoding=text)
-        frames = self.table, self.summary, self.differences
+        frames = self._cells, self.summary, self.differences
         write_study_report(folder / "report.html", self.name, frames, self._caveats)
 
     def plot(self, kind: str = "cells", dataset: str | None = None) -> "Figure":
@@ -119,7 +125,7 @@ class Study:
                 if len(shown):
                     grid = by_variant(shown, column, self.table["variant"])
                     blocks.append(f"{title}\n{grid.to_string(line_width=100)}")
-            cells = self.table[self.table["dataset"] == dataset]
+            cells = self._cells[self.table["dataset"] == dataset]
             doubts = tables.sampling_doubts(cells, self.baseline).values()
             said = dict.fromkeys(sentence for own in doubts for sentence in own.values())
             if sentences := [*calibration.verdicts(cells), *said]:
@@ -198,6 +204,7 @@ def _study(
         summary=tables.summary_table(table),
         differences=tables.difference_table(table, heldout, baseline),
         caveats=tuple(dict.fromkeys(each for cell in cells for each in cell.caveats)),
+        updates=[cell.updates for cell in cells],
         **names,
     )
 

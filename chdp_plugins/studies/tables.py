@@ -66,7 +66,6 @@ def tidy_table(
             | dict(found[WHOLE].scores)
             | {name: values.mean() for name, values in heldout[cell].items()}
             | {
-                "updates": " ".join(cell.updates),
                 "error": " ".join(place + error for error, place in errors.items() if error),
                 "notes": " ".join([*cell.notes, *unscored]),
                 "warnings": " ".join(dict.fromkeys([*cell.caveats, *found[WHOLE].warnings])),
@@ -180,11 +179,14 @@ def ranking_titles(estimates: pd.DataFrame) -> dict[str, str]:
 
 
 def sampling_doubts(cells: pd.DataFrame, baseline: str) -> dict[str, dict[str, str]]:
-    """Why a variant's difference on one data set may be the sampler's: a clause and a sentence."""
+    """Why a variant's difference on one data set may be the sampler's: a clause and a sentence.
+
+    ``cells`` has the further column ``updates``.
+    """
     variants = dict(list(cells.groupby("variant", sort=False)))
 
     def updates(variant: str) -> list[str]:
-        return list(dict.fromkeys(" ".join(variants[variant]["updates"]).split()))
+        return list(dict.fromkeys(name for own in variants[variant]["updates"] for name in own))
 
     doubts: dict[str, dict[str, str]] = {name: {} for name in variants if name != baseline}
     for variant, found in doubts.items():

@@ -7,6 +7,7 @@ they did, so the ratio is that of the weights' and kernels' priors times that of
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import Any, ClassVar
 
 import attrs
@@ -28,19 +29,19 @@ def _reordered(part: Part, params: Params, order: Array) -> dict[str, Array]:
     }
 
 
-def _is_exchangeable(part: Part) -> bool:
-    """Whether, at a prior draw, moving each component one place on changes nothing else."""
+def _is_exchangeable(part: Part) -> bool | None:
+    """Whether moving each component one place on changes nothing else; None if it is not known."""
     if _is_exchangeable not in part.memory:
         rows, order = np.arange(len(part.data))[:_PROBED_ROWS], np.arange(part.components) - 1
-        few = part.on_rows(rows)
-        with np.errstate(all="ignore"):
+        few, pairs = part.on_rows(rows), list[Any]()
+        with np.errstate(all="ignore"), suppress(Exception):  # A fit's first trial names a fault.
             params = part.of_rows(part.draw(np.random.default_rng(0)), rows)
             moved = params | _reordered(part, params, order)
-            pairs: list[Any] = [(few.log_prior(params), few.log_prior(moved))]
+            pairs.append((few.log_prior(params), few.log_prior(moved)))
             for table in (few.table, few.row_table)[: 1 + part.by_row]:
                 pairs.append((table(params)[:, order], table(moved)))
-        part.memory[_is_exchangeable] = all(np.allclose(*pair, equal_nan=True) for pair in pairs)
-    return part.memory[_is_exchangeable]
+            part.memory[_is_exchangeable] = all(np.allclose(a, b, equal_nan=True) for a, b in pairs)
+    return part.memory.setdefault(_is_exchangeable, None)
 
 
 def _log_target(state: State) -> float:
@@ -57,7 +58,8 @@ class Swap:
     keeps_kinds: ClassVar[bool] = True
 
     def steps(self, model: Model) -> Iterator[Step]:
-        if all(map(_is_exchangeable, model.weighting)) or not _is_exchangeable(model.likelihood):
+        is_ordered = False in map(_is_exchangeable, model.weighting)
+        if not (is_ordered and _is_exchangeable(model.likelihood)):
             return
         writes = ["z", *(p.key(name) for p in model.parts for name in over(p, "component"))]
         yield Step(self.name, self.run, reads=model.variables, writes=writes)

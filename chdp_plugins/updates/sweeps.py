@@ -14,7 +14,7 @@ from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
 from chdp_plugins.updates.swap import Swap
 from chdp_plugins.updates.weights import KernelRefresh, Rescale, Weights, Xi
 
-_BOLD_MOVES = (ClusterSearch(), BirthDeath(), Swap(), Rescale(), KernelRefresh(), SplitMerge())
+_BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
 # Beside the shaped moves, the walk is left with clusters that were born after warm-up.
 _RESTS = 7
 
@@ -29,6 +29,8 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     if name == "default":
         brought = {update.name for update in updates}
         updates += [move for move in _BOLD_MOVES if move.name not in brought]
+        if model.steps_of(Swap()):
+            updates.append(Swap())
     left = unserved(model, updates)
     shaped = _shaped_moves(model, left) if name == "default" else []
     walk = Metropolis(rests=_RESTS if shaped else 0)

@@ -31,7 +31,6 @@ def failure(plugin, *companions, name, **options):
         (planted.GlobalGenerator, "seeding", "the simulated responses"),
         (planted.ResolvesAgain, "saving", "resolved again"),
         (planted.Unbounded, "bounded", "never exceed 1"),
-        (planted.Competing, "independence", "for one component depends on 'apex' of another"),
         (planted.Recentred, "independence", "depends on the other rows"),
         (planted.FalselyHyper, "shapes", "uses 'apex', which is declared hyper"),
         (planted.EvidenceAdrift, "component_posterior", "total mass"),
@@ -40,6 +39,12 @@ def failure(plugin, *companions, name, **options):
 )
 def test_mistake_in_a_model(plugin, name, words):
     assert words in failure(plugin, name=name)
+
+
+def test_a_kernel_may_couple_the_components_and_is_told_so():
+    (result,) = run_checks(planted.Competing, only=["independence"])
+    assert result.passed
+    assert "'apex' couples the components" in result.detail
 
 
 @pytest.mark.parametrize(

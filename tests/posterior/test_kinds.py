@@ -116,7 +116,9 @@ def some_types():
     return cells.fitted(fitted, batch="sample", chains=1), new
 
 
-@pytest.mark.parametrize("genes", [slice(None), np.arange(150)[::-1][:140]], ids=["all", "most"])
+@pytest.mark.parametrize(
+    "genes", [slice(None), np.flatnonzero(np.arange(150) % 15)[::-1]], ids=["all", "most"]
+)
 def test_new_cells_are_annotated_and_a_new_type_is_novel(some_types, genes):
     fit, new = some_types[0], some_types[1][:, genes].copy()
     fit.annotate(new)

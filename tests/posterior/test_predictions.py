@@ -74,7 +74,7 @@ def test_the_table_averages_the_draws_and_keeps_incomplete_rows_in_place(fit):
         found["mean_y"], fit.predict_mean(rows).mean(("chain", "draw"))[:, 0]
     )
     assert found.loc[3].isna().tolist() == [False] + [True] * 7
-    assert found.loc[4].isna().tolist() == [False, True] + [False] * 5
+    assert found.loc[4].isna().tolist() == [False, True] + [False] * 5 + [True]
     assert "log_density" not in fit.predict(NEW.drop(columns="y"))
     assert fit.predict(rows.loc[[3]])["mean_y"].isna().all()
     with pytest.raises(ChdpError, match="needs the responses"):
