@@ -34,7 +34,7 @@ def _is_exchangeable(part: Part) -> bool | None:
     if _is_exchangeable not in part.memory:
         rows, order = np.arange(len(part.data))[:_PROBED_ROWS], np.arange(part.components) - 1
         few, pairs = part.on_rows(rows), list[Any]()
-        with np.errstate(all="ignore"), suppress(Exception):  # A fit's first trial names a fault.
+        with np.errstate(all="ignore"), suppress(Exception):  # The probe names a fault.
             params = part.of_rows(part.draw(np.random.default_rng(0)), rows)
             moved = params | _reordered(part, params, order)
             pairs.append((few.log_prior(params), few.log_prior(moved)))
