@@ -19,7 +19,7 @@ PAPER = {1: 0.96, 2: 0.90, 3: 1.0}
 
 
 def replicate(number, seed):
-    """ARI of the fit and of the two baselines; for simulation 3, true and false global markers."""
+    """ARI at both levels and of the two baselines; for simulation 3, true and false markers."""
     simulation, true_model = paper_simulation(number, seed), BayNorm(capture_prior=(3, 2))
     fit = chdp.fit(
         simulation.data,
@@ -31,7 +31,9 @@ def replicate(number, seed):
         jobs=1,
         progress=False,
     )
-    figures = [fit.score(simulation.truth)["ari"]]
+    figures = [
+        fit.score(simulation.truth, level=each)["ari"] for each in ("cluster", "metacluster")
+    ]
     for density in (true_model.log_predictive, true_model.log_density):
         joint = density(simulation.data, simulation.params) + simulation.log_probability
         figures.append(adjusted_rand_index(joint.argmax(axis=1), simulation.truth))
@@ -48,13 +50,14 @@ if __name__ == "__main__":
     replicates = int(sys.argv[1]) if sys.argv[1:] else 10
     for number, reported in PAPER.items():
         results = np.array([replicate(number, seed) for seed in range(replicates)])
-        ari, baseline, told = results[:, :3].mean(axis=0)
+        ari, fused, baseline, told = results[:, :4].mean(axis=0)
         print(
-            f"Simulation {number}: mean ARI {ari:.3f}, least {results[:, 0].min():.3f}; with the "
-            f"true parameters {baseline:.3f} ({told:.3f}); the paper {reported:.2f}",
+            f"Simulation {number}: mean ARI {ari:.3f}, least {results[:, 0].min():.3f}; "
+            f"of the metaclusters {fused:.3f}; with the true parameters {baseline:.3f} "
+            f"({told:.3f}); the paper {reported:.2f}",
             flush=True,
         )
-    for parameter, (true, false) in (("mean", results.T[3:5]), ("dispersion", results.T[5:])):
+    for parameter, (true, false) in (("mean", results.T[4:6]), ("dispersion", results.T[6:])):
         print(
             f"  markers of the {parameter}: {true.min():.0f} to {true.max():.0f} of the 70 called, "
             f"and {false.sum():.0f} others in all"
