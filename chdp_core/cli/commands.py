@@ -187,7 +187,6 @@ def fit(
     }
     del options["covariate"], options["prior_only"]
     if prior_only:
-        del options["jobs"], options["scheduler"], options["trace_only"]
         return _say(str(chdp.draw_prior(**options)), f"Results are in {out}")
     result = chdp.fit(**options)  # The other flags are its arguments of the same names.
     _conclude(result, out)

@@ -7,13 +7,15 @@ from itertools import cycle, islice
 
 import attrs
 import numpy as np
+import pandas as pd
+from numpy.random import Generator
 
 from chdp_core.data import Array
 from chdp_core.model import Model, Part
 from chdp_core.protocols import Params
 
 PLATES = ("obs", "group", "component")
-# What a plugin does is tried at so many prior draws at least, and on so many rows at most.
+# What a plugin does is tried at so many prior draws at least, and on about so many rows.
 _TRIALS, _ROWS = 12, 200
 _same = partial(np.allclose, rtol=1e-9, atol=1e-12, equal_nan=True)
 
@@ -103,6 +105,7 @@ def coupled(part: Part, name: str, dim: str) -> list[str]:
         bits = [places >> bit & 1 for bit in range((len(places) - 1).bit_length())]
         halves = [bit == side for bit in bits for side in (0, 1)]
         rng, count = np.random.default_rng(1), max(len(halves), _TRIALS)
+        rows = _trial_rows(rng, part)
         for half, params in zip(islice(cycle(halves), count), _draws(part, count), strict=False):
             with (
                 np.errstate(all="ignore"),
@@ -110,7 +113,9 @@ def coupled(part: Part, name: str, dim: str) -> list[str]:
             ):  # A fit's first trial names a fault.
                 fresh = {name: part.variables[name].given(params).draw(rng, part.shape(name))}
                 changed = params | choose(part, (dim,), half, fresh, params)
-                old, new = (list(_terms(part, each, dim, ~half)) for each in (params, changed))
+                old, new = (
+                    list(_terms(part, each, dim, ~half, rows)) for each in (params, changed)
+                )
                 pairs = zip(old, new, strict=True)
                 found.append({term for (term, a), (_, b) in pairs if not _same(a, b)})
         # If no trial could be made, nothing may be assumed.
@@ -119,7 +124,17 @@ def coupled(part: Part, name: str, dim: str) -> list[str]:
     return part.memory[coupled, name, dim]
 
 
-def _terms(part: Part, params: Params, dim: str, kept: Array) -> Iterator[tuple[str, Array]]:
+def _trial_rows(rng: Generator, part: Part) -> Array:
+    """Some at random, and one of every group and every category."""
+    data, order = part.data, rng.permutation(len(part.data))
+    labels = [data.group, *(each for each in data.columns.values() if each.dtype.kind == "O")]
+    firsts = [order[~pd.Series(each[order]).duplicated()] for each in labels]
+    return np.unique(np.concatenate([order[:_ROWS], *firsts]))
+
+
+def _terms(
+    part: Part, params: Params, dim: str, kept: Array, rows: Array
+) -> Iterator[tuple[str, Array]]:
     """Each term that has entries along ``dim``, with those that are ``kept``."""
     for name, variable in part.variables.items():
         density = np.asarray(variable.given(params).log_density(params[name]))
@@ -131,7 +146,6 @@ def _terms(part: Part, params: Params, dim: str, kept: Array) -> Iterator[tuple[
         yield part.derived, part.table(params).compress(kept, axis=int(dim == "component"))
     if part.derived == "log_weights" and not part.by_row:
         return
-    rows = np.arange(0, len(part.data), len(part.data) // _ROWS + 1)
     some, given = part.on_rows(rows), part.of_rows(params, rows)
     table = some.row_table(given) if part.by_row else some.table(given)
     if dim == "component":

@@ -65,8 +65,14 @@ def _of_groups(table: Table, name: str, labels: Array, fitted: Data) -> Array:
     rows = dict(zip(group_names(fitted)[complete], np.flatnonzero(complete), strict=True))
     places = np.array([rows.get(label, -1) for label in labels], dtype=int)
     values, is_new = old[places], (places < 0) & ~is_missing(labels)
-    if is_new.any():
-        values[is_new] = _like(table, name, old)[is_new]
+    if is_new.any() or name in table:
+        given = _like(table, name, old)
+        values[is_new] = given[is_new]
+        for row in np.flatnonzero((places >= 0) & ~is_missing(given) & (given != values))[:1]:
+            warn(
+                f"The group {labels[row]!r} was fitted with {values[row]} for {name!r}, and keeps "
+                f"that. To predict it at {given[row]}, give it a new name."
+            )
     if old.dtype.kind == "O" and (unseen := set(distinct(values)) - set(distinct(old))):
         raise ChdpError(
             f"A new group has {first_few(sorted(unseen))} for {name!r}, which no fitted group has."
@@ -138,14 +144,16 @@ def _assemble_new(source: Opened, recipe: Recipe, fitted: Data) -> Data:
         labels = match_labels(table.labels(column), fitted.groups, is_group=True)
     responses = _genes_at_hand(source, recipe, fitted)
     y, gaps = _new_responses(source, recipe, fitted, responses)
-    has_responses = not isinstance(y, np.ndarray) or not np.isnan(y).all()
-    uncensored = {} if has_responses else Traits.of(recipe.likelihood).uncensored
+    is_blank = np.isnan(y).all(axis=1) if isinstance(y, np.ndarray) else np.zeros(len(table), bool)
+    uncensored = Traits.of(recipe.likelihood).uncensored
     columns = {}
     for name, old in fitted.columns.items():
         if name == column and old.dtype.kind == "O":
             columns[name] = labels.copy()
         elif name in uncensored:
             columns[name] = np.full(len(table), uncensored[name], old.dtype)
+            if not is_blank.all():
+                columns[name][~is_blank] = _like(table, name, old)[~is_blank]
         elif name in Traits.of(recipe.weights).group_columns:
             columns[name] = _of_groups(table, name, labels, fitted)
         else:

@@ -14,10 +14,10 @@ import pandas as pd
 
 from chdp_core import ChdpError, Fit, State
 from chdp_core.errors import diverted
-from chdp_core.recipe.job import prepare
+from chdp_core.recipe.job import Job, prepare
 from chdp_core.recipe.spec import Spec, override
 from chdp_plugins.streams import Stream
-from chdp_plugins.studies.design import DataSet, Replicate, Truth, layered, replicates
+from chdp_plugins.studies.design import DataSet, Design, Replicate, Truth, layered, replicates
 
 # The name that ``study.simulation`` has for this, and what the ranks' columns begin with.
 PRIOR, RANK = "prior", "rank_"
@@ -41,23 +41,30 @@ def quantities(state: State) -> dict[str, float]:
     return found | {key: float(state[key]) for key in free if np.ndim(state[key]) == 0}
 
 
-def prior_replicates(
-    dataset: DataSet, base: Spec, baseline: Spec, data: Any
-) -> Iterator[Replicate]:
+def _frozen(spec: Spec, job: Job) -> Spec:
+    """The spec with every prior as the job has set it, and with no file to read."""
+    saved = job.recipe.to_mapping()
+    kept = {key: value for key, value in spec.items() if key not in _MODEL}
+    kept |= {key: saved[key] for key in _MODEL if key in saved}
+    return override(kept, {"data.path": None, "data.metadata": None})
+
+
+def prior_replicates(dataset: DataSet, design: Design, data: Any) -> Iterator[Replicate]:
     """On the rows' own groups and covariates, with the priors that their responses have set."""
     options = attrs.evolve(dataset.options, simulation=None, replicates=1)
-    given = next(replicates(attrs.evolve(dataset, options=options), base, data))
-    job = prepare(layered(given.spec, baseline), given.source)
-    model, saved = job.model, job.recipe.to_mapping()
+    given = next(replicates(attrs.evolve(dataset, options=options), design.base, data))
+    specs = {name: layered(given.spec, settings) for name, settings in design.variants.items()}
+    jobs = {name: prepare(spec, given.source) for name, spec in specs.items()}
+    specs = {name: _frozen(specs[name], job) for name, job in jobs.items()}
+    job, model = jobs[design.baseline], jobs[design.baseline].model
+    columns = {name: values for each in jobs.values() for name, values in each.data.columns.items()}
     if len(model.data) != job.data.complete().sum() or model.data.kinds is not None:
         raise ChdpError(
             "The simulation 'prior' cannot draw responses for a likelihood that conditions on "
             "other rows, nor for rows with data.labels."
         )
-    spec = {key: value for key, value in given.spec.items() if key not in _MODEL}
-    spec |= {key: saved[key] for key in _MODEL if key in saved}
-    spec = override(spec, {"data.path": None, "data.metadata": None})
-    rows = attrs.evolve(job.data.take(job.data.complete()), row=np.arange(len(model.data)))
+    rows = attrs.evolve(job.data, columns=columns).take(job.data.complete())
+    rows = attrs.evolve(rows, row=np.arange(len(rows)))
     for number in range(1, (dataset.options.replicates or 1) + 1):
         rng = np.random.default_rng([number, Stream.SIMULATION])
         with np.errstate(all="ignore"), diverted():
@@ -67,7 +74,7 @@ def prior_replicates(
             state.replace_responses(np.where(np.isnan(rows.y), np.nan, y) if rows.has_gaps else y)
             true = {name: (value, rng.random()) for name, value in quantities(state).items()}
         truth = Truth(labels=state["z"].astype(str).astype(object), quantities=true)
-        yield Replicate(str(number), attrs.evolve(rows, y=state.data.y), spec, truth)
+        yield Replicate(str(number), attrs.evolve(rows, y=state.data.y), given.spec, truth, specs)
 
 
 def ranks(fit: Fit, true: Mapping[str, tuple[float, float]]) -> dict[str, float]:
@@ -105,8 +112,9 @@ def verdicts(cells: pd.DataFrame) -> Iterator[str]:
                 f"{', '.join(failed)} are not uniform. Its prior is not the baseline's, its chains "
                 "are too short, or its sampler is wrong."
             )
+        elif (gap := np.sqrt(np.log(2 * len(p) / _LEVEL) / (2 * count))) > 0.5:
+            yield f"{variant} has too few replicates, {count}, for its calibration to be judged."
         else:
-            gap = min(np.sqrt(np.log(2 * len(p) / _LEVEL) / (2 * count)), 1)
             yield (
                 f"{variant} shows no miscalibration in {len(p)} quantities. With {count} "
                 f"replicates, an error below about {gap:.0%} in a probability would not show."

@@ -88,7 +88,7 @@ class Cells:
         updates = {}
         for variant, settings in design.variants.items():
             with _at(f"Variant {variant!r} on {place}"), noting(caveats[variant]):
-                spec = layered(replicate.spec, settings)
+                spec = replicate.specs.get(variant) or layered(replicate.spec, settings)
                 specs[variant] = override(spec, {"sampler.seed": design.seeds[0]})
                 job = jobs[variant] = prepare(specs[variant], replicate.source)
                 if job.data.subsample:
@@ -143,9 +143,8 @@ def plan_cells(design: Design, data: Any) -> Cells:
     cells = Cells()
     for dataset in design.datasets:
         with _at(f"Data set {dataset.name!r}"):
-            baseline = design.variants[design.baseline]
             listed = list(
-                prior_replicates(dataset, design.base, baseline, data)
+                prior_replicates(dataset, design, data)
                 if dataset.options.simulation == PRIOR
                 else replicates(dataset, design.base, data)
             )

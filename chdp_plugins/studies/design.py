@@ -283,12 +283,17 @@ _SUFFIXES = (".csv", ".tsv", ".gz", ".xlsx", ".parquet", ".h5ad", ".h5")
 
 @attrs.frozen(eq=False)
 class Replicate:
-    """A source of rows, and the recipe for them before any variant."""
+    """A source of rows, and the recipe for them before any variant.
+
+    Attributes:
+        truth, specs: for a draw from the prior, what was drawn, and each variant's whole recipe.
+    """
 
     name: str
     source: Any
     spec: Spec
     truth: "Truth | None" = None
+    specs: Mapping[str, Spec] = attrs.field(factory=dict)
 
 
 @attrs.frozen(eq=False, kw_only=True)

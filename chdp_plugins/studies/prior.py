@@ -27,6 +27,8 @@ if TYPE_CHECKING:
 _DRAWS = 500
 # Curves are kept for so many draws, and for the components that reach this weight.
 _CURVE_DRAWS, _LEAST_WEIGHT = 12, 0.01
+# The arguments of ``fit`` that have no effect here.
+_OF_SAMPLING = ("jobs", "scheduler", "trace_only", "progress")
 _FILES = ("prior_clusters.csv", "prior_weights.csv", "prior.html")
 
 
@@ -101,6 +103,7 @@ def draw_prior(
         overwrite: replace those files, if they are there.
         options: as for ``fit``. ``draws`` is the number of draws, 500 by default.
     """
+    options = {key: value for key, value in options.items() if key not in _OF_SAMPLING}
     spec = spec_from_arguments(response=response, group=group, covariates=covariates, **options)
     job = prepare(override(spec, settings or {}), data)
     paths = [Path(out) / name for name in _FILES] if out is not None else []

@@ -57,7 +57,9 @@ class StickBreaking:
         return cls(components=3, columns=("x", "site"), text_columns=("site",), splines=4)
 
     def with_covariates(self, columns: Sequence[str], text_columns: Sequence[str]) -> Self:
-        return attrs.evolve(self, columns=tuple(columns), text_columns=tuple(text_columns))
+        every = dict.fromkeys([*self.columns, *columns])
+        text = dict.fromkeys([*self.text_columns, *text_columns])
+        return attrs.evolve(self, columns=tuple(every), text_columns=tuple(text))
 
     def resolve(self, data: Data, priors: str) -> Self:
         def scale(name: str) -> list[Any]:
@@ -65,9 +67,17 @@ class StickBreaking:
                 return sorted(set(data.columns[name]))
             return list(ContinuousKernel(covariate=name).resolve(data, priors).range)
 
-        if self.scales is not None and len(self.scales) != len(self.columns):
-            raise ValueError(f"scales needs one entry for each of {list(self.columns)}.")
-        return attrs.evolve(self, scales=self.scales or [scale(name) for name in self.columns])
+        def kinds(scales: Any) -> list[set[bool]]:
+            return [{isinstance(each, str) for each in np.ravel(own).tolist()} for own in scales]
+
+        if self.scales is None:
+            return attrs.evolve(self, scales=[scale(name) for name in self.columns])
+        if kinds(self.scales) != [{data.columns[name].dtype.kind == "O"} for name in self.columns]:
+            raise ValueError(
+                f"scales needs an entry for each of {list(self.columns)}: the categories of one "
+                "that is text, and two numbers for any other."
+            )
+        return self
 
     def terms(self, data: Data) -> Array:
         """(n, B) what the coefficients multiply. A new category has no term."""
@@ -146,7 +156,7 @@ class ProbitSticks:
     name: ClassVar[str] = "probit_sticks"
 
     def steps(self, model: Model) -> Iterator[Step]:
-        if parts_in(model, "sticks"):
+        if parts_in(model, "sticks") and not model.kernels:
             reads = ["z", *model.weights.keys]
             yield Step(self.name, _run, reads=reads, writes=["stick_mean", "stick"])
 

@@ -8,6 +8,7 @@ from scipy.special import logsumexp
 
 import chdp_core as chdp
 from chdp_core import moves
+from chdp_core.numerics import Normal
 from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check, run_checks
 from chdp_core.testing.cases import Case
@@ -41,6 +42,32 @@ def test_couplings_and_discrete_variables_are_found():
     assert moves.coupled(Case.around(PitmanYor, []).part, "stick", "component") == ["log_q"]
     assert moves.coupled(teams, "log_w", "component") == moves.coupled(teams, "team", "group") == []
     assert [moves.is_discrete(teams, name) for name in teams.variables] == [True, False]
+
+
+@pytest.mark.parametrize(
+    "group", [np.arange(300) % 2, np.arange(5000) == 1234], ids=["turns", "rare"]
+)
+def test_a_coupling_of_groups_is_found_however_the_rows_lie(group):
+    @attrs.frozen(kw_only=True)
+    class AgainstFirst(own.Sticks):
+        def variables(self, data):
+            return [chdp.Variable("rise", own.PAIR, Normal(0.0, 1.0))]
+
+        def log_kernel(self, x, group, params):
+            return -np.square(params["rise"][group] + params["rise"][0])
+
+    x, names = np.linspace(0, 1, len(group)), {"responses": ("y",), "groups": ("a", "b")}
+    data = chdp.Data(y=x[:, None], group=group.astype(int), columns={"x": x}, **names)
+    part = chdp.Part(AgainstFirst(covariate="x", range=(0, 1)), data, 3, "log_kernel:x")
+    assert moves.coupled(part, "rise", "group") == [part.derived]
+
+
+def test_stick_breaking_keeps_its_columns_and_checks_their_scales():
+    assert StickBreaking(columns=("arm",)).with_covariates(["x"], []).columns == ("arm", "x")
+    assert "probit_sticks" not in updates(StickBreaking, STICKS)
+    for scales in ([["a", "b"]], [[]], [[0, 1], [0, 1]]):
+        with pytest.raises(chdp.ChdpError, match="scales needs an entry for each of"):
+            fit(weights=StickBreaking(scales=scales), covariates="x")
 
 
 def test_each_prior_gets_the_moves_that_it_allows():
@@ -112,6 +139,10 @@ def test_a_new_group_is_predicted_in_its_own_arm():
     assert off < 2 < 4 < on
     known = result.predict(pd.DataFrame({"donor": ["d0", "d1"]}))["mean_a"]
     assert known[0] < 2 < 4 < known[1]
+    by_arm = result.predict_weights(new[["arm"]], scope="new").mean(("chain", "draw"))
+    np.testing.assert_allclose(by_arm, result.predict_weights(new).mean(("chain", "draw")))
+    with pytest.warns(chdp.ChdpWarning, match="'d0' was fitted with off for 'arm'"):
+        result.predict(pd.DataFrame({"donor": ["d0"], "arm": ["on"]}))
     with pytest.raises(chdp.ChdpError, match="has third for 'arm', which no fitted group has"):
         result.predict(new.assign(arm="third"))
     with pytest.raises(chdp.ChdpError, match="arm"):
@@ -136,6 +167,8 @@ def test_a_censored_likelihood_needs_its_event_only_beside_responses():
     check(own.Lifetimes, only=["density"], effort=0.25)
     result = fit(TABLE.assign(died=TABLE.index % 5 > 0), likelihood=own.Lifetimes())
     assert np.isfinite(result.predict(TABLE[["donor"]].head())["mean_a"]).all()
+    mixed = TABLE.head(2).assign(a=[0, None], b=[0, None], died=[1, None])
+    assert np.isfinite(result.predict(mixed)["mean_a"]).all()
     with pytest.raises(chdp.ChdpError, match="died"):
         result.predict(TABLE.head())
 

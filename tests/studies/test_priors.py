@@ -71,6 +71,16 @@ def test_a_verdict_says_when_the_samplers_differ_or_have_not_converged(tmp_path)
         found.plot("ranks")
 
 
+def test_in_a_calibration_each_variant_keeps_its_own_model():
+    variants = {"blind": {"weights": "hdp"}, "seeing": {}}
+    study = {"simulation": "prior", "replicates": 2, "holdout": [], "variants": variants}
+    recipe = BASE | {"kernels": [{"covariate": "x"}], "study": study}
+    found = chdp.compare(recipe, data=TABLE, **QUIET)
+    assert found.table["rank_alpha"].notna().all()
+    assert "seeing ran other updates than blind: with kernel_refresh" in repr(found)
+    assert "too few replicates" in repr(found)
+
+
 @pytest.mark.slow
 def test_calibration_passes_the_baseline_and_fails_another_prior(tmp_path):
     variants = {"right": {}, "wrong": {"weights.alpha_0_prior": [20.0, 1.0]}}
