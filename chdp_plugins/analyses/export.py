@@ -13,6 +13,7 @@ import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.data import dense
+from chdp_core.draws import spread
 from chdp_core.errors import diverted
 from chdp_core.files import replacing
 from chdp_core.recipe.job import Job
@@ -21,7 +22,9 @@ from chdp_plugins.analyses.partitions.clustering import Assigned
 from chdp_plugins.readers.chunks import read_rows
 
 # The cells whose counts show whether an AnnData is the fitted one.
-_COMPARED = 20
+_COMPARED = 200
+# Other values are the fitted cells' if so many of them are among the tenth most like their own.
+_ALIKE, _FEWEST_SHARED = 0.8, 20
 
 # What a spreadsheet would run. Signs alone, as in the genotype "+/-", compute nothing.
 _FORMULA = re.compile(r"\s*(?:[=@].|[+-].*\w)", re.DOTALL)
@@ -105,16 +108,36 @@ def places_of(adata: Any, data: Data | Assigned) -> Array | None:
 
 
 def _has_other_counts(fit: Fit, adata: Any, places: Array) -> bool:
-    """Cells of two samples may have the same names. Values that are no counts tell nothing."""
+    """Cells of two samples may have the same names."""
     if not fit.model.likelihood.traits.sparse or fit.data.subsample:
         return False
+    chosen = spread(len(places), _COMPARED)
+    cells, fitted = adata[chosen].copy(), fit.data.y[places[chosen]]
     try:
         with diverted():
-            some = read_rows(fit.job, adata[:_COMPARED].copy())
+            some = read_rows(fit.job, cells)
     except ChdpError:
-        return False
-    fitted = fit.data.y[places[:_COMPARED]][:, np.isin(fit.data.responses, some.responses)]
+        return _are_unlike(cells, fitted, fit.data.responses)
+    fitted = fitted[:, np.isin(fit.data.responses, some.responses)]
     return not np.array_equal(dense(fitted), dense(some.y))
+
+
+def _are_unlike(cells: Any, counts: Any, genes: tuple[str, ...]) -> bool:
+    """For values that were logged or scaled, or cut to some genes. Too few genes tell nothing."""
+    columns = pd.Index(genes).get_indexer(cells.var_names)
+    if cells.X is None or min(np.count_nonzero(columns >= 0), len(cells)) < _FEWEST_SHARED:
+        return False
+
+    def standard(values: Array) -> Array:
+        for axis in (0, 1):
+            values = values - values.mean(axis, keepdims=True)
+            values /= values.std(axis, keepdims=True) + 1e-12
+        return values
+
+    theirs = standard(np.nan_to_num(dense(cells.X[:, columns >= 0])))
+    likeness = theirs @ standard(np.log1p(dense(counts[:, columns[columns >= 0]]))).T
+    closer = (likeness > likeness.diagonal()[:, None]).mean(axis=1)
+    return bool(np.mean(closer < 0.1) < _ALIKE)
 
 
 def _predicted(fit: Fit, adata: Any) -> tuple[pd.DataFrame, Array]:
@@ -161,6 +184,8 @@ def add_clusters(adata: Any, key: str, table: pd.DataFrame, *probabilities: Arra
         adata.obs[f"{key}_label"] = pd.Categorical(table["label"].to_numpy(object))
     if "novel" in table:
         adata.obs[f"{key}_novel"] = table["novel"].fillna(False).to_numpy(bool)
+    elif f"{key}_novel" in adata.obs:  # Another fit left it.
+        del adata.obs[f"{key}_novel"]
 
 
 def storable(table: pd.DataFrame) -> pd.DataFrame:

@@ -7,6 +7,9 @@ its nearest rows, fitted or new, because a few like cells show what one noisy ce
 
 Each third of the fitted rows is in turn scored as if it were new. A row is novel if at most the
 share ``rate`` of those score as high, so about that share of ordinary new rows are called novel.
+
+Counts are first thinned to one depth. A row of a table is also novel if every cluster's density
+there is far below what the fitted rows have, since features may hide that.
 """
 
 import attrs
@@ -20,11 +23,15 @@ from chdp_core.recipe import structure
 from chdp_core.recipe.job import Job
 from chdp_core.runs.start import first_of_each
 from chdp_plugins.analyses.neighbours import nearest, thinned, whitened
+from chdp_plugins.analyses.prediction.mixture import Predictor
 from chdp_plugins.options import positive
 
 # The most fitted rows to compare with, and the new rows at a time.
 _FITTED, _NEW = 2000, 2000
 _FOLDS = 3
+_DRAWS = 10
+# A ratio of depths within this may be chance, and thinning by it would do more harm than good.
+_LIKE_DEPTH = 1.25
 
 
 @attrs.frozen(kw_only=True)
@@ -97,8 +104,23 @@ def _stacked(fitted: Data, new: Data) -> Data:
     )
 
 
+def _at_one_depth(fitted: Data, z: Array, new: Data, clusters: Array) -> list[Data]:
+    """The deeper set is thinned, by how the new cells compare with those of their clusters."""
+    depths = [np.maximum(np.ravel(each.y.sum(axis=1)), 1) for each in (fitted, new)]
+    usual = np.array([np.median(depths[0][z == k]) for k in range(z.max() + 1)])
+    ratio, rng, thin = np.median(depths[1] / usual[clusters]), np.random.default_rng(0), []
+    if 1 / _LIKE_DEPTH < ratio < _LIKE_DEPTH:
+        return [fitted, new]
+    for data, share in ((fitted, ratio), (new, 1 / ratio)):
+        y = sparse.csr_array(data.y, copy=True)
+        y.data[:] = rng.binomial(y.data.astype(np.int64), min(share, 1.0))
+        y.eliminate_zeros()
+        thin.append(attrs.evolve(data, y=y))
+    return thin
+
+
 class Novelty:
-    """Called with prepared rows, says whether each row is novel."""
+    """Called with prepared rows and their likeliest clusters, says whether each row is novel."""
 
     def __init__(self, fit: Fit) -> None:
         self._model, self._options = fit.model, novelty_options(fit.job)
@@ -108,15 +130,31 @@ class Novelty:
         texts = (each for each in fit.model.data.columns.values() if each.dtype.kind == "O")
         taken += [np.flatnonzero(first_of_each(each, _FITTED)) for each in texts]
         self._places = np.unique(np.concatenate(taken))
-        self._z = z[self._places]
+        self._z, self._fit = z[self._places], fit
 
-    def __call__(self, rows: Data) -> Array:
+    def __call__(self, rows: Data, clusters: Array) -> Array | None:
+        """None if too few rows were fitted to judge by."""
         fitted, found = self._model.data.take(self._places), []
-        if len(fitted) < _FOLDS:
-            return np.zeros(len(rows), dtype=bool)
+        if len(fitted) < max(self._options.neighbours, _FOLDS):
+            return None
         if rows.responses != fitted.responses:
-            fitted = attrs.evolve(fitted, y=fitted.y[:, np.isin(fitted.responses, rows.responses)])
+            columns = np.isin(fitted.responses, rows.responses)
+            fitted = attrs.evolve(fitted, y=fitted.y[:, columns])
+        is_counts = sparse.issparse(fitted.y)
         for block in np.array_split(np.arange(len(rows)), -(-len(rows) // _NEW)):
-            points = features(self._model, _stacked(fitted, rows.take(block)))
+            sets = [fitted, rows.take(block)]
+            if is_counts:
+                sets = _at_one_depth(fitted, self._z, sets[1], clusters[block])
+            points = features(self._model, _stacked(*sets))
             found.append(novel_among(points, self._z, self._options))
-        return np.concatenate(found)
+        if is_counts:
+            return np.concatenate(found)
+        least, middle = np.quantile(self._best_fit(fitted), [0, 0.5])
+        # This is twice as far below the middle as the worst fitted row.
+        return np.concatenate(found) | (self._best_fit(rows) < 2 * least - middle)
+
+    def _best_fit(self, rows: Data) -> Array:
+        """(n,) the highest log density that a cluster gives each row, in some refit draws."""
+        draws = self._fit.draws(refit=True, limit=_DRAWS)
+        mixtures = Predictor(draws.model, rows, self._fit.job.seed).mixtures(draws)
+        return np.max([each.log_likelihood().max(axis=1) for each in mixtures], axis=0)

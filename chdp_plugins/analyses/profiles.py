@@ -46,6 +46,8 @@ def _moments(y: Any, members: Array) -> tuple[Array, Array]:
     else:  # Squares about the middle lose no digits.
         origin, sizes = np.nan_to_num(np.nanmedian(y, axis=0)), ~np.isnan(y).T @ members
         y = np.nan_to_num(y - origin)
+        # What is left of a kind that has none of a response is other kinds' rows.
+        sizes = np.where(sizes < np.minimum(members.sum(axis=0), 1) / 2, np.nan, sizes)
     with np.errstate(invalid="ignore", divide="ignore"):
         mean, squares = ((values.T @ members / sizes).T for values in (y, y * y))
     return origin + mean, np.maximum(squares - mean**2, 0.0)

@@ -129,6 +129,44 @@ def test_new_cells_are_annotated_and_a_new_type_is_novel(some_types, genes):
     assert new.obsm["chdp_metacluster_probabilities"].shape == (len(obs), 2)
 
 
+@pytest.mark.parametrize("share", [0.4, 0.2])
+def test_shallower_cells_are_not_novel_for_that(some_types, share):
+    fit, new = some_types[0], some_types[1].copy()
+    new.X = np.random.default_rng(0).binomial(new.X.toarray().astype(int), share)
+    novel, is_known = fit.predict(new)["novel"].to_numpy(bool), new.obs["kind"] < 2
+    assert novel[is_known].mean() <= 0.1
+
+
+@pytest.mark.parametrize("genes", [150, 80])
+def test_logged_cells_are_known_by_more_than_their_names(some_types, genes):
+    fit, other = some_types[0], some_types[1][:, :genes].copy()
+    own = other.copy()
+    own.X, other.X = np.log1p(fit.data.y[:, :genes].toarray()), np.log1p(other.X.toarray())
+    fit.annotate(own)
+    assert own.obs["chdp_cluster"].astype(int).tolist() == fit.clusters["cluster"].tolist()
+    with pytest.raises(chdp.ChdpError, match="not among those that were fitted"):
+        fit.annotate(other)
+
+
+def test_a_row_off_every_line_is_novel():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(0, 10, 200)
+    y = np.where(np.arange(200) % 2, 2 * x, 20 - 2 * x) + rng.normal(0, 0.4, 200)
+    likelihood = {"name": "regression", "predictors": ["x"]}
+    fit = chdp.fit(pd.DataFrame({"x": x, "y": y}), "y", likelihood=likelihood, **SHORT)
+    new = pd.DataFrame({"x": [5, 1, 2], "y": [18, 10, 4]})
+    assert fit.predict(new)["novel"].tolist() == [True, True, False]
+
+
+def test_a_kind_has_no_profile_in_what_it_never_had_measured():
+    table = rows(240, 0)
+    table.loc[table["a"] > 4, "c"] = np.nan
+    fit = chdp.fit(table, "a,b,c", likelihood={"takes_missing": True}, **SHORT)
+    means = fit.analysis("profiles").table().pivot(index="metacluster", columns="response")["mean"]
+    assert means["c"].isna().tolist() == (means["a"] > 4).tolist()
+    assert not any("nan" in line for line in fit.analysis("profiles").lines("metacluster"))
+
+
 def test_genes_that_new_cells_lack_are_summed_out():
     """Summing the density over every count of the last gene gives the density without it."""
     adata = cells.cells(cells.raised(2, 10, 3, 5), [[0.5, 0.5]], 100)

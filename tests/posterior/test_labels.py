@@ -161,3 +161,12 @@ def test_the_posterior_is_the_unlabelled_one_times_the_labels_factor(likelihood,
     error = np.sqrt((expected.var(axis=0) + found.var(axis=0)) / 39)
     assert (np.abs(found.mean(axis=0) - expected.mean(axis=0)) <= 4 * error).all()
     assert error.max() < 0.05
+
+
+def test_the_word_na_is_not_silently_a_kind(table):
+    written = table[0].assign(known=table[0]["known"].fillna("NA"))
+    options = {"labels": "known", "chains": 1, "warmup": 5, "draws": 5, "trace_only": True}
+    with pytest.raises(chdp.ChdpError, match="holds 'NA'"):
+        chdp.fit(written, "a,b", progress=False, **options)
+    fit = chdp.fit(written, "a,b", missing=["NA"], progress=False, **options)
+    assert "NA" not in set(fit.data.kinds)

@@ -62,7 +62,9 @@ class Contact:
     neighbours: int = attrs.field(default=25, validator=positive)
     own_share: float = attrs.field(default=0.3, validator=positive)
     least_contact: float = attrs.field(default=0.19, validator=positive)
-    size_power: float = attrs.field(default=0.5, validator=attrs.validators.ge(0))
+    size_power: float = attrs.field(
+        default=0.5, validator=[attrs.validators.ge(0), attrs.validators.le(2)]
+    )
     valley_rows: float = attrs.field(default=100.0, validator=attrs.validators.ge(0))
 
     def gaps(self, sample: Sample) -> Gaps:

@@ -24,6 +24,11 @@ def check_labels(job: Job) -> None:
     count = len(kind_names(model.data))
     if not count:
         raise ChdpError(f"The column {column!r} of --labels is blank in every modelled row.")
+    if job.recipe.data.missing is None and "NA" in kind_names(model.data):
+        raise ChdpError(
+            f"The column {column!r} of --labels holds 'NA'. If that stands for an unknown kind, "
+            'set data.missing=["NA"]. If it names a kind, set data.missing=[].'
+        )
     if count >= model.components:
         raise ChdpError(
             f"The column {column!r} of --labels has {count:,} kinds, and the model has room for "

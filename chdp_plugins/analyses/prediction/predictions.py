@@ -174,7 +174,9 @@ class Predictions:
         judged = np.flatnonzero(at.observed & clusters.notna().to_numpy()[at.rows.row])
         if len(judged):
             rows = at.rows.take(judged)
-            novel.iloc[rows.row] = self._fit.analysis("novelty")(rows)
+            z = clusters.iloc[rows.row].to_numpy(int) - 1
+            if (found := self._fit.analysis("novelty")(rows, z)) is not None:
+                novel.iloc[rows.row] = found
         return novel
 
     def simulate(self, rows: Any, prior: bool, limit: int, seed: int | None) -> xr.DataArray:
