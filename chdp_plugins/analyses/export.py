@@ -112,7 +112,7 @@ def _has_other_counts(fit: Fit, adata: Any, places: Array) -> bool:
     if not fit.model.likelihood.traits.sparse or fit.data.subsample:
         return False
     chosen = spread(len(places), _COMPARED)
-    cells, fitted = adata[chosen].copy(), fit.data.y[places[chosen]]
+    cells, fitted = adata[chosen].to_memory(copy=True), fit.data.y[places[chosen]]
     try:
         with diverted():
             some = read_rows(fit.job, cells)

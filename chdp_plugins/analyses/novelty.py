@@ -14,6 +14,7 @@ there is far below what the fitted rows have, since features may hide that.
 
 import attrs
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from chdp_core import Array, Data, Fit
@@ -32,6 +33,8 @@ _FOLDS = 3
 _DRAWS = 10
 # A ratio of depths within this may be chance, and thinning by it would do more harm than good.
 _LIKE_DEPTH = 1.25
+# New cells are judged in bands of depth, each so many times deeper than the last.
+_DEPTH_BAND = 3.0
 
 
 @attrs.frozen(kw_only=True)
@@ -104,19 +107,18 @@ def _stacked(fitted: Data, new: Data) -> Data:
     )
 
 
-def _at_one_depth(fitted: Data, z: Array, new: Data, clusters: Array) -> list[Data]:
-    """The deeper set is thinned, by how the new cells compare with those of their clusters."""
-    depths = [np.maximum(np.ravel(each.y.sum(axis=1)), 1) for each in (fitted, new)]
-    usual = np.array([np.median(depths[0][z == k]) for k in range(z.max() + 1)])
-    ratio, rng, thin = np.median(depths[1] / usual[clusters]), np.random.default_rng(0), []
-    if 1 / _LIKE_DEPTH < ratio < _LIKE_DEPTH:
-        return [fitted, new]
-    for data, share in ((fitted, ratio), (new, 1 / ratio)):
-        y = sparse.csr_array(data.y, copy=True)
-        y.data[:] = rng.binomial(y.data.astype(np.int64), min(share, 1.0))
-        y.eliminate_zeros()
-        thin.append(attrs.evolve(data, y=y))
-    return thin
+def _depths(data: Data) -> Array:
+    return np.maximum(np.ravel(data.y.sum(axis=1)), 1)
+
+
+def _thinned(data: Data, share: float) -> Data:
+    """The counts, as if that share of them had been read."""
+    if share > 1 / _LIKE_DEPTH:
+        return data
+    y = sparse.csr_array(data.y, copy=True)
+    y.data[:] = np.random.default_rng(0).binomial(y.data.astype(np.int64), share)
+    y.eliminate_zeros()
+    return attrs.evolve(data, y=y if sparse.issparse(data.y) else y.toarray())
 
 
 class Novelty:
@@ -134,24 +136,41 @@ class Novelty:
 
     def __call__(self, rows: Data, clusters: Array) -> Array | None:
         """None if too few rows were fitted to judge by."""
-        fitted, found = self._model.data.take(self._places), []
+        fitted, found = self._model.data.take(self._places), np.zeros(len(rows), dtype=bool)
         if len(fitted) < max(self._options.neighbours, _FOLDS):
             return None
         if rows.responses != fitted.responses:
             columns = np.isin(fitted.responses, rows.responses)
             fitted = attrs.evolve(fitted, y=fitted.y[:, columns])
-        is_counts = sparse.issparse(fitted.y)
-        for block in np.array_split(np.arange(len(rows)), -(-len(rows) // _NEW)):
-            sets = [fitted, rows.take(block)]
-            if is_counts:
-                sets = _at_one_depth(fitted, self._z, sets[1], clusters[block])
-            points = features(self._model, _stacked(*sets))
-            found.append(novel_among(points, self._z, self._options))
-        if is_counts:
-            return np.concatenate(found)
+        depth = self._relative_depth(fitted, rows, clusters)
+        bands = np.rint(np.log(depth) / np.log(_DEPTH_BAND))
+        for band in (np.flatnonzero(bands == each) for each in np.unique(bands)):
+            ratio = np.median(depth[band])
+            reference = _thinned(fitted, ratio)
+            for block in np.array_split(band, -(-len(band) // _NEW)):
+                both = _stacked(reference, _thinned(rows.take(block), 1 / ratio))
+                found[block] = novel_among(features(self._model, both), self._z, self._options)
+        return found | self._is_improbable(fitted, rows)
+
+    def _relative_depth(self, fitted: Data, rows: Data, clusters: Array) -> Array:
+        """(n,) each row's total count over the median in its cluster; 1 for other responses."""
+        if not self._model.likelihood.traits.takes_counts or fitted.has_gaps or rows.has_gaps:
+            return np.ones(len(rows))
+        usual = pd.Series(_depths(fitted)).groupby(self._z).median()
+        return _depths(rows) / usual.to_numpy()[clusters]
+
+    def _is_improbable(self, fitted: Data, rows: Data) -> Array:
+        """(n,) whether it lies twice as far below the median density as the worst fitted row.
+
+        Densities compare only among whole rows of known batches, and not among counts.
+        """
+        if self._model.likelihood.traits.takes_counts or fitted.has_gaps:
+            return np.zeros(len(rows), dtype=bool)
+        is_comparable = ~np.isnan(rows.y).any(axis=1)
+        if batch := self._fit.recipe.data.batch:
+            is_comparable &= pd.Series(rows.columns[batch]).isin(fitted.columns[batch]).to_numpy()
         least, middle = np.quantile(self._best_fit(fitted), [0, 0.5])
-        # This is twice as far below the middle as the worst fitted row.
-        return np.concatenate(found) | (self._best_fit(rows) < 2 * least - middle)
+        return is_comparable & (self._best_fit(rows) < 2 * least - middle)
 
     def _best_fit(self, rows: Data) -> Array:
         """(n,) the highest log density that a cluster gives each row, in some refit draws."""

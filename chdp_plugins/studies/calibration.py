@@ -57,6 +57,12 @@ def prior_replicates(dataset: DataSet, design: Design, data: Any) -> Iterator[Re
     jobs = {name: prepare(spec, given.source) for name, spec in specs.items()}
     specs = {name: _frozen(specs[name], job) for name, job in jobs.items()}
     job, model = jobs[design.baseline], jobs[design.baseline].model
+    for name, other in jobs.items():
+        if (other.data.responses, type(other.data.y)) != (job.data.responses, type(job.data.y)):
+            raise ChdpError(
+                f"The variant {name!r} takes other responses than the baseline, or takes them in "
+                "another form, so it cannot be fitted to the baseline's draws."
+            )
     columns = {name: values for each in jobs.values() for name, values in each.data.columns.items()}
     if len(model.data) != job.data.complete().sum() or model.data.kinds is not None:
         raise ChdpError(

@@ -129,10 +129,12 @@ def test_new_cells_are_annotated_and_a_new_type_is_novel(some_types, genes):
     assert new.obsm["chdp_metacluster_probabilities"].shape == (len(obs), 2)
 
 
-@pytest.mark.parametrize("share", [0.4, 0.2])
+@pytest.mark.parametrize("share", [[0.4], [0.2], [1, 0.3], [1, 0.02]], ids=str)
 def test_shallower_cells_are_not_novel_for_that(some_types, share):
     fit, new = some_types[0], some_types[1].copy()
-    new.X = np.random.default_rng(0).binomial(new.X.toarray().astype(int), share)
+    new.X = np.random.default_rng(0).binomial(
+        new.X.toarray().astype(int), np.resize(share, (len(new), 1))
+    )
     novel, is_known = fit.predict(new)["novel"].to_numpy(bool), new.obs["kind"] < 2
     assert novel[is_known].mean() <= 0.1
 
@@ -156,6 +158,11 @@ def test_a_row_off_every_line_is_novel():
     fit = chdp.fit(pd.DataFrame({"x": x, "y": y}), "y", likelihood=likelihood, **SHORT)
     new = pd.DataFrame({"x": [5, 1, 2], "y": [18, 10, 4]})
     assert fit.predict(new)["novel"].tolist() == [True, True, False]
+
+
+def test_blank_cells_make_no_row_novel_whatever_the_units():
+    fit = chdp.fit(rows(200, 0) / 1e4, "a,b,c", **SHORT)
+    assert fit.predict((rows(100, 1) / 1e4).assign(c=np.nan))["novel"].mean() <= 0.1
 
 
 def test_a_kind_has_no_profile_in_what_it_never_had_measured():
