@@ -9,6 +9,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core.data import Array, dense
+from chdp_core.errors import diverted
 from chdp_core.model import Model
 from chdp_core.recipe.options import SamplerOptions
 from chdp_core.recipe.schema import Recipe
@@ -84,7 +85,8 @@ def _reloaded(case: Case) -> Model:
     )
     entries = list(registry.entries)
     try:
-        text = recipe.to_toml()
+        with diverted():  # An extension may have its name, and a run would say so.
+            text = recipe.with_providers().to_toml()
         loaded = Recipe.from_mapping(tomllib.loads(text))
         same = tomllib.loads(loaded.to_toml()) == tomllib.loads(text)
         require(same, "Its options change when saved in a recipe and loaded.")

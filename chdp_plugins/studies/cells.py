@@ -33,6 +33,7 @@ from chdp_plugins.studies.design import (
 )
 from chdp_plugins.studies.measures import measure_origins
 from chdp_plugins.studies.trials import HOLDOUTS, WHOLE, Trial, held_out, obstacle
+from chdp_plugins.updates.swap import presume
 
 OTHER_RESPONSES = (
     "It models other responses than the baseline, so its densities cannot be compared."
@@ -49,7 +50,6 @@ class Cell:
         trials: by part: the fit to every row, and one for each holdout.
         notes: why a measure is left out, or is not compared.
         caveats: the warnings that reading its rows and building its model gave.
-        updates: the names of those that its sweep runs.
         group: (n,) each input row's.
     """
 
@@ -60,7 +60,6 @@ class Cell:
     trials: dict[str, Trial]
     notes: tuple[str, ...]
     caveats: tuple[str, ...]
-    updates: tuple[str, ...]
     group: Array
 
 
@@ -85,7 +84,6 @@ class Cells:
         """The cells of one replicate. The baseline's rows and groups decide what is held out."""
         place = f"data set {dataset.name!r}, replicate {replicate.name}"
         specs, jobs, caveats = {}, {}, {variant: list[str]() for variant in design.variants}
-        updates = {}
         for variant, settings in design.variants.items():
             with _at(f"Variant {variant!r} on {place}"), noting(caveats[variant]):
                 spec = replicate.specs.get(variant) or layered(replicate.spec, settings)
@@ -94,8 +92,8 @@ class Cells:
                 if job.data.subsample:
                     raise ChdpError("A study scores every row, so it takes no data.subsample.")
                 self.inputs += input_files(job.recipe)
+                presume(job.model)  # A plugin that kills its process must meet only a worker.
                 plan = Plan.of(job)
-                updates[variant] = tuple(dict.fromkeys(each.name for each in plan.updates))
                 size = job.footprint().memory + 2 * plan.chains * plan.draws * plan.draw_bytes
                 self.task_bytes = max(self.task_bytes, size)
         with _at(f"In {place}"), noting(shared := list[str]()):
@@ -125,7 +123,6 @@ class Cells:
                         trials=trials,
                         notes=(*apart, *barred.values()),
                         caveats=tuple(dict.fromkeys(caveats[variant] + shared)),
-                        updates=updates[variant],
                         group=rows.group,
                     )
                 )

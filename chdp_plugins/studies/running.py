@@ -29,7 +29,7 @@ from chdp_plugins.studies.cells import Cell, Cells, plan_cells
 from chdp_plugins.studies.design import Design
 from chdp_plugins.studies.measures import KEYS, measure
 from chdp_plugins.studies.tables import by_variant, remarks
-from chdp_plugins.studies.trials import Outcome, Trial, attempt
+from chdp_plugins.studies.trials import WHOLE, Outcome, Trial, attempt
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -178,6 +178,7 @@ class StudyFolder:
     def save(self, key: str, outcome: Outcome) -> None:
         scores = {name: np.array(score, dtype=float) for name, score in outcome.scores.items()}
         rest = {"log_density": outcome.log_density, "warnings": np.array(outcome.warnings, str)}
+        rest["updates"] = np.array(outcome.updates, str)
         write_arrays(self._file(key), {"scores": scores, "outcome": rest})
 
     def load(self, key: str) -> Outcome | None:
@@ -188,6 +189,7 @@ class StudyFolder:
                 scores={name: float(score) for name, score in groups.get("scores", {}).items()},
                 log_density=groups["outcome"]["log_density"],
                 warnings=tuple(groups["outcome"]["warnings"].tolist()),
+                updates=tuple(map(str, groups["outcome"].get("updates", ()))),
             )
         except (ChdpError, KeyError):
             return None
@@ -204,7 +206,7 @@ def _study(
         summary=tables.summary_table(table),
         differences=tables.difference_table(table, heldout, baseline),
         caveats=tuple(dict.fromkeys(each for cell in cells for each in cell.caveats)),
-        updates=[cell.updates for cell in cells],
+        updates=[outcomes[cell.trials[WHOLE].key].updates for cell in cells],
         **names,
     )
 

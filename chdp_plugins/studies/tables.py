@@ -193,7 +193,8 @@ def sampling_doubts(cells: pd.DataFrame, baseline: str) -> dict[str, dict[str, s
         ours, theirs = updates(variant), updates(baseline)
         lacking = ", ".join(name for name in theirs if name not in ours)
         added = ", ".join(name for name in ours if name not in theirs)
-        if changes := [f"without {lacking}"] * bool(lacking) + [f"with {added}"] * bool(added):
+        changes = [f"without {lacking}"] * bool(lacking) + [f"with {added}"] * bool(added)
+        if changes and ours and theirs:  # A fit that failed has none.
             found["it ran other updates"] = (
                 f"{variant} ran other updates than {baseline}: {'; '.join(changes)}."
             )

@@ -147,12 +147,14 @@ class Outcome:
 
     Attributes:
         scores: by name, of the fit to every row.
+        updates: the names of those that the fit to every row ran.
         log_density: of each held-out row; NaN for one that the model does not score.
     """
 
     scores: Mapping[str, float] = attrs.field(factory=dict)
     log_density: Array = attrs.field(factory=lambda: np.empty(0))
     warnings: tuple[str, ...] = ()
+    updates: tuple[str, ...] = ()
     error: str = ""
 
 
@@ -263,4 +265,5 @@ def _score(job: Job, truth: Truth, measures: tuple[str, ...]) -> Outcome:
     scores = take_measures(measures, evidence)
     if truth.quantities:
         scores |= ranks(fit, truth.quantities)
-    return Outcome(scores=scores, warnings=warnings)
+    updates = tuple(dict.fromkeys(update.name for update in plan.updates))
+    return Outcome(scores=scores, warnings=warnings, updates=updates)

@@ -15,7 +15,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Model, Params, Part, State, Stats, Step
-from chdp_core.moves import over
+from chdp_core.moves import coupled, over
 from chdp_core.numerics import accept
 from chdp_plugins.updates.trials import log_allocation, with_values
 
@@ -42,6 +42,17 @@ def _is_exchangeable(part: Part) -> bool | None:
                 pairs.append((table(params)[:, order], table(moved)))
             part.memory[_is_exchangeable] = all(np.allclose(a, b, equal_nan=True) for a, b in pairs)
     return part.memory.setdefault(_is_exchangeable, None)
+
+
+def presume(model: Model) -> None:
+    """Answer the trials of a model's plugins unasked, so that every update that might apply does.
+
+    That serves to check a sweep without running the plugins. The model must never be sampled.
+    """
+    for part in model.owners:
+        part.memory[_is_exchangeable] = part is model.likelihood
+        for name, variable in part.variables.items():
+            part.memory.update({(coupled, name, dim): [] for dim in variable.dims})
 
 
 def _log_target(state: State) -> float:

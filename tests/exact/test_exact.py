@@ -45,8 +45,13 @@ def assert_matches(case, fit, draws=None):
         assert np.mean(np.asarray(draws[name])) == pytest.approx(mean, rel=0.05)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("case", THIN)
+# These take longest, and other cases have the same plugins.
+RARE = dict.fromkeys(["chdp_negative_binomial", "ddp_with_group"], pytest.mark.exhaustive)
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=RARE.get(case, pytest.mark.slow)) for case in THIN]
+)
 def test_the_default_sweep(case):
     assert_matches(case, run(case))
 

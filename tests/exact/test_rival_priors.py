@@ -81,7 +81,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
 @pytest.mark.parametrize("prior", CASES, ids=lambda prior: prior.__name__)
 def test_a_run_finds_the_enumerated_posterior(prior):

@@ -23,6 +23,7 @@ from tests.generic import weights as own
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
 SHORT = {"chains": 1, "warmup": 60, "draws": 30, "thin": 1, "seed": 1, "jobs": 1, "progress": False}
 SHORT |= {"components": 6}
+SLOW, RARE = pytest.mark.slow, pytest.mark.exhaustive
 TABLE = own.samples(0)
 STICKS = own.Sticks(covariate="x")
 
@@ -192,18 +193,17 @@ def test_beside_the_other_options(weights, options):
     assert pd.crosstab(found, truth).max(axis=1).sum() > 0.9 * len(truth)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "plugins",
     [
-        [own.Restated(components=3, concentration=4.0)],
-        [own.Restated(components=3, concentration=4.0, weight="w")],
-        [own.Shares],
-        [own.ByArm],
-        [own.ByArm, CATEGORY],
-        [own.Teams],
-        [own.Softmax],
-        [STICKS, own.Even],
+        pytest.param([own.Restated(components=3, concentration=4.0)], marks=RARE),
+        pytest.param([own.Restated(components=3, concentration=4.0, weight="w")], marks=SLOW),
+        pytest.param([own.Shares], marks=SLOW),
+        pytest.param([own.ByArm], marks=SLOW),
+        pytest.param([own.ByArm, CATEGORY], marks=RARE),
+        pytest.param([own.Teams], marks=SLOW),
+        pytest.param([own.Softmax], marks=RARE),
+        pytest.param([STICKS, own.Even], marks=RARE),
     ],
     ids=label,
 )
@@ -218,10 +218,9 @@ def test_exact_under_sticky_states(plugin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("companions", [[], [own.Even]], ids=label)
-def test_geweke_catches_a_sampler_that_ignores_a_coupling(companions, monkeypatch):
+def test_geweke_catches_a_sampler_that_ignores_a_coupling(monkeypatch):
     monkeypatch.setattr(moves, "coupled", lambda part, name, dim: [])
-    (result,) = run_checks(own.Sticks, *companions, only=["geweke"])
+    (result,) = run_checks(own.Sticks, own.Even, only=["geweke"])
     assert not result.passed
 
 

@@ -139,8 +139,13 @@ def means_of_batches(z, weights):
     return same.reshape(40, -1, same.shape[1]).sum(axis=1) / weights.reshape(40, -1).sum(1)[:, None]
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("likelihood", ["gaussian", "baynorm"])
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        pytest.param("gaussian", marks=pytest.mark.slow),
+        pytest.param("baynorm", marks=pytest.mark.exhaustive),
+    ],
+)
 def test_the_posterior_is_the_unlabelled_one_times_the_labels_factor(likelihood, monkeypatch):
     """Splits and merges are tried in every sweep, and counts are treated as large data."""
     monkeypatch.setattr(allocation, "is_large", lambda data: True)

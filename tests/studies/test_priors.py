@@ -81,7 +81,7 @@ def test_in_a_calibration_each_variant_keeps_its_own_model():
     assert "too few replicates" in repr(found)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_calibration_passes_the_baseline_and_fails_another_prior(tmp_path):
     variants = {"right": {}, "wrong": {"weights.alpha_0_prior": [20.0, 1.0]}}
     study = {"simulation": "prior", "replicates": 40, "holdout": [], "variants": variants}
