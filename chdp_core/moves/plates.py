@@ -7,7 +7,6 @@ from itertools import cycle, islice
 
 import attrs
 import numpy as np
-import pandas as pd
 from numpy.random import Generator
 
 from chdp_core.data import Array
@@ -128,7 +127,7 @@ def _trial_rows(rng: Generator, part: Part) -> Array:
     """Some at random, and one of every group and every category."""
     data, order = part.data, rng.permutation(len(part.data))
     labels = [data.group, *(each for each in data.columns.values() if each.dtype.kind == "O")]
-    firsts = [order[~pd.Series(each[order]).duplicated()] for each in labels]
+    firsts = [order[np.unique(each[order], return_index=True)[1]] for each in labels]
     return np.unique(np.concatenate([order[:_ROWS], *firsts]))
 
 

@@ -69,7 +69,10 @@ def _audit_omissions(step: Step, before: State, after: State) -> None:
     """A step that changes P(z | rest) must condition on, or integrate out, what else is in it."""
     model = before.model
     named = {*_declared_reads(before, step), *step.writes, *step.integrates_out}
-    factors = [list(part.direct.values()) for part in model.weighting]
+    factors, rng = [], np.random.default_rng(0)
+    for part in model.weighting:  # One whose table is constant has no part in it.
+        if part.by_row or not agree(part.table(part.draw(rng)), part.table(part.draw(rng))):
+            factors.append(list(part.direct.values()))
     for name, coupled in (("log_likelihood", [["z"]]), ("log_probability", [["z"], *factors])):
         for keys in coupled:
             require(

@@ -125,7 +125,7 @@ def _has_other_counts(fit: Fit, adata: Any, places: Array) -> bool:
 def _are_unlike(cells: Any, counts: Any, genes: tuple[str, ...]) -> bool:
     """For values that were logged or scaled, or cut to some genes. Too few genes tell nothing."""
     columns = pd.Index(genes).get_indexer(cells.var_names)
-    if cells.X is None or min(np.count_nonzero(columns >= 0), len(cells)) < _FEWEST_SHARED:
+    if cells.X is None or min(int(np.sum(columns >= 0)), len(cells)) < _FEWEST_SHARED:
         return False
 
     def standard(values: Array) -> Array:

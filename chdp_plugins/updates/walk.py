@@ -199,9 +199,12 @@ class _Turn:
             return now._replace(rest=np.full(self._walk.shape, np.nan))
         return point._replace(rest=np.where(inside, point.rest, -np.inf))
 
-    def _decide(self, new: _Point, log_ratio: Array) -> Array:
+    def _decide(self, new: _Point, log_ratio: Array, *, is_long: bool) -> Array:
         """``log_ratio`` is that of the variable's own prior and of the proposal."""
-        taken, stats = accept(self._rng, log_ratio + (new.rest - self._point.rest))
+        log_ratio = log_ratio + (new.rest - self._point.rest)
+        if is_long:  # So long a move may overflow, which is no fault of the plugin's.
+            log_ratio = np.where(log_ratio < np.inf, log_ratio, -np.inf)
+        taken, stats = accept(self._rng, log_ratio)
         pairs = zip(new, self._point, strict=True)
         self._point = _Point(*(np.where(self._spread(taken, a), a, b) for a, b in pairs))
         self._tally += stats
@@ -246,9 +249,8 @@ class _Turn:
         sets, acceptance = rng.permutation(shape[-1]) % MOST_PROPOSALS, np.empty(shape)
         for number in range(min(shape[-1], MOST_PROPOSALS)):
             new = self._proposed(self._point.free + np.where(sets == number, noise, 0.0))
-            acceptance[..., sets == number] = self._decide(new, new.own - self._point.own)[
-                ..., None
-            ]
+            taken = self._decide(new, new.own - self._point.own, is_long=is_idle.any())
+            acceptance[..., sets == number] = taken[..., None]
         aim = _ACCEPTANCE_SINGLY if shape[-1] <= MOST_PROPOSALS else _ACCEPTANCE_IN_SETS
         tune_scale(state, walk.label, np.where(is_idle, aim, acceptance), aim)
 
@@ -264,8 +266,4 @@ class _Turn:
             free = np.where(from_prior[..., None], drawn, free)
         new = self._proposed(free)
         cauchy = (_log_cauchy(now.free) - _log_cauchy(free)).sum(axis=-1)
-        ratio = np.where(from_prior, 0.0, new.own - now.own + cauchy)
-        # So long a jump may overflow, which is no fault of the plugin's.
-        is_sound = ratio + new.rest < np.inf
-        new = new._replace(rest=np.where(is_sound, new.rest, -np.inf))
-        self._decide(new, np.where(is_sound, ratio, 0.0))
+        self._decide(new, np.where(from_prior, 0.0, new.own - now.own + cauchy), is_long=True)

@@ -23,7 +23,15 @@ def results(name, index="variant", **settings):
 
 def test_each_recipe_is_listed_and_tested():
     names = {path.stem for path in RECIPES.glob("*.toml")}
-    assert names == {"four_models", "truncation", "counts", "var", "pax6", "calcium"}
+    assert names == {
+        "four_models",
+        "truncation",
+        "counts",
+        "var",
+        "pax6",
+        "calcium",
+        "weight_priors",
+    }
     listing = (RECIPES / "README.md").read_text("utf-8")
     assert all(f"recipes/{name}.toml --out {name}" in listing for name in names)
 
@@ -43,6 +51,14 @@ def test_four_models_takes_a_folder_of_replicates():
     assert len(planned.cells) == 40
     assert planned.cells[-1].replicate == "replicate_10"
     assert all(set(truth.labels) == set("123") for _, truth in planned.sources.values())
+
+
+@pytest.mark.slow
+def test_weight_priors():
+    """The example package, which the tests install, has a ``stick_breaking`` of its own."""
+    built_in = {"providers.weights.stick_breaking": "chdp-framework"}
+    density = results("weight_priors.toml", **built_in)["heldout_rows"]
+    assert (density.drop(["ddp", "hdp"]) > density["ddp"]).all()
 
 
 @pytest.mark.slow
