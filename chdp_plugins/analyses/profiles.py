@@ -93,7 +93,8 @@ class Profiles:
         if len(profile.mean) < 2:
             return []
         # Of a category or a count, what a kind has says more than what it lacks.
-        is_signed = np.isin(range(len(data.responses)), data.numeric) & ~sparse.issparse(data.y)
+        is_signed = np.isin(range(len(data.responses)), data.numeric)
+        is_signed &= not sparse.issparse(data.y)
         lines = []
         for mean, _, elsewhere, difference in zip(*profile, strict=True):
             size = np.nan_to_num(np.where(is_signed, np.abs(difference), difference))
