@@ -39,6 +39,8 @@ Plugin = TypeVar(
 )
 
 _SHARED_DIMS = ("obs", "group", "component", "response")
+# What a part has cached that does not depend on its rows.
+_ROW_FREE = ("traits", "declared", "variables", "keys", "direct", "memory")
 STICKY = "sticky"
 _ENRICHED = "(enriched rows)"
 
@@ -167,10 +169,10 @@ class Part(Generic[Plugin]):
         direct = {name: params[name] for name in self.direct}
         return self.traits.require(HasRowWeights).log_row_weights(self.data, direct)
 
-    def on_rows(self, rows: Array) -> Self:
-        """For some of its own rows, with the same declarations."""
-        some = attrs.evolve(self, data=self.data.take(rows))
-        vars(some).update(declared=self.declared, traits=self.traits)
+    def on_some(self, data: Data) -> Self:
+        """For some of its own rows, with the declarations and the memory that it has."""
+        some = attrs.evolve(self, data=data)
+        vars(some).update({name: getattr(self, name) for name in _ROW_FREE})
         return some
 
     def of_rows(self, params: Params, rows: Array) -> dict[str, Array]:

@@ -106,10 +106,8 @@ def coupled(part: Part, name: str, dim: str) -> list[str]:
         rng, count = np.random.default_rng(1), max(len(halves), _TRIALS)
         rows = _trial_rows(rng, part)
         for half, params in zip(islice(cycle(halves), count), _draws(part, count), strict=False):
-            with (
-                np.errstate(all="ignore"),
-                suppress(Exception),
-            ):  # A fit's first trial names a fault.
+            # A plugin's fault is named by the probe before a fit.
+            with np.errstate(all="ignore"), suppress(Exception):
                 fresh = {name: part.variables[name].given(params).draw(rng, part.shape(name))}
                 changed = params | choose(part, (dim,), half, fresh, params)
                 old, new = (
@@ -145,7 +143,7 @@ def _terms(
         yield part.derived, part.table(params).compress(kept, axis=int(dim == "component"))
     if part.derived == "log_weights" and not part.by_row:
         return
-    some, given = part.on_rows(rows), part.of_rows(params, rows)
+    some, given = part.on_some(part.data.take(rows)), part.of_rows(params, rows)
     table = some.row_table(given) if part.by_row else some.table(given)
     if dim == "component":
         yield part.derived, table[:, kept]

@@ -33,7 +33,7 @@ def _is_exchangeable(part: Part) -> bool | None:
     """Whether moving each component one place on changes nothing else; None if it is not known."""
     if _is_exchangeable not in part.memory:
         rows, order = np.arange(len(part.data))[:_PROBED_ROWS], np.arange(part.components) - 1
-        few, pairs = part.on_rows(rows), list[Any]()
+        few, pairs = part.on_some(part.data.take(rows)), list[Any]()
         with np.errstate(all="ignore"), suppress(Exception):  # The probe names a fault.
             params = part.of_rows(part.draw(np.random.default_rng(0)), rows)
             moved = params | _reordered(part, params, order)

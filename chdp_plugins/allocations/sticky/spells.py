@@ -19,15 +19,13 @@ from numpy.random import Generator
 from scipy.special import betaln, xlog1py, xlogy
 
 import chdp_core as chdp
-from chdp_core import Array, Data, Model, Params, Part, State, Stats, Step
+from chdp_core import Array, Data, Model, Params, State, Stats, Step
 from chdp_core.moves import on_complete_rows, over
 from chdp_core.moves.plates import on_rows
 from chdp_core.numerics import Beta, features
 from chdp_core.traits import FitsComponents, Generic, Traits
 
 _TEMPLATE_ROWS = 6
-# What a part has cached that does not depend on its rows.
-_ROW_FREE = ("traits", "declared", "variables", "keys", "direct", "memory")
 
 
 class Spells:
@@ -154,13 +152,6 @@ class _Posterior:
         return fit + spells.log_lasting(which, self.stay.a / (self.stay.a + self.stay.b))[:, 0]
 
 
-def _on_some(part: Part, data: Data) -> Part:
-    """On some of its rows. It must have no variable for each row."""
-    some = attrs.evolve(part, data=data)
-    vars(some).update({name: getattr(part, name) for name in _ROW_FREE})
-    return some
-
-
 class _View:
     """The model of a state's spells, with a state of its own."""
 
@@ -174,7 +165,7 @@ class _View:
         kind: Any = _FittingLikelihood if fits else _Likelihood
         likelihood = attrs.evolve(model.likelihood, plugin=kind(outer, self.spells), data=data)
         seen = data if model.weights.data is model.data else model.weights.data.take(first)
-        weights, *kernels = parts = [_on_some(part, seen) for part in model.weighting]
+        weights, *kernels = parts = [part.on_some(seen) for part in model.weighting]
         keys = {key for part in (likelihood, *parts) for key in part.keys.values()}
         fixed = {key: value for key, value in model.fixed.items() if key in keys}
         if "z" in model.fixed:
