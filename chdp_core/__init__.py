@@ -63,6 +63,7 @@ __all__ = [
     "WeightPrior",
     "compare",
     "draw_prior",
+    "effects",
     "fit",
     "hookimpl",
     "load",
@@ -85,8 +86,9 @@ _HOMES = (*_ENGINE, "fits", "runs.api")
 def __getattr__(name: str) -> Any:
     if name not in __all__:
         raise AttributeError(f"module 'chdp_core' has no attribute {name!r}")
-    if name in ("PriorDraws", "Study", "compare", "draw_prior"):
-        return getattr(import_module("chdp_core.registry").provided("chdp_core.studies"), name)
+    if name in ("PriorDraws", "Study", "compare", "draw_prior", "effects"):
+        point = "chdp_core.effects" if name == "effects" else "chdp_core.studies"
+        return getattr(import_module("chdp_core.registry").provided(point), name)
     homes = (import_module(f"chdp_core.{home}") for home in _HOMES)
     return next(getattr(home, name) for home in homes if hasattr(home, name))
 

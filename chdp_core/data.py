@@ -49,6 +49,9 @@ class Data:
         columns: covariates and predictors by name, each (n,): float64, datetime64[ns], or
             objects that are ``str`` or None.
         group_columns: (D,) each group's value of those that the weight prior names so.
+        design: by term, (D,) each group's centred row of the design, if the weight prior has one.
+        sheet: by column and then by group, the input's values that are constant within groups. No
+            model sees them.
         extras: per-row arrays that a likelihood's ``prepare`` adds, such as lagged responses.
         row: (n,) the 0-based input row.
         position: (n,) the row's place among its group's input rows; a jump marks a gap.
@@ -80,6 +83,8 @@ class Data:
     taken_for: Array | None = None
     kinds: Array | None = None
     group_columns: Mapping[str, Array] = attrs.field(factory=dict)
+    design: Mapping[str, Array] = attrs.field(factory=dict)
+    sheet: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)
 
     @row.default
     def _all_rows(self) -> Array:

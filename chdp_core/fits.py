@@ -15,7 +15,7 @@ from chdp_core.errors import ChdpError, suggestion
 from chdp_core.model import Model
 from chdp_core.recipe.job import Job
 from chdp_core.recipe.schema import Recipe
-from chdp_core.registry import installed
+from chdp_core.registry import installed, provided
 from chdp_core.state import State
 from chdp_core.trace import data_from_trace
 
@@ -313,6 +313,13 @@ class Fit:
         of the one named ``along``, with the others at their median or commonest value.
         """
         return self.predictor.weight_curves(rows, scope, along, points, probability, level)
+
+    def effects(self, design: str | None = None, **options: Any) -> pd.DataFrame:
+        """Which metaclusters change with a design, by default the fit's own: effects.csv.
+
+        The ``options`` are those of ``chdp_core.effects``.
+        """
+        return provided("chdp_core.effects").effects(self, design, **options)
 
     @property
     def monitored(self) -> dict[str, Array]:

@@ -29,6 +29,7 @@ from chdp_core.traits import (
     HasRowWeights,
     Prepares,
     Resolves,
+    TakesDesign,
     Traits,
     columns_of,
     kind_of,
@@ -221,7 +222,10 @@ def _with_group_columns(plugin: Any, data: Data, fitted: Data | None = None) -> 
         spare = cycle(cast(Array, column) if fitted else known.values())
         values = [known[group] if group in known else next(spare) for group in data.groups]
         found[name] = np.array(values, cast(Array, column).dtype)
-    return attrs.evolve(data, group_columns=found) if found else data
+    data = attrs.evolve(data, group_columns=found) if found else data
+    if found and (designed := Traits.of(plugin).get(TakesDesign)):
+        return attrs.evolve(data, design=designed.design_terms(data))
+    return data
 
 
 def as_taken_by(likelihood: Any, data: Data) -> Data:

@@ -127,6 +127,8 @@ def _constant(data: Data) -> xr.Dataset:
         {"group_index": ("obs", data.group), "position": ("obs", data.position)},
         {"obs": data.row, "group": np.array(data.groups, dtype=object)},
     )
+    if data.sheet:
+        stored["group"].attrs["sheet"] = json.dumps(data.sheet)
     if data.ids is not None:
         stored["id"] = ("obs", data.ids)
     if data.subsample:
@@ -188,6 +190,7 @@ def data_from_trace(tree: xr.DataTree) -> Data:
         responses=tuple(observed["response"].values.tolist()),
         group=stored["group_index"].values,
         groups=tuple(stored["group"].values.tolist()),
+        sheet=json.loads(stored["group"].attrs.get("sheet", "{}")),
         columns=columns,
         categories={name: tuple(levels) for name, levels in categories.items()},
         row=np.array(stored["obs"].values),

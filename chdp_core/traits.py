@@ -47,6 +47,7 @@ __all__ = [
     "Starts",
     "TakesBatch",
     "TakesCovariates",
+    "TakesDesign",
     "Traits",
     "Turns",
 ]
@@ -210,6 +211,14 @@ class TakesCovariates(Protocol):
         """A copy whose ``columns`` are the recipe's covariates. Their kernels are then left out."""
 
 
+class TakesDesign(Protocol):
+    def with_design(self, formula: str) -> Self:
+        """A copy that serves the recipe's ``data.design``."""
+
+    def design_terms(self, data: Data) -> Mapping[str, Array]:
+        """``Data.design``, from the rows' ``group_columns``."""
+
+
 class Reshares(Protocol):
     def reshare(
         self, rng: Generator, params: Params, pair: list[int], before: Array, after: Array
@@ -256,7 +265,7 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
     "kernel": (*_OF_PARTS, HasFinding, HasGlobalLevel, Recurs),
     "weights": (
         *_OF_PARTS,
-        *(HasGlobalLevel, HasGammaWeights, Reshares, HasRowWeights, TakesCovariates),
+        *(HasGlobalLevel, HasGammaWeights, Reshares, HasRowWeights, TakesCovariates, TakesDesign),
     ),
     "likelihood": (
         *_OF_PARTS,

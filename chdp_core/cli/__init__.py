@@ -3,12 +3,16 @@
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib.metadata import entry_points
 from typing import Any
 
 from chdp_core.cli.commands import app
 from chdp_core.errors import ChdpError, ChdpWarning, printable
 
 __all__ = ["main"]
+
+for _point in entry_points(group="chdp", name="chdp_commands.app"):
+    _point.load()  # It adds its commands.
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

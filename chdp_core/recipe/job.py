@@ -135,7 +135,8 @@ def _with_default_plugins(
     likelihood = structure.plugin_class(
         "likelihood", spec["likelihood"], "likelihood", providers_in(spec)
     )
-    weights = partial(default, "weights", "covariates" if kernels else "no covariates")
+    case = "a design" if spec["data"].design else "covariates" if kernels else "no covariates"
+    weights = partial(default, "weights", case)
     defaults: dict[str, Any] = {"weights.name": weights}
     for key, value in Traits.of(likelihood).defaults.items():
         defaults[key] = value(width) if callable(value) else value

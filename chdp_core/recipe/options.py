@@ -29,6 +29,11 @@ def _listed(value: Any) -> Any:
     return None if value is None else tuple(value)
 
 
+def _joined(value: Any) -> Any:
+    """Several columns are one name with commas in it."""
+    return ",".join(value) if isinstance(value, list | tuple) else value
+
+
 def _known_encoding(instance: Any, field: Any, value: str | None) -> None:
     try:
         codecs.lookup(value or "utf-8")
@@ -56,7 +61,8 @@ class DataOptions:
 
     path: str | tuple[str, ...] | None = None
     response: tuple[str, ...] | None = attrs.field(default=None, converter=_listed)
-    group: str | None = None
+    group: str | None = attrs.field(default=None, converter=_joined)
+    design: str | None = None
     id: str | None = None
     batch: str | None = None
     labels: str | None = None

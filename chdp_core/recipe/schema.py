@@ -14,7 +14,14 @@ from chdp_core.recipe import structure
 from chdp_core.recipe.options import ConsensusOptions, DataOptions, SamplerOptions
 from chdp_core.recipe.spec import kernel_tables, parse_toml
 from chdp_core.registry import BUILT_IN, KINDS, announce, installed
-from chdp_core.traits import FollowsLikelihood, TakesBatch, TakesCovariates, Traits, columns_of
+from chdp_core.traits import (
+    FollowsLikelihood,
+    TakesBatch,
+    TakesCovariates,
+    TakesDesign,
+    Traits,
+    columns_of,
+)
 
 
 @attrs.frozen(kw_only=True)
@@ -56,6 +63,8 @@ class Recipe:
         if allocation and (follows := Traits.of(allocation).get(FollowsLikelihood)):
             allocation = follows.following(likelihood)
         weights, kernels = _weighting(spec, providers)
+        if data.design and (designed := Traits.of(weights).get(TakesDesign)):
+            weights = designed.with_design(data.design)
         return cls(
             providers=providers,
             priors=priors,

@@ -20,7 +20,7 @@ Location: TypeAlias = str | os.PathLike[str]
 def fit(
     data: Any,
     response: str | Sequence[str] | None = None,
-    group: str | None = None,
+    group: str | Sequence[str] | None = None,
     covariates: Any = None,
     *,
     out: Location | None = None,
@@ -37,7 +37,7 @@ def fit(
     Args:
         data: a DataFrame, an AnnData, an xarray Dataset, a path, or a list with a path per group.
         response: the response columns. A count matrix needs none.
-        group: the column that names each row's group.
+        group: the column, or the columns, that name each row's group.
         covariates: each a column, "column:kernel" or a kernel instance.
         options: ``likelihood`` and ``weights`` (a name, a table or an instance), ``components``,
             ``priors``, ``sticky``, ``allocation``, ``consensus``, ``analysis``, and any key of

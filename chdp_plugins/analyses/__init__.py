@@ -9,6 +9,8 @@ from chdp_plugins.analyses.classes import group_classes
 from chdp_plugins.analyses.diagnostics.misfit import misfit
 from chdp_plugins.analyses.diagnostics.traces import invariant_traces
 from chdp_plugins.analyses.diagnostics.verdicts import Diagnostics
+from chdp_plugins.analyses.effects.conditions import conditions_of
+from chdp_plugins.analyses.effects.sources import check_design, own_effects
 from chdp_plugins.analyses.export import write_csv
 from chdp_plugins.analyses.findings.sentences import Findings
 from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
@@ -68,6 +70,8 @@ def chdp_analyses() -> dict[str, Analysis]:
         "traces": Analysis(invariant_traces, of_cut=False),
         "diagnostics": Analysis(Diagnostics, summary=Diagnostics.summary, warnings=own_warnings),
         "misfit": Analysis(misfit, warnings=list, of_cut=False),
+        "effects": Analysis(own_effects, check=check_design),
+        "conditions": Analysis(conditions_of),
         "findings": Analysis(Findings, summary=Findings.summary, warnings=own_warnings),
         "summary": Analysis(Summary),
     }
@@ -85,6 +89,10 @@ def chdp_tables(fit: Fit) -> dict[str, pd.DataFrame]:
         tables["cluster_parameters.csv"] = parameters
     if classes := fit.analysis("classes"):
         tables["group_classes.csv"] = classes.table
+    if changes := fit.analysis("effects"):
+        tables["effects.csv"] = changes.table
+    if conditions := fit.analysis("conditions"):
+        tables["condition_weights.csv"] = conditions.curves()
     if fit.model.sticky:
         tables["states.csv"] = fit.dwell_times()
         tables["metacluster_states.csv"] = fit.dwell_times(level="metacluster")

@@ -13,6 +13,7 @@ from chdp_core.numerics import as_numbers
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.options import place_of
+from chdp_plugins.readers.sources import read_table
 from chdp_plugins.streams import Stream
 
 # A column can be continued if this share of its steps is within a tenth of the usual one.
@@ -113,6 +114,8 @@ def _given(fit: Fit, future: pd.DataFrame) -> dict[int, pd.DataFrame]:
         raise ChdpError(f"future must be a DataFrame; got {type(future).__name__}.")
     if fit.data.columns and not any(name in future for name in fit.data.columns):
         raise ChdpError(f"future has none of the columns {', '.join(fit.data.columns)}.")
+    if all(name.strip() in future for name in column.split(",")) and column not in future:
+        future = future.assign(**{column: read_table(future).labels(column)})
     if column not in future:
         return dict.fromkeys(range(len(known)), future)
     parts = future.groupby(future[column].astype(str), sort=False)

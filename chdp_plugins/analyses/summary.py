@@ -138,6 +138,8 @@ def facts(job: Job, n_clusters: Array, summary: Mapping[str, Any] | None) -> Fac
         ("Model", f"{plugins}, J = {model.components}"),
         ("Draws", f"{chains:,} × {draws:,} (chains × draws)"),
     ]
+    if design := job.recipe.data.design:
+        found.insert(3, ("Design", design))
     if batch := job.recipe.data.batch:
         found.insert(3, ("Batches", f"{len(set(model.data.columns[batch])):,}, by {batch}"))
     if summary is None:

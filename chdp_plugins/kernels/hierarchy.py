@@ -7,12 +7,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Model, Part, State, Step, Variable
+from chdp_core import Array, Data, Model, Params, Part, State, Step, Variable
 from chdp_core.moves import Stage
 from chdp_core.numerics import InverseGamma, Normal
 from chdp_plugins.options import positive
 
 PER_PAIR = ("group", "component")
+# The prior deviation of a design's effect on a variable, over that of the variable's mean.
+_EFFECT = 0.5
 
 
 @attrs.frozen
@@ -24,21 +26,49 @@ class Hierarchy:
     spread_shape: float | None = attrs.field(default=None, validator=positive)
     spread_scale: float | None = attrs.field(default=None, validator=positive)
 
-    def variables(self, name: str, **coords: Sequence[Any]) -> list[Variable]:
-        """r as ``<name>_mean``, s² as ``<name>_spread``, and v; r and v over any ``coords`` too."""
-        mean, spread = f"{name}_mean", f"{name}_spread"
-        return [
+    def variables(
+        self, name: str, data: Data | None = None, /, **coords: Sequence[Any]
+    ) -> list[Variable]:
+        """r as ``<name>_mean``, s² as ``<name>_spread``, and v; r and v over any ``coords`` too.
+
+        If ``data`` has a design, v is centred on r_j + x_d γ_j, with γ as ``<name>_effect``.
+        """
+        mean, spread, x = f"{name}_mean", f"{name}_spread", _design(data)
+
+        def prior(params: Params) -> Normal:
+            return Normal(params[mean] + _shifts(x, params, name), np.sqrt(params[spread]))
+
+        above = [
             Variable(
                 mean, ("component", *coords), Normal(self.mean, self.sd), hyper=True, coords=coords
             ),
             Variable(spread, (), InverseGamma(self.spread_shape, self.spread_scale), hyper=True),
-            Variable(name, (*PER_PAIR, *coords), lambda p: Normal(p[mean], np.sqrt(p[spread]))),
         ]
+        if data and data.design:
+            dims, terms = ("component", *coords, "term"), {"term": list(data.design)}
+            effect = Normal(0.0, _EFFECT * (self.sd or 0))
+            above.append(Variable(f"{name}_effect", dims, effect, hyper=True, coords=terms))
+        return [*above, Variable(name, (*PER_PAIR, *coords), prior)]
+
+
+def _design(data: Data | None) -> Array | None:
+    """(D, P)."""
+    return np.column_stack(list(data.design.values())) if data and data.design else None
+
+
+def _shifts(x: Array | None, params: Params, name: str) -> Any:
+    return 0.0 if x is None else np.tensordot(x, params[f"{name}_effect"], (1, -1))
+
+
+def shifts(part: Part, params: Params, name: str) -> Array:
+    """x_d γ_j, in the shape of the variable; zeros where there is no design."""
+    x = _design(part.data) if f"{name}_effect" in part.variables else None
+    return _shifts(x, params, name) + np.zeros_like(params[name])
 
 
 @attrs.frozen
 class KernelHierarchy:
-    """Gibbs for r_j and then s² in each of the kernels' two-level normal priors.
+    """Gibbs for any γ_j, then r_j and then s², in each of the kernels' two-level normal priors.
 
     It serves each variable that has the name of one of its kernel's ``Hierarchy`` options.
 
@@ -60,16 +90,25 @@ class KernelHierarchy:
     def _step(self, part: Part, name: str) -> Step:
         prior = getattr(part.plugin, name)
         key = part.key(name)
-        mean_key, spread_key = f"{key}_mean", f"{key}_spread"
+        mean_key, spread_key, effect_key = f"{key}_mean", f"{key}_spread", f"{key}_effect"
+        x = _design(part.data) if f"{name}_effect" in part.variables else None
 
         def run(rng: Generator, state: State) -> None:
-            values = state[key]
             spread = float(state[spread_key])
+            values = state[key]
+            if x is not None:
+                inverse = x.T @ x / spread + np.eye(len(x.T)) * (_EFFECT * prior.sd) ** -2
+                root = np.linalg.inv(np.linalg.cholesky(inverse))
+                pull = np.tensordot(values - state[mean_key], x, (0, 0)) / spread
+                state[effect_key] = (pull @ root.T + rng.standard_normal(pull.shape)) @ root
+                values = values - _shifts(x, state.params(part), name)
             precision = prior.sd**-2 + len(values) / spread
             centre = (prior.mean / prior.sd**2 + values.sum(axis=0) / spread) / precision
             state[mean_key] = mean = centre + rng.standard_normal(centre.shape) * precision**-0.5
             scale = prior.spread_scale + 0.5 * np.square(values - mean).sum()
             state[spread_key] = scale / rng.standard_gamma(prior.spread_shape + values.size / 2)
 
-        writes = [mean_key, spread_key]
-        return Step(f"{self.name}:{key}", run, reads=[key, spread_key], writes=writes)
+        reads, writes = [key, spread_key], [mean_key, spread_key]
+        if x is not None:
+            reads, writes = [*reads, mean_key], [*writes, effect_key]
+        return Step(f"{self.name}:{key}", run, reads=reads, writes=writes)

@@ -13,6 +13,7 @@ from scipy.special import gammaincc, gammainccinv, log_ndtr, ndtri_exp
 from chdp_core import Array, Model, Params, Part, State, Stats, Step
 from chdp_core.moves import KernelTarget, Stage, other_kernels, parts_in, sum_own
 from chdp_core.numerics import accept, adapted_scale, compiled, haario_learn, haario_step
+from chdp_plugins.kernels.hierarchy import shifts
 from chdp_plugins.tuning import tune_variance
 
 _SLICE_READS = ("kernel_ceiling", "log_xi", "log_weights", "log_kernel", "z")
@@ -132,7 +133,7 @@ def _draw_centres(part: Part, rng: Generator, state: State) -> None:
     variance = np.exp(params["log_bandwidth"])
     totals = np.bincount(data.group * part.components + state["z"], part.x, variance.size)
     precision = 1 / params["centre_spread"] + state["counts"] / variance
-    pulled = params["centre_mean"] / params["centre_spread"]
+    pulled = (params["centre_mean"] + shifts(part, params, "centre")) / params["centre_spread"]
     mean = ((pulled + totals.reshape(variance.shape) / variance) / precision).ravel()
     sd = precision.ravel() ** -0.5
     owner, *ends = allowed_centres(part.x, *data.by_group, _ceiling(state, part), variance)
@@ -144,7 +145,8 @@ def _move_bandwidths(part: Part, rng: Generator, state: State) -> Stats:
     params = state.params(part)
     data = part.data
     label = part.key("paper_bandwidth")
-    mean, sd = params["log_bandwidth_mean"], np.sqrt(params["log_bandwidth_spread"])
+    mean = params["log_bandwidth_mean"] + shifts(part, params, "log_bandwidth")
+    sd = np.sqrt(params["log_bandwidth_spread"])
     distance = 0.5 * (part.x[:, None] - params["centre"][data.group]) ** 2
     own = sum_own(distance, state["z"], data.group, len(data.groups))
     top = np.log(_widest(state, part, distance))

@@ -27,7 +27,8 @@ from chdp_core.recipe.rows import (
 )
 from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import is_path
-from chdp_core.traits import Traits
+from chdp_core.traits import TakesDesign, Traits
+from chdp_plugins.designs import AVERAGE
 from chdp_plugins.options import group_names
 from chdp_plugins.readers.sources import Opened, Opener, Pick
 from chdp_plugins.readers.tables.column import folded
@@ -59,7 +60,7 @@ def _like(table: Table, name: str, fitted: Array) -> Array:
     return values.astype(fitted.dtype)
 
 
-def _of_groups(table: Table, name: str, labels: Array, fitted: Data) -> Array:
+def _of_groups(table: Table, name: str, labels: Array, fitted: Data, *, designed: bool) -> Array:
     """A column with one value for each group. Only the rows of new groups need to give it."""
     old, complete = fitted.columns[name], fitted.complete(responses=False)
     rows = dict(zip(group_names(fitted)[complete], np.flatnonzero(complete), strict=True))
@@ -73,10 +74,13 @@ def _of_groups(table: Table, name: str, labels: Array, fitted: Data) -> Array:
                 f"The group {labels[row]!r} was fitted with {values[row]} for {name!r}, and keeps "
                 f"that. To predict it at {given[row]}, give it a new name."
             )
-    if old.dtype.kind == "O" and (unseen := set(distinct(values)) - set(distinct(old))):
-        raise ChdpError(
+    if old.dtype.kind == "O" and (unseen := {*distinct(values)} - {*distinct(old), AVERAGE}):
+        text = (
             f"A new group has {first_few(sorted(unseen))} for {name!r}, which no fitted group has."
         )
+        if not designed:
+            raise ChdpError(text)
+        warn(f"{text} It is taken as their average, so the intervals leave out how those differ.")
     return values
 
 
@@ -140,7 +144,7 @@ def _assemble_new(source: Opened, recipe: Recipe, fitted: Data) -> Data:
     ignored = Traits.of(recipe.weights).pooled and column not in fitted.columns
     if source.files is not None and not recipe.data.group and set(source.files) <= {*fitted.groups}:
         labels = source.files.copy()
-    elif column and (column in table or (len(fitted.groups) > 1 and not ignored)):
+    elif column and (table.has_all(column) or (len(fitted.groups) > 1 and not ignored)):
         labels = match_labels(table.labels(column), fitted.groups, is_group=True)
     responses = _genes_at_hand(source, recipe, fitted)
     y, gaps = _new_responses(source, recipe, fitted, responses)
@@ -155,7 +159,8 @@ def _assemble_new(source: Opened, recipe: Recipe, fitted: Data) -> Data:
             if not is_blank.all():
                 columns[name][~is_blank] = _like(table, name, old)[~is_blank]
         elif name in Traits.of(recipe.weights).group_columns:
-            columns[name] = _of_groups(table, name, labels, fitted)
+            designed = Traits.of(recipe.weights).has(TakesDesign)
+            columns[name] = _of_groups(table, name, labels, fitted, designed=designed)
         else:
             columns[name] = _like(table, name, old)
     if len(gaps):
@@ -273,7 +278,7 @@ def _trying_layouts(job: Job, source: Any, read: Callable[[Opener], T]) -> T:
         return Opener(
             source,
             options,
-            [*fitted.columns, *([group] if group else [])],
+            [*fitted.columns, *([group, *group.split(",")] if group else [])],
             as_counts=as_counts or bool(options.genes_in or options.metadata),
             responses=tuple(fitted.blocks),
             name_files=by_file and is_path(source),

@@ -13,6 +13,7 @@ from chdp_core import Array, ChdpError, hookimpl
 from chdp_core.errors import blaming, explain
 from chdp_core.recipe.options import DataOptions
 from chdp_core.registry import installed, is_built_in
+from chdp_plugins.readers.joins import with_metadata
 from chdp_plugins.readers.matrix import Matrix
 from chdp_plugins.readers.tables.delimited import open_body, read_delimited, split_sheet, split_text
 from chdp_plugins.readers.tables.excel import read_excel
@@ -31,7 +32,7 @@ class Request:
         columns: the names that are needed besides the responses.
         responses: the responses that are needed; empty if the source decides.
         as_counts: whether a table is to be read as a matrix of counts.
-        metadata: the table of ``data.metadata``. The built-in readers join it to any rows.
+        metadata: the table of ``data.metadata``. It is joined to whatever rows are read.
         label: the source's short name among those that ``data.path`` lists.
         name: what messages call the source.
         rows: the only ones to read, rising and near each other, if the reader has given a shape.
@@ -223,7 +224,7 @@ def read_source(request: Request) -> tuple[Sheet, Matrix | None, tuple[str, ...]
     What another package's reader gives is a source for the built-in ones, as if it were the user's.
     """
     _require_present(request)
-    asked = request.rows
+    asked, path = request.rows, request.path
     if (rows := _ask(request, built_in=False)) is not None:
         options = attrs.evolve(request.options, layer=None)
         request = attrs.evolve(request, source=rows, options=options, rows=None)
@@ -241,6 +242,9 @@ def read_source(request: Request) -> tuple[Sheet, Matrix | None, tuple[str, ...]
             f"{len(asked):,} rows of {request.name} were asked for, and {sheet.length:,} were "
             "read. The file may have changed."
         )
+    if request.metadata:
+        about = path, request.label, request.options.group
+        sheet = with_metadata(sheet, request.metadata, *about, whole=asked is None)
     return sheet, matrix, request.spread or request.options.response or ()
 
 

@@ -31,7 +31,7 @@ from chdp_core.recipe.schema import Recipe
 from chdp_core.runs.start import first_of_each
 from chdp_core.traits import Traits
 from chdp_plugins.options import group_names
-from chdp_plugins.readers import chunks
+from chdp_plugins.readers import chunks, samples
 from chdp_plugins.readers.sources import Opener, Pick
 from chdp_plugins.streams import Stream
 
@@ -286,11 +286,18 @@ def chdp_rows(wanted: Wanted) -> Read:
     """All the rows that the readers give, or a subsample of them."""
     options, opener = wanted.options, None
     if not isinstance(wanted.source, Data):
-        needs = wanted.columns, wanted.as_counts, options.response or (), wanted.metadata
+        columns = [*wanted.columns, *samples.needed_columns(options)]
+        needs = columns, wanted.as_counts, options.response or (), wanted.metadata
         opener = Opener(wanted.source, options, *needs)
 
     def read(picks: Sequence[Pick] | None) -> Read:
-        return wanted.assemble(opener.open(picks) if opener else wanted.source)
+        if opener is None:
+            return wanted.assemble(wanted.source)
+        opened = opener.open(picks)
+        if options.design:
+            samples.require_samples(opened, options)
+        recipe, data, place = wanted.assemble(opened)
+        return recipe, attrs.evolve(data, sheet=samples.sheet_of(opened.table, recipe, data)), place
 
     if not options.subsample:
         return read(None)

@@ -18,6 +18,8 @@ _USUAL_YEARS = (1900, 2100)
 _MISSING_CODES = (-999, -9999, -99999)
 # Values are wild if this share of a column's multiply its standard deviation by so much.
 _WILD_SHARE, _WILD_FACTOR = 0.01, 10
+_MOST_SAMPLES, _LARGE_COUNT = 200, 15
+COUNTS_BY_SAMPLE = "If each row is a sample, with its counts of kinds, use chdp effects."
 
 
 def _warn_of_lone_rows(column: str, what: str, labels: Array) -> None:
@@ -103,8 +105,16 @@ def _wild_row(column: Array) -> int:
     return int(ranked[-1]) if column[known].std() > _WILD_FACTOR * usual > 0 else -1
 
 
+def _warn_of_counts_by_sample(data: Data) -> None:
+    """Cells are many, and most of their counts are small."""
+    is_small = not isinstance(data.y, np.ndarray) and max(data.y.shape) <= _MOST_SAMPLES
+    if is_small and np.median(data.y.toarray()) >= _LARGE_COUNT:
+        warn(f"These {len(data)} rows of large counts are taken as cells. {COUNTS_BY_SAMPLE}")
+
+
 @hookimpl
 def chdp_check_rows(data: Data, place: Place) -> None:
+    _warn_of_counts_by_sample(data)
     _warn_of_lone_rows("The group column", "group", group_names(data))
     for name, column in named_columns(data):
         if column.dtype.kind == "O":

@@ -137,7 +137,7 @@ def weight_figures(
         _weight_caption(fit, along, list(tables), stacked, level) + _groups_shown(fit, MOST_PANELS),
         partial(_draw_weights, fit, along, tables, own=True, level=level, stacked=stacked),
     )
-    if not first or len(tables) < 2 or fit.model.weights.traits.pooled:
+    if not first or len(tables) < 2 or fit.model.weights.traits.pooled or fit.recipe.data.design:
         return
     count = table["cluster"].max()
     most = count if along is None else _MOST_BANDS

@@ -10,6 +10,7 @@ from chdp_core import Array, Data, Fit, Level
 from chdp_core.data import typical_rows
 from chdp_plugins.analyses.diagnostics.traces import rhat_in_words
 from chdp_plugins.analyses.diagnostics.verdicts import USABLE
+from chdp_plugins.analyses.effects.sentences import sentences
 from chdp_plugins.analyses.metaclusters.verdict import verdict_of
 from chdp_plugins.report.page import Section
 from chdp_plugins.report.style import covariates, largest_groups, nouns
@@ -90,10 +91,14 @@ def _effects(fit: Fit, level: Level) -> list[str]:
     """The findings, and what was looked for in vain."""
     if not fit.partition(level).any():
         return []
-    if not fit.analysis("findings").tested:
-        return ["Effects of groups and covariates are not tested under this model's allocation."]
     found, names = fit.analysis("findings").found, covariates(fit)
     groups = [each.text for each in found if each.kind == "groups"]
+    if changes := fit.analysis("effects"):
+        groups = [each.text for each in sentences(changes, "metacluster ")]
+        names = [name for name in names if name not in changes.design.samples]
+    if not fit.analysis("findings").tested:
+        untested = "covariates" if changes else "groups and covariates"
+        return [*groups, f"Effects of {untested} are not tested under this model's allocation."]
     if not groups and len(largest_groups(fit, 2)) > 1:
         given = ", once the covariates are allowed for" if names else ""
         groups = [f"No group clearly has more or less than its share of any {level}{given}."]

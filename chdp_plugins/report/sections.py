@@ -159,7 +159,8 @@ def chdp_report_sections(fit: Fit) -> Iterator[Section]:
     closing = {"Checks": partial(_checks, fit), "Model and sampler": partial(_details, fit)}
     for place, makers in ((-1, opening), (1, closing)):
         for title, make in makers.items():
-            yield from (attrs.evolve(each, place=place) for each in _guarded(title, make))
+            own = -2 if title in list(opening)[:2] else place  # Effects go right after these.
+            yield from (attrs.evolve(each, place=own) for each in _guarded(title, make))
 
 
 def write_report(fit: Fit, path: str | PathLike[str]) -> None:

@@ -295,6 +295,15 @@ def _sum_chosen(values: Array, side: Array) -> float:
     return np.where(side, values[:, 1], values[:, 0]).sum()
 
 
+def _even_shape(state: State, pair: Pair, shape: Array) -> Array:
+    """The pair's mean shape, were p_j and p_k equal. Step 4 keeps it, so both ways agree."""
+    if shape.ndim > 1 and state.model.weights.traits.has(Reshares):
+        log_p = state["log_p"].copy()
+        log_p[pair.components] = np.logaddexp(*log_p[pair.components]) - np.log(2)
+        shape = moves.gamma_shape(state, {"log_p": log_p})[:, pair.components]
+    return shape.mean(axis=-1, keepdims=True)
+
+
 def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Proposal:
     """split_merge. A row's odds for a side are about (N_jd + a_j) K_ij / (1 + S_jd)."""
     shape = moves.gamma_shape(state)[..., pair.components]
@@ -308,8 +317,7 @@ def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Propo
         """The pair's factors of log P. ``pull`` brings the power −N_jd of 1 + S_jd."""
         return (gammaln(count + a) - gammaln(a) - a * log_rate).sum() + _sum_chosen(pull, side)
 
-    # The urns start from the mean shape, which step 4 keeps, so both directions have the same.
-    urns = np.maximum(shape.mean(axis=-1, keepdims=True), np.full(log_rate.shape, _LEAST_URN))
+    urns = np.maximum(_even_shape(state, pair, shape), np.full(log_rate.shape, _LEAST_URN))
     urns[pair.group[:2], [0, 1]] += 1
     sides = propose_sides(rng, state, pair, pull, urns)
     before, after = counts(pair.before), counts(sides.after)

@@ -57,9 +57,9 @@ class Regression:
         middle = np.bincount(self._band, frequency) / np.maximum(self._sizes, 1)
         length = np.average(list(map(len, series)), weights=list(map(len, series)))
         self._spectra, self._factors = _spectra(np.pi * middle, length if ordered else 0)
-        kept = _orthonormal(self._transformed(base))
+        kept = orthonormal(self._transformed(base))
         further = self._transformed(added)
-        further = _orthonormal(further - kept @ (kept.T @ further), float(np.linalg.norm(added)))
+        further = orthonormal(further - kept @ (kept.T @ further), float(np.linalg.norm(added)))
         self._design, self._kept, self.dof = np.hstack([kept, further]), len(kept.T), len(further.T)
         self._members = [np.flatnonzero(self._band == band) for band in range(len(self._sizes))]
         grams = [self._design[own].T @ self._design[own] for own in self._members]
@@ -141,7 +141,7 @@ def _spectra(frequency: Array, length: float) -> tuple[Array, Array]:
     return spectra[:, 1:], spectra[:, 0]
 
 
-def _orthonormal(columns: Array, scale: float | None = None) -> Array:
+def orthonormal(columns: Array, scale: float | None = None) -> Array:
     """A basis of their span, without the directions that are mere rounding beside ``scale``."""
     if not columns.size:
         return columns[:, :0]

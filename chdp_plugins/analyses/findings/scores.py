@@ -4,7 +4,6 @@ The allocation itself will not do. It is drawn with the fitted weights, so where
 echoes any chance difference that they have picked up.
 """
 
-from itertools import pairwise
 from typing import NamedTuple
 
 import attrs
@@ -14,20 +13,15 @@ from scipy.fft import dct
 from chdp_core import Array, Data, Model
 from chdp_core.data import Reason, typical_rows
 from chdp_core.model import log_sum_exp
+from chdp_core.traits import IsOrdered
 from chdp_plugins.allocations.sticky import links_of
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.mixture import Mixture, Predictor
 
 _MOST_ROWS, _DRAWS = 20_000, 20
-# Rows are sorted by cluster if one stretch for each accounts for this share of them, beyond those
-# of the commonest. More is asked where a column says that they are a series.
-_SORTED, _SORTED_IN_TIME = 0.7, 0.9
-_MINGLED = 0.7
 # A column that does not look like a clock is one if neighbours along it are this much alike, once
-# so many slow cosines are taken off. The input's order must beat a column by the margin.
-_ALIKE, _SMOOTH, _MARGIN = 0.3, 6, 0.05
-# A block of so many rows is part of a spell if one cluster has this share of it.
-_BLOCK, _PURE = 10, 0.75
+# so many slow cosines are taken off.
+_ALIKE, _SMOOTH = 0.3, 6
 
 
 def _log_shares(mixture: Mixture, log_weights: Array) -> Array:
@@ -39,16 +33,9 @@ def _log_shares(mixture: Mixture, log_weights: Array) -> Array:
 
 
 class Order(NamedTuple):
-    """Each group's rows in the order of time.
-
-    Attributes:
-        timed: whether a column gives that order, or only the input does.
-        ordered: whether dependence along it is to be feared. A table that is sorted by cluster, or
-            whose clusters follow each other once and for all, shows no spells.
-    """
+    """Each group's rows; if they are ``ordered``, in time, and dependence is to be feared."""
 
     series: list[Array]
-    timed: bool
     ordered: bool
 
 
@@ -71,7 +58,7 @@ class Scores:
         rows = order[~linked | (z[order] != np.roll(z[order], 1))]
         data = model.data.take(rows)
         series = _by_group(data, np.arange(len(rows)))
-        return cls(data, np.eye(z.max() + 1)[z[rows]], Order(series, timed=True, ordered=False))
+        return cls(data, np.eye(z.max() + 1)[z[rows]], Order(series, ordered=False))
 
     @classmethod
     def of(cls, matched: Matched, seed: int, up_to: Reason = Reason.GIVEN) -> "Scores":
@@ -92,13 +79,15 @@ class Scores:
                 sizes = np.log(np.bincount(drawn["z"], minlength=model.components))
                 logs = match.summed(_log_shares(mixture, sizes - np.log(size)))
                 total += np.nan_to_num(np.exp(logs - log_sum_exp(logs)[:, None]))
-        known = None
+        known, ordering = None, model.likelihood.traits.get(IsOrdered)
         if model.sticky:
-            known = Order(_by_group(at.rows, links_of(at.model).order), timed=True, ordered=True)
+            known = Order(_by_group(at.rows, links_of(at.model).order), ordered=True)
+        elif ordering and ordering.time_column() is None:
+            known = Order(_by_group(at.rows, at.rows.by_group[0]), ordered=True)
         return cls(at.rows, total / len(matched.draws), known)
 
     def order(self) -> Order:
-        """Time is the column, or else the input's order, along which neighbours are most alike."""
+        """Time is the column along which neighbours are most alike. The input's order is none."""
         if self.known:
             return self.known
         given = _by_group(self.data, self.data.by_group[0])
@@ -108,11 +97,10 @@ class Scores:
             series = [rows[np.argsort(column[rows], kind="stable")] for rows in shuffled]
             likeness = self._likeness(series)
             if _is_clock(column, series) or likeness > max(_ALIKE, 5 / np.sqrt(len(column))):
-                candidates.append((likeness, series, True))
-        candidates.append((self._likeness(given) - _MARGIN, given, False))
-        _, series, timed = max(candidates, key=lambda each: each[0])
-        least = _SORTED_IN_TIME if timed else _SORTED
-        return Order(series, timed, not _is_sorted(self.values.argmax(axis=1), series, least))
+                candidates.append((likeness, series))
+        if not candidates:
+            return Order(given, ordered=False)
+        return Order(max(candidates, key=lambda each: each[0])[1], ordered=True)
 
     def _likeness(self, series: list[Array]) -> float:
         """The correlation of neighbours' scores, less a smooth trend, which is no sign of time."""
@@ -131,51 +119,9 @@ def _by_group(data: Data, order: Array) -> list[Array]:
     return [rows for rows in np.split(order, data.by_group[1][1:-1]) if len(rows)]
 
 
-def recur(values: Array, series: list[Array]) -> bool:
-    """Whether clusters come back in spells, more often than a sorted table could show."""
-    changes = 0
-    for rows in series:
-        whole = rows[: len(rows) // _BLOCK * _BLOCK]
-        shares = values[whole].reshape(-1, _BLOCK, values.shape[1]).mean(axis=1)
-        spells = shares.argmax(axis=1)[shares.max(axis=1) > _PURE]
-        changes += int(np.count_nonzero(np.diff(spells)))
-    return changes > 2 * values.shape[1] * len(series)
-
-
 def _is_clock(column: Array, series: list[Array]) -> bool:
     """Whether it holds dates, or goes by even steps."""
     steps = np.concatenate([np.diff(column[rows]) for rows in series]).astype(float)
     if not len(steps) or np.median(steps) <= 0:
         return False
     return column.dtype.kind == "M" or np.mean(np.abs(steps / np.median(steps) - 1) < 0.05) > 0.8
-
-
-def _is_sorted(labels: Array, series: list[Array], least: float) -> bool:
-    place = np.empty(len(labels))
-    for rows in series:
-        place[rows] = (np.arange(len(rows)) + 0.5) / len(rows)
-    kinds = sorted(np.unique(labels), key=lambda kind: place[labels == kind].mean())
-    # What the table was sorted by may have been cut into several clusters.
-    for first, second in pairwise(list(kinds)):
-        if len(kinds) > 2 and _mingle(labels[np.concatenate(series)], first, second):
-            labels = np.where(labels == first, second, labels)
-            kinds.remove(first)
-    agreeing = sum(_in_stretches(labels[rows], kinds) for rows in series)
-    commonest = sum(np.bincount(labels[rows]).max() for rows in series)
-    return bool(agreeing - commonest >= least * (len(labels) - commonest))
-
-
-def _mingle(labels: Array, first: int, second: int) -> bool:
-    """Whether the two take turns nearly as often as they would at random."""
-    is_first = labels[(labels == first) | (labels == second)] == first
-    by_chance = 2 * is_first.var() * len(is_first)
-    return bool(np.count_nonzero(np.diff(is_first)) > _MINGLED * by_chance)
-
-
-def _in_stretches(labels: Array, kinds: list[int]) -> int:
-    """The most labels that agree with one stretch for each of the ``kinds``, in their order."""
-    best = np.zeros(len(labels) + 1)
-    for kind in kinds:
-        seen = np.concatenate([[0], np.cumsum(labels == kind)])
-        best = seen + np.maximum.accumulate(best - seen)
-    return int(best[-1])

@@ -1,6 +1,6 @@
 """From the tests to the sentences of summary.json's ``findings`` and of the report."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import attrs
@@ -10,8 +10,9 @@ from chdp_core import Array, Data, Fit, Level
 from chdp_core.data import Reason
 from chdp_core.draws import spread
 from chdp_core.traits import HasFinding, Recurs
-from chdp_plugins.analyses.findings.effects import RATE, Effect, Effects
+from chdp_plugins.analyses.effects.sentences import sentences
 from chdp_plugins.analyses.findings.scores import Scores
+from chdp_plugins.analyses.findings.significance import RATE, Effect, Significance
 from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, take, typical
 from chdp_plugins.wording import listed, percent
 
@@ -22,8 +23,11 @@ _GROUPS, _POINTS = 12, 150
 _DEPENDENCE = 2.0
 
 
+_THESE_SAMPLES = " This is about these samples, and not about conditions."
+
+
 class Finding(NamedTuple):
-    """``kind`` is "groups", "covariate" or "period"; ``numbers`` count from 0 at the ``level``."""
+    """``kind`` is "design", "groups", "covariate" or "period"; ``numbers`` count from 0."""
 
     kind: str
     text: str
@@ -33,84 +37,90 @@ class Finding(NamedTuple):
 
 
 class Findings:
-    """What a fit may assert. The metaclusters are tried first, and then the clusters."""
+    """What a fit may assert of its metaclusters; or of its clusters, if all are one metacluster."""
 
     def __init__(self, fit: Fit) -> None:
         self._fit, self._matched = fit, fit.clustering.matched.thinned(_DRAWS)
         self.found: list[Finding] = []
         self.warnings: list[str] = []
-        clusters, metaclusters = fit.levels.membership("metacluster").shape
-        levels: list[Level] = ["metacluster"] if metaclusters > 1 else []
-        if clusters - len(fit.levels.joined_strays) > metaclusters:
-            levels.append("cluster")
+        self._level = fit.levels.leading
+        self._membership = fit.levels.membership(self._level)
+        if changes := fit.analysis("effects"):
+            for each in (each for each in sentences(changes, "metacluster ") if each.kinds):
+                numbers = np.array(each.kinds) - 1
+                self.found.append(Finding("design", each.text, (), "metacluster", numbers))
         # The tests allow for dependence along time, and for no other kind.
         self.tested = fit.model.allocation is None or fit.model.sticky is not None
-        if not levels or not self.tested:
+        if (
+            self._membership.shape[1] - len(fit.levels.joined_strays) * (self._level == "cluster")
+            < 2
+        ):
             return
-        scores, periods = Scores.of(fit.clustering.matched, fit.job.seed), self._periods()
+        if self.tested:
+            self._test(self._periods(changes.design.samples if changes else ()), bool(changes))
+
+    def _test(self, periods: Mapping[str, float | None], has_design: bool) -> None:
+        fit = self._fit
         self._joint = {p.plugin.covariate: p.columns for p in fit.model.kernels if p.columns[1:]}
 
-        def tests(scores_at: Callable[[Level], Scores]) -> dict[Level, Effects]:
-            return {
-                each: Effects(scores_at(each), periods, fit.job.seed, self._joint)
-                for each in levels
-            }
+        def tests(scores: Scores) -> Significance:
+            return Significance(scores, periods, fit.job.seed, self._joint)
 
-        def at_levels(own: Scores) -> dict[Level, Effects]:
-            return tests(lambda k: attrs.evolve(own, values=own.values @ fit.levels.membership(k)))
+        def scored(up_to: Reason) -> Scores:
+            scores = Scores.of(fit.clustering.matched, fit.job.seed, up_to)
+            return attrs.evolve(scores, values=scores.values @ self._membership)
 
         # Rows that were taken for their group alone may compare the groups, and nothing else.
-        by_group = scores
-        if fit.data.taken_for is not None and Reason.GROUP in fit.data.taken_for:
-            by_group = Scores.of(fit.clustering.matched, fit.job.seed, Reason.GROUP)
-        self._tests = at_levels(by_group)
-        if len(np.unique(by_group.data.group)) > 1:
-            self._groups()
-        if by_group is not scores:
-            self._tests = at_levels(scores)
+        scores = scored(Reason.GIVEN)
+        is_enriched = fit.data.taken_for is not None and Reason.GROUP in fit.data.taken_for
+        by_group = scored(Reason.GROUP) if is_enriched else scores
+        compares = not has_design and len(np.unique(by_group.data.group)) > 1
+        if compares:
+            self._groups(tests(by_group).of_groups(RATE))
         # One jump of a state with one of a covariate would pass for an effect.
-        if fit.model.sticky:
-            self._tests = tests(lambda level: Scores.of_entries(fit.model, fit.partition(level)))
+        entries = fit.model.sticky and Scores.of_entries(fit.model, fit.partition(self._level))
+        self._tests = tests(entries or scores)
+        self._caveat = "" if has_design or self._tests.ordered or entries else _THESE_SAMPLES
         rate = RATE / (len(periods) + (len(periods) > 1) or 1)
         idle = [name for name in periods if not self._covariate(name, periods[name], rate)]
         if len(idle) > 1:
-            self._together(idle, rate)
+            self._entangled(self._tests.of_covariates(idle, rate), idle, "taken together")
+        varying = [name for name in idle if not self._tests.is_of_groups(name)]
+        if compares and varying and not self.found:
+            effect = tests(by_group).of_groups(RATE / 2, adjusted=False)
+            self._entangled(effect, varying, "or with the group")
         if not fit.model.sticky:
-            self._dependence(scores, levels[0])
+            self._dependence(scores)
 
     def summary(self) -> dict[str, Any]:
         return {"findings": [{"kind": each.kind, "text": each.text} for each in self.found]}
 
-    def _periods(self) -> Mapping[str, float | None]:
-        own = self._fit.model.weights.columns
-        periods: dict[str, float | None] = {n: None for n in own if n != self._fit.job.group_column}
+    def _periods(self, designed: Collection[str]) -> Mapping[str, float | None]:
+        """The covariates to test. The groups' own column and the design's are not among them."""
+        periods: dict[str, float | None] = dict.fromkeys(self._fit.model.weights.columns)
         for part in self._fit.model.kernels:
-            if (name := part.plugin.covariate) != self._fit.job.group_column:
-                periods.setdefault(name, None)
-                if kernel := part.traits.get(Recurs):
-                    periods[name] = kernel.known_period() or np.nan
-        return periods
+            periods.setdefault(part.plugin.covariate, None)
+            if kernel := part.traits.get(Recurs):
+                periods[part.plugin.covariate] = kernel.known_period() or np.nan
+        others = {self._fit.job.group_column, *designed}
+        return {name: period for name, period in periods.items() if name not in others}
 
     def _columns(self, *covariates: str) -> list[str]:
         return [name for each in covariates for name in self._joint.get(each, [each])]
 
-    def _first(
-        self, test: Callable[[Effects, float], Effect], rate: float
-    ) -> tuple[Level, Effect] | None:
-        for level, effects in self._tests.items():
-            if (effect := test(effects, rate / len(self._tests))).columns.any():
-                return level, effect
-        return None
+    def _add(self, kind: str, text: str, covariates: Sequence[str], effect: Effect) -> None:
+        numbers = np.flatnonzero(effect.columns)
+        self.found.append(Finding(kind, text, covariates, self._level, numbers))
 
-    def _groups(self) -> None:
-        if not (first := self._first(Effects.of_groups, RATE)):
+    def _groups(self, effect: Effect) -> None:
+        level, numbers = self._level, np.flatnonzero(effect.columns)
+        if not len(numbers):
             return
-        level, numbers = first[0], np.flatnonzero(first[1].columns)
         group, labels = self._fit.levels.census(level)
         if self._fit.clustering.assigned:
             chances = (labels[:, None] == numbers).astype(float)
         else:
-            chances = self._matched.probabilities() @ self._fit.levels.membership(level)[:, numbers]
+            chances = self._matched.probabilities() @ self._membership[:, numbers]
         sizes, overall = np.bincount(group)[:, None], chances.mean(axis=0)
         totals = np.transpose([np.bincount(group, each) for each in chances.T])
         shares = totals / np.maximum(sizes, 1)
@@ -121,7 +131,7 @@ class Findings:
             f"{percent(shares[d, k])} of {self._group(d)}, against {percent(overall[k])} of "
             f"all {self._fit.levels.noun}s."
         )
-        self.found.append(Finding("groups", text, (), level, numbers))
+        self._add("groups", text + _THESE_SAMPLES, (), effect)
 
     def _group(self, index: int) -> str:
         name = self._fit.model.data.groups[index]
@@ -129,50 +139,47 @@ class Findings:
 
     def _covariate(self, name: str, period: float | None, rate: float) -> bool:
         """Whether there is a finding. A cycle counts under any kernel, but only one names it."""
-        columns, cycle = self._columns(name), None
+        columns, cycle = self._columns(name), Effect(np.zeros(0, bool))
         is_line = len(columns) == 1 and self._fit.data.columns[columns[0]].dtype.kind != "O"
         learns = period is not None and np.isnan(period)
         if is_line and (learns or period is None):
-            cycle = self._first(lambda tests, own: tests.of_cycle(name, own), rate / 2)
             rate /= 2
-        first = self._first(lambda tests, own: tests.of_covariate(name, own), rate) or cycle
-        if not first:
+            cycle = self._tests.of_cycle(name, rate)
+        effect = self._tests.of_covariate(name, rate)
+        effect = effect if effect.columns.any() else cycle
+        if not effect.columns.any():
             return False
-        level, numbers = first[0], np.flatnonzero(first[1].columns)
-        text = f"The {level}s' weights change with {listed(columns)}. "
-        text += self._widest(name, level, numbers)
+        text = f"The {self._level}s' weights change with {listed(columns)}. "
+        text += self._widest(name, np.flatnonzero(effect.columns))
         for part in self._fit.model.kernels:
             kernel = part.traits.get(HasFinding)
             if kernel and part.plugin.covariate == name and self._fit.summarised:
                 text += f" {kernel.report_finding(self._fit, part) or ''}".rstrip()
-        self.found.append(Finding("covariate", text, columns, level, numbers))
-        if learns and cycle and cycle[1].period:
-            self._period(name, *cycle)
+        self._add("covariate", text + self._caveat, columns, effect)
+        if learns and cycle.columns.any() and cycle.period:
+            self._period(name, cycle)
         return True
 
-    def _period(self, name: str, level: Level, effect: Effect) -> None:
+    def _period(self, name: str, effect: Effect) -> None:
         length = f"{float(f'{effect.period:.3g}'):,g}"
         if self._fit.data.columns[name].dtype.kind == "M":
             length += " day" if length == "1" else " days"
-        text = f"The {level}s recur along {name} with a period of about {length}."
-        self.found.append(Finding("period", text, [name], level, np.flatnonzero(effect.columns)))
+        text = f"The {self._level}s recur along {name} with a period of about {length}."
+        self._add("period", text, [name], effect)
 
-    def _together(self, names: list[str], rate: float) -> None:
-        if first := self._first(lambda tests, own: tests.of_covariates(names, own), rate):
-            level, numbers = first[0], np.flatnonzero(first[1].columns)
-            names = self._columns(*names)
+    def _entangled(self, effect: Effect, covariates: Sequence[str], how: str) -> None:
+        if effect.columns.any():
+            names = self._columns(*covariates)
             text = (
-                f"The {level}s' weights change with {listed(names)} taken together, but the data "
-                "do not tell which of them matters."
+                f"The {self._level}s' weights change with {listed(names)} {how}, but the data do "
+                "not tell which of them matters."
             )
-            self.found.append(Finding("covariate", text, names, level, numbers))
+            self._add("covariate", text + self._caveat, names, effect)
 
-    def _mean_weights(self, rows: Data, level: Level) -> Array:
-        return mean_weights(self._matched, rows, self._fit.job.seed) @ self._fit.levels.membership(
-            level
-        )
+    def _mean_weights(self, rows: Data) -> Array:
+        return mean_weights(self._matched, rows, self._fit.job.seed) @ self._membership
 
-    def _widest(self, name: str, level: Level, numbers: Array) -> str:
+    def _widest(self, name: str, numbers: Array) -> str:
         """The weight that ranges most over a group's own values, the other covariates held."""
         model = self._fit.model
         data, sizes = model.data, np.bincount(model.data.group)
@@ -185,29 +192,30 @@ class Findings:
             for key, column in data.columns.items()
         }
         rows = rows_at(model, data.group[places], data.groups, columns)
-        weights = self._mean_weights(rows, level)[:, numbers]
+        weights = self._mean_weights(rows)[:, numbers]
         parts = [weights[rows.group == d] for d in groups]
         places_in = [f" in {self._group(d)}" if len(groups) > 1 else "" for d in groups]
-        if self._tests[level].is_of_groups(name):
+        if self._tests.is_of_groups(name):
             parts, places_in = [weights], [" over the groups"]
         low, high = (np.array([end(part, axis=0) for part in parts]) for end in (np.min, np.max))
         clearness = (high - low) * np.sqrt(sizes[groups[: len(parts)], None])
         d, k = divmod(int(clearness.argmax()), len(numbers))
         return (
-            f"Most clearly, that of {level} {numbers[k] + 1} ranges from {percent(low[d, k])} to "
-            f"{percent(high[d, k])}{places_in[d]}."
+            f"Most clearly, that of {self._level} {numbers[k] + 1} ranges from "
+            f"{percent(low[d, k])} to {percent(high[d, k])}{places_in[d]}."
         )
 
-    def _dependence(self, scores: Scores, level: Level) -> None:
+    def _dependence(self, scores: Scores) -> None:
+        if not self._tests.ordered:
+            return
         rows = take(self._fit.model, scores.data, np.arange(len(scores.data)))
-        factor = self._tests[level].dependence(self._mean_weights(rows, level))
-        if factor > _DEPENDENCE:
+        if (factor := self._tests.dependence(self._mean_weights(rows))) > _DEPENDENCE:
             row = self._fit.model.likelihood.traits.nouns[0]
-            text = (
-                f"Neighbouring {row}s share a {level} more often than the weights explain: about "
-                f"{factor:,.0f} {row}s are worth one independent {row}. The findings allow for "
-                f"that, but the weights' intervals are some {np.sqrt(factor):.1f} times too narrow."
+            self.warnings.append(
+                f"Neighbouring {row}s share a {self._level} more often than the weights explain: "
+                f"about {factor:,.0f} {row}s are worth one independent {row}. The findings allow "
+                f"for that, but the weights' intervals are some {np.sqrt(factor):.1f} times too "
+                "narrow."
+                + " If the rows are time series, fit again with --sticky."
+                * (row != "cell")
             )
-            if not self._tests[level].timed:
-                text += " If the table is only sorted by kind, they are not."
-            self.warnings.append(f"{text} If the rows are time series, fit again with --sticky.")

@@ -224,12 +224,14 @@ class Predictions:
             count = len(model.data.groups) if scope == "group" else 1
             grid = weights.covariate_grid(self._fit.draws(refit=True), count, column, along, points)
             rows = weights.on_grid(model, grid, np.arange(count), column)
+            if scope == "group" and along is None:
+                rows = weights.existing(model, rows)
         data = self._weight_rows(rows, scope)
         data = weights.take(model, data, np.flatnonzero(data.complete(responses=False)))
         overall = scope == "global"
         summed = level, self._fit.levels.membership(level)
         return weights.curve_table(
-            matched, data, self._job.seed, probability, summed, overall=overall, skip=column
+            matched, data, self._job.seed, probability, summed, overall=overall, skip=[column]
         )
 
     def _weight_rows(self, rows: Any, scope: str) -> Data:
@@ -238,12 +240,12 @@ class Predictions:
             raise ChdpError(f"Unknown scope {scope!r}. {suggestion(scope, _SCOPES)}")
         model, column = self._job.model, self._job.group_column
         covariates = model.covariates
-        of_groups = model.weights.traits.group_columns
+        of_groups, average = model.weights.traits.group_columns, weights.average_sample(model)
         if scope != "group":
             self._need_exchangeable_groups("a new group" if scope == "new" else "the population")
         if isinstance(rows, pd.DataFrame):  # Columns that weights do not need may be left out.
             spare = {
-                k: weights.typical(v)[0]
+                k: average.get(k, weights.typical(v))[0]
                 for k, v in model.data.columns.items()
                 if k not in covariates and not (scope == "group" and k in of_groups)
             }
@@ -269,7 +271,10 @@ class Predictions:
             group, groups = np.zeros_like(group), ("global",)
         is_new = scope == "group" and len(groups) > len(model.data.groups)
         kept = (*covariates, *(of_groups if is_new else ()))
-        return weights.rows_at(model, group, groups, {k: data.columns[k] for k in kept})
+        columns = {name: data.columns[name] for name in kept}
+        if scope == "new":
+            columns = {name: usual.repeat(len(data)) for name, usual in average.items()} | columns
+        return weights.rows_at(model, group, groups, columns)
 
 
 # Of each row over all the draws, if its mean must be simulated.

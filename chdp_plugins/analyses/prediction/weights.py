@@ -1,6 +1,6 @@
 """The clusters' weights, in a group, a new group or all; and the grid to tabulate them on."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import attrs
 import numpy as np
@@ -9,10 +9,11 @@ import pandas as pd
 from chdp_core import Array, ChdpError, Data, Model, Params, Part, suggestion
 from chdp_core.draws import Draws
 from chdp_core.moves import over
-from chdp_core.traits import HasGlobalLevel
+from chdp_core.traits import HasGlobalLevel, TakesDesign
 from chdp_plugins.analyses.intervals import hpd
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.prediction.mixture import Predictor, log_weights
+from chdp_plugins.designs import AVERAGE
 
 # New groups whose average stands for the global weights of a plugin without ``global_params``.
 _NEW_GROUPS = 32
@@ -90,6 +91,13 @@ def unseen_names(model: Model, count: int) -> tuple[str, ...]:
     return (stem,) if count == 1 else tuple(f"{stem} {number}" for number in range(count))
 
 
+def average_sample(model: Model) -> dict[str, Array]:
+    """(1,) for each column of the weight prior's design, the value of no sample in particular."""
+    columns = model.weights.data.group_columns if model.weights.traits.has(TakesDesign) else {}
+    usual = {"O": lambda _: np.array([AVERAGE], object), "f": lambda v: v.mean(keepdims=True)}
+    return {name: usual.get(each.dtype.kind, typical)(each) for name, each in columns.items()}
+
+
 def curve_table(
     matched: Matched,
     rows: Data,
@@ -98,9 +106,9 @@ def curve_table(
     summed: tuple[str, Array],
     *,
     overall: bool,
-    skip: str | None,
+    skip: Collection[str | None],
 ) -> pd.DataFrame:
-    """group, the level, the covariates but ``skip``, mean, lower, upper; sorted in that order.
+    """group, the level, the covariates not in ``skip``, mean, lower, upper; sorted in that order.
 
     ``summed`` is the level's name, and the matrix that sums the clusters' weights to its own.
     """
@@ -119,7 +127,7 @@ def curve_table(
     cluster, place = cluster[order], place[order]
     table = {"group": np.array(rows.groups, object)[rows.group[place]], level: cluster + 1}
     for name, column in rows.columns.items():
-        if name != skip:
+        if name not in skip:
             table[f"covariate_{name}" if name in (*_OWN_COLUMNS, level) else name] = column[place]
     return pd.DataFrame(
         table | dict(zip(_OWN_COLUMNS[2:], summary[:, place, cluster], strict=True))
@@ -155,6 +163,26 @@ def on_grid(model: Model, grid: pd.DataFrame, groups: Array, group_column: str |
     if group_column in data.columns:
         columns[group_column] = np.array(data.groups, dtype=object)[group]
     return rows_at(model, group, data.groups, columns)
+
+
+def existing(model: Model, rows: Data) -> Data:
+    """Of a grid in the fitted groups, the combinations that the data have.
+
+    A group has only its own categories, and its own value of a number that is constant in each.
+    """
+    data, kept = model.data, np.ones(len(rows), bool)
+    frame = pd.DataFrame(dict(enumerate(rows.columns.values())), index=range(len(rows)))
+    for place, name in enumerate(rows.columns):
+        column = pd.Series(data.columns[name]).groupby(data.group)
+        if _is_text(data.columns[name]):
+            seen = pd.MultiIndex.from_arrays([data.group, data.columns[name]])
+            kept &= pd.MultiIndex.from_arrays([rows.group, frame[place]]).isin(seen.unique())
+        elif column.nunique().max() == 1:
+            frame[place] = column.first().reindex(rows.group).to_numpy()
+            kept &= frame[place].notna().to_numpy()
+    columns = {name: frame[place].to_numpy() for place, name in enumerate(rows.columns)}
+    kept &= ~frame.assign(group=rows.group).duplicated().to_numpy()
+    return take(model, attrs.evolve(rows, columns=columns), np.flatnonzero(kept))
 
 
 _POINTS, _FEWEST_POINTS, _MOST_POINTS = 101, 5, 2001

@@ -8,7 +8,7 @@ means r_j and h_j have, given θ, the Gamma shapes a_j and the spreads s² and m
     × Π_jd Normal(x*_jd | r_j, s²) Normal(log σ²_jd | h_j, m²)        prior of the kernel
     × Π_j Normal(r_j | μ_r, σ_r²) Normal(h_j | μ_h, σ_h²)             prior of the means.
 
-With z fixed, f_ij is 1 where z_i = j and 0 elsewhere.
+A design shifts each group's r_j and h_j. With z fixed, f_ij is 1 where z_i = j and 0 elsewhere.
 
 **Proposals and ratios.** Steps ε are symmetric about zero. For each visited component:
 
@@ -36,6 +36,7 @@ from chdp_core import Array, Model, Params, Part, State, Stats, Step
 from chdp_core.moves import Stage, gamma_shape, has_gamma_weights, other_kernels, parts_in
 from chdp_core.numerics import adapted_scale, tune_scale
 from chdp_plugins.kernels.gaussian import marginal_loops
+from chdp_plugins.kernels.hierarchy import shifts
 from chdp_plugins.options import positive
 
 # A component with a smaller share of the global weight than this seldom holds rows. It is visited
@@ -62,7 +63,10 @@ _NO_MATRIX = np.empty((0, 0))
 def _two_level(part: Part, params: Params, name: str) -> marginal_loops.TwoLevel:
     prior = getattr(part.plugin, name)
     return marginal_loops.TwoLevel(
-        float(prior.mean), float(prior.sd**2), float(params[f"{name}_spread"])
+        float(prior.mean),
+        float(prior.sd**2),
+        float(params[f"{name}_spread"]),
+        np.ascontiguousarray(shifts(part, params, name)),
     )
 
 

@@ -219,11 +219,15 @@ class Values(NamedTuple):
 
 
 class TwoLevel(NamedTuple):
-    """A component's mean is Normal(mean, variance), and its groups have variance ``spread``."""
+    """A component's mean is Normal(mean, variance), and its groups have variance ``spread``.
+
+    They are centred on that mean plus their (D, J) ``shifts``.
+    """
 
     mean: float
     variance: float
     spread: float
+    shifts: Array
 
 
 class Priors(NamedTuple):
@@ -270,9 +274,10 @@ def _weight_prior(curve: Curve, shape: float) -> float:
 
 @_inline
 def _curve_prior(curve: Curve, d: int, j: int, values: Values, priors: Priors) -> float:
-    centre = (curve.centre - values.centre_mean[j]) ** 2 / priors.centre.spread
-    bandwidth = (curve.log_bandwidth - values.log_bandwidth_mean[j]) ** 2
-    bandwidth /= priors.log_bandwidth.spread
+    centre = curve.centre - values.centre_mean[j] - priors.centre.shifts[d, j]
+    centre = centre**2 / priors.centre.spread
+    bandwidth = curve.log_bandwidth - values.log_bandwidth_mean[j]
+    bandwidth = (bandwidth - priors.log_bandwidth.shifts[d, j]) ** 2 / priors.log_bandwidth.spread
     return _weight_prior(curve, priors.shape[d, j]) - 0.5 * (centre + bandwidth)
 
 

@@ -8,7 +8,7 @@ import attrs
 
 from chdp_core import warn
 from chdp_plugins.readers.cells.features import CELL_STATISTIC
-from chdp_plugins.readers.cells.metadata import cell_key, naming_columns
+from chdp_plugins.readers.joins import cell_key, naming_columns
 from chdp_plugins.readers.tables.column import Column, folded
 from chdp_plugins.readers.tables.sheets import Sheet
 

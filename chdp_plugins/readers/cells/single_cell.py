@@ -18,7 +18,6 @@ from chdp_plugins.readers.cells.count_tables import read_count_table
 from chdp_plugins.readers.cells.count_values import check_counts
 from chdp_plugins.readers.cells.features import Cells, Counts, as_name, only_genes, to_csr
 from chdp_plugins.readers.cells.matrix_market import find_matrix, read_matrix_market
-from chdp_plugins.readers.cells.metadata import with_metadata
 from chdp_plugins.readers.matrix import Matrix
 from chdp_plugins.readers.requests import Reader, Request
 from chdp_plugins.readers.tables.formats import unpacked
@@ -119,11 +118,9 @@ _TRIAL_ROWS = 997
 
 
 def _finished(request: Request, cells: pd.DataFrame | Sheet, counts: Counts | None) -> Rows:
-    """The cells with their metadata, and their genes alone."""
+    """The cells, and their genes alone."""
     if isinstance(cells, pd.DataFrame):
         cells = Sheet.from_frame(cells, request.name, request.options)
-    if request.metadata and cells.length:
-        cells = with_metadata(cells, request.metadata, request.label, whole=request.rows is None)
     if counts is None:
         return cells, None
     counts = only_genes(counts, request.responses)
@@ -164,6 +161,12 @@ def _is_count_table(request: Request) -> bool:
 
 
 def _read_count_table(request: Request) -> Rows:
+    if (responses := request.options.response) and not request.options.genes_in:
+        # A sample sheet has fewer lines than the table has rows, and does not make it a matrix.
+        with suppress(ChdpError):
+            table, lines = request.table(), request.metadata.length if request.metadata else 0
+            if all(map(table.find, responses)) and (lines < table.length or not table.row_names):
+                return table, None
     if request.rows is not None:  # A few rows might look like genes.
         request = attrs.evolve(request, options=attrs.evolve(request.options, genes_in="columns"))
     return _finished(request, *read_count_table(request))

@@ -134,7 +134,8 @@ class Column:
     rows: Array | None = None
 
     def take(self, rows: Array) -> Self:
-        return attrs.evolve(self, rows=rows)
+        own = rows if self.rows is None else np.where(rows < 0, -1, self.rows[rows])
+        return attrs.evolve(self, rows=own)
 
     def place(self, row: int) -> str:
         return self.origin.place(row if self.rows is None else int(self.rows[row]))

@@ -128,6 +128,39 @@ class Sheets(Table):
         """What to say when ``name`` is no column."""
         return self._sheets[0].suggest(name)
 
+    def first(self, count: int) -> "Sheets":
+        """So many rows of the first file, at most."""
+        sheet, rows = self._sheets[0], np.arange(min(count, self._sheets[0].length))
+        return Sheets([Sheet(sheet.name, len(rows), [each.take(rows) for each in sheet.columns])])
+
+    def parts(self, name: str) -> list[str]:
+        """The columns that a name lists with commas between them. Their own names may have some.
+
+        A piece that is no column is among them too, to be refused when it is read.
+        """
+        pieces, found = name.split(","), []
+        while pieces and name not in self:
+            starts = (k for k in range(len(pieces), 0, -1) if ",".join(pieces[:k]).strip() in self)
+            count = next(starts, 1)
+            found.append(",".join(pieces[:count]).strip())
+            del pieces[:count]
+        return [*filter(None, found)] or [name]
+
+    def has_all(self, name: str) -> bool:
+        """Whether it has every one of a name's ``parts``."""
+        return all(part in self for part in self.parts(name))
+
+    def _combined(self, names: Sequence[str]) -> Array:
+        """Several columns' labels with colons between them; None if any is empty."""
+        frame = pd.DataFrame(dict(enumerate(map(self.labels, names))))
+        codes = frame.groupby(list(frame), sort=False).ngroup().fillna(-1).to_numpy(int)
+        joined = [*map(":".join, frame.dropna().drop_duplicates().to_numpy())]
+        for label, _ in (each for each in Counter(joined).items() if each[1] > 1):
+            raise ChdpError(
+                f"Two combinations of {' and '.join(names)} read {label!r}. Rename one."
+            )
+        return np.array([*joined, None], object)[codes]
+
     def _read(self, name: str, read: Callable[[Column], Array]) -> Array:
         parts = [read(sheet.column(name)) for sheet in self._sheets]
         kinds = {part.dtype for part in parts if not is_missing(part).all()}
@@ -137,8 +170,12 @@ class Sheets(Table):
         return np.concatenate([part.astype(kind, copy=False) for part in parts])
 
     def labels(self, name: str) -> Array:
-        """Objects: the text of each cell, so that ``007`` and ``NA`` stay; None if it is empty."""
-        return self._read(name, Column.labels)
+        """Objects: the text of each cell, so that ``007`` and ``NA`` stay; None if it is empty.
+
+        For a name that has several ``parts``, their combinations.
+        """
+        first, *others = self.parts(name)
+        return self._combined([first, *others]) if others else self._read(first, Column.labels)
 
     def categories(self, name: str, *, is_group: bool, settled: bool) -> Array:
         """The labels to fit. A group called "NA" keeps its name.

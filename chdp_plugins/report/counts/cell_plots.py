@@ -108,11 +108,12 @@ def plot_embedding(
     """The cells in two dimensions.
 
     Args:
-        by: the colours: "metacluster", "cluster", "group", or a covariate or the batch column.
+        by: the colours: "metacluster", "cluster", a covariate, the batch column, or the groups:
+            by their column's name, or as "group" if no other column has that name.
         points: an ``embedding``, if one is at hand.
     """
     data = fit.model.data
-    known = [*LEVELS, "group", *data.columns]
+    known = [*LEVELS, "group", fit.job.group_column or "group", *data.columns]
     if by not in known:
         raise ChdpError(f"There is nothing called {by!r} to colour by. {suggestion(by, known)}")
     ax, points = axes_or_new(ax), embedding(fit) if points is None else points
@@ -120,7 +121,7 @@ def plot_embedding(
         colours = _number(ax, points, fit.partition(by)[points.index] + 1)  # type: ignore[arg-type]
     else:
         groups = np.array(data.groups, dtype=object)[data.group]
-        values = (groups if by == "group" else data.columns[by])[points.index]
+        values = data.columns.get(by, groups)[points.index]
         colours = _key(ax, values) if values.dtype.kind == "O" else values
     is_date = getattr(colours, "dtype", np.dtype(float)).kind == "M"
     size = float(np.clip(250 / np.sqrt(len(points)), 1.5, 18))

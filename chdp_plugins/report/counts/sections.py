@@ -42,7 +42,7 @@ def _sections(fit: Fit) -> Iterator[Section]:
 
 def _cells(fit: Fit, level: str) -> Section:
     data, group = fit.model.data, fit.recipe.data.group or "group"
-    colourings = [level, *["group"] * (len(data.groups) > 1)]
+    colourings = [level, *[group] * (len(data.groups) > 1)]
     colourings += [name for name in data.columns if name != group][: 4 - len(colourings)]
 
     def draw(figure: Figure) -> None:

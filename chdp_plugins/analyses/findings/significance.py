@@ -6,12 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, fdtrc
+from scipy.special import chdtrc
 
 from chdp_core import Array
 from chdp_core.numerics import as_numbers, periodogram, searchable
-from chdp_plugins.analyses.findings.regression import Regression
-from chdp_plugins.analyses.findings.scores import Scores, recur
+from chdp_plugins.analyses.effects.changes import EffectOptions
+from chdp_plugins.analyses.effects.regression import regress
+from chdp_plugins.analyses.findings.regression import Regression, orthonormal
+from chdp_plugins.analyses.findings.scores import Scores
 from chdp_plugins.streams import Stream
 
 # The nominal chance of a false finding of each kind, over all the clusters and covariates.
@@ -24,12 +26,8 @@ _OWN_GROUPS, _OWN_ROWS = 8, 30
 _MOST_LEVELS = 60
 # A continuous covariate is tried as a trend, and then as so many cosines of its rank.
 _COSINES = 6
-# A covariate with less than this share of its variance within groups belongs to the groups.
-_WITHIN = 0.1
 # Twice the log ratio beyond which rows are called dependent.
 _DEPENDENT = 25.0
-# With no column of times, dependence over this share of a group is that of a table sorted by kind.
-_SORTED = 0.08
 
 
 def _cosines(column: Array) -> Array:
@@ -57,7 +55,7 @@ class Effect(NamedTuple):
     period: float | None = None
 
 
-class Effects:
+class Significance:
     """The tests on one set of scores.
 
     Args:
@@ -75,7 +73,7 @@ class Effects:
         self._joint = joint or {}
         self._data, self._values, self._periods = scores.data, scores.values, periods
         self._rng = np.random.default_rng([seed, Stream.FINDINGS])
-        self._series, self.timed, self._ordered = scores.order()
+        self._series, self.ordered = scores.order()
         largest = sorted(self._series, key=len, reverse=True)[:_OWN_GROUPS]
         self._large = [rows for rows in largest if len(rows) >= _OWN_ROWS]
         self._none = np.empty((len(scores.data), 0))
@@ -98,24 +96,20 @@ class Effects:
     def _others(self, *names: str) -> Array:
         return self._columns(name for name in self._periods if name not in names)
 
-    def _group_means(self, values: Array) -> Array:
-        return np.array([values[rows].mean(axis=0) for rows in self._series])
-
     def is_of_groups(self, name: str) -> bool:
-        """Whether a covariate is all but constant within groups, as a donor's age is."""
-        values = self._shapes(name)[0]
-        within = sum(len(rows) * values[rows].var(axis=0).sum() for rows in self._series)
-        return bool(within < _WITHIN * len(values) * values.var(axis=0).sum())
+        """Whether a covariate is constant within groups, as a donor's age is."""
+        columns = [self._data.columns[each] for each in self._joint.get(name, [name])]
+        return all((each[rows] == each[rows[0]]).all() for each in columns for rows in self._series)
 
     def _regression(
         self, series: Sequence[Array], base: Array, added: Array, own_means: bool = True
     ) -> Regression:
-        return Regression(series, base, added, ordered=self._ordered, own_means=own_means)
+        return Regression(series, base, added, ordered=self.ordered, own_means=own_means)
 
-    def _testable(self, rows: Array) -> Array:
-        sizes = self._values[rows].sum(axis=0)
-        varies = np.ptp(self._values[rows], axis=0) > 1e-6
-        return varies & (np.minimum(sizes, len(rows) - sizes) >= _FEWEST_ROWS)
+    def _testable(self, rows: Array | slice) -> Array:
+        values = self._values[rows]
+        sizes, varies = values.sum(axis=0), np.ptp(values, axis=0) > 1e-6
+        return varies & (np.minimum(sizes, len(values) - sizes) >= _FEWEST_ROWS)
 
     def _shown(self, parts: Sequence[tuple[Regression, Array]], rate: float) -> Array:
         """(K,) whether the regressions, each on its own rows, together show an effect."""
@@ -130,9 +124,10 @@ class Effects:
             shown[k] = parts[0][0].outdoes_chance(self._rng, self._values[:, k])
         return shown
 
-    def of_groups(self, rate: float) -> Effect:
-        """Beyond what the covariates that vary within them would make of them."""
-        varying = self._columns(name for name in self._periods if not self.is_of_groups(name))
+    def of_groups(self, rate: float, *, adjusted: bool = True) -> Effect:
+        """If ``adjusted``, beyond what the covariates that vary within them would make of them."""
+        names = self._periods if adjusted else ()
+        varying = self._columns(name for name in names if not self.is_of_groups(name))
         base = np.column_stack([np.ones(len(self._data)), varying])
         regression = self._regression(self._series, base, _indicators(self._data.group), False)
         return Effect(self._shown([(regression, np.arange(len(base)))], rate))
@@ -152,15 +147,19 @@ class Effects:
         return Effect(np.any([self._shown(each, rate / len(trials)) for each in trials], axis=0))
 
     def _across_groups(self, name: str, rate: float) -> Effect:
-        """An F-test in which the groups are the units."""
-        x, y = (self._group_means(each) for each in (self._shapes(name)[0], self._values))
-        x, y = x - x.mean(axis=0), y - y.mean(axis=0)
-        slopes, _, dof, _ = np.linalg.lstsq(x, y, rcond=1e-9)
-        tested, left = self._testable(np.arange(len(self._data))), len(y) - 1 - dof
-        if not (dof and left > 0):
+        """The groups are the units, as in a design of all the covariates that are theirs."""
+        firsts, tested = [rows[0] for rows in self._series], self._testable(slice(None))
+        others = [each for each in self._periods if each != name and self.is_of_groups(each)]
+        x = np.column_stack([np.ones(len(self._data)), *(self._shapes(k)[0] for k in others)])
+        base = orthonormal(x[firsts])
+        added = self._shapes(name)[0][firsts]
+        added = orthonormal(added - base @ (base.T @ added), float(np.linalg.norm(added)))
+        if not 0 < len(added.T) < len(firsts) - len(base.T):
             return Effect(np.zeros_like(tested))
-        explained, rest = (np.square(each).sum(axis=0) for each in (x @ slopes, y - x @ slopes))
-        chance = fdtrc(dof, left, explained / dof / (rest / left + 1e-12))
+        counts = np.array([self._values[rows].sum(axis=0) for rows in self._series]).T[None]
+        x = np.hstack([added, base]) * np.sqrt(len(firsts))
+        fits = regress(x, counts, np.ones_like(tested), EffectOptions().outliers)
+        chance = np.array([each.p_values()[: len(added.T)].min() for each in fits]) * len(added.T)
         return Effect(tested & (chance < rate / _tests(tested)))
 
     def of_covariates(self, names: Sequence[str], rate: float) -> Effect:
@@ -184,16 +183,14 @@ class Effects:
         """How many rows are worth one, given (n, K) the model's weights; 1 if that is not clear."""
         usable = self._regression(self._series, weights[:, :1], self._none).usable
         tested = self._testable(np.arange(len(weights)))
-        if not (self._ordered and usable and tested.any()):
+        if not (self.ordered and usable and tested.any()):
             return 1.0
         found = []
         for k in np.flatnonzero(tested):
             regression = self._regression(self._series, weights[:, [k]], self._none)
             factor, evidence = regression.inflation(self._values[:, [k]])
             found.append(factor[0] if evidence[0] > _DEPENDENT else 1.0)
-        factor = np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0)))
-        is_sorted = not self.timed and factor > _SORTED * len(weights) / len(self._series)
-        return 1.0 if is_sorted and not recur(self._values, self._series) else float(factor)
+        return float(np.exp(np.average(np.log(found), weights=self._values[:, tested].sum(axis=0))))
 
 
 def _tests(tested: Array) -> int:

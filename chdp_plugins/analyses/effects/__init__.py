@@ -1,0 +1,1 @@
+"""Which kinds change with a study's design, with the sample as the unit."""

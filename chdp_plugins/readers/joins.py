@@ -1,0 +1,217 @@
+"""Joining ``data.metadata`` to the rows. It may have a line for each row, group or file.
+
+Rows are matched by the key columns that both tables have, or by their own names: whichever matches
+more. Failing that, by their group or their file. Position is the last resort.
+"""
+
+import difflib
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import attrs
+import numpy as np
+import pandas as pd
+
+from chdp_core import Array, ChdpError, warn
+from chdp_core.errors import first_few
+from chdp_plugins.readers.tables.column import Column
+from chdp_plugins.readers.tables.sheets import Sheet, Sheets
+
+# A barcode, and what tools put around it: a sample's name before, "-1" or "_2" after.
+_AFFIXED = re.compile(r"(.*?)([ACGT]{8,})(.*)")
+_SEARCHED = 20_000  # Names among which the nearest is sought; more would take seconds.
+
+
+def cell_key(name: str | None) -> str:
+    """A cell's name as it survives R, which turns the hyphen of a barcode into a dot."""
+    return re.sub(r"[-. ]", ".", name or "")
+
+
+def naming_columns(metadata: Sheet) -> list[Array]:
+    """The labels of each column that could name the cells."""
+    return [column.labels() for column in (metadata.row_names, *metadata.columns) if column]
+
+
+def _rows_of(names: Sequence[str], metadata: Sheet, file: str) -> Array:
+    """Each cell's row in the metadata, by whichever column names the most; -1 if it has none.
+
+    Where several files share one table, a cell may be called "<file>_<name>" there, or a column
+    may hold the name of each cell's file.
+    """
+    columns = naming_columns(metadata)
+    spellings = [[cell_key(f"{prefix}{name}") for name in names] for prefix in (f"{file}_", "")]
+    listings = [[cell_key(name) for name in column] for column in columns]
+    keys, listed = max(
+        itertools.product(spellings, listings), key=lambda pair: len(set(pair[0]) & set(pair[1]))
+    )
+    wanted = set(keys)
+    rows = [row for row, key in enumerate(listed) if key in wanted]
+    own = next((column == file for column in columns if np.any(column == file)), None)
+    if own is not None and len({listed[row] for row in rows}) < len(rows):
+        rows = [row for row in rows if own[row]]
+    for key, count in Counter(listed[row] for row in rows).items():
+        if count > 1:
+            raise ChdpError(
+                f"{metadata.name} has {count} rows for the cell {names[keys.index(key)]!r}. With "
+                "a file per group, give data.metadata as a list of as many tables."
+            )
+    index = {listed[row]: row for row in rows}
+    return np.array([index.get(key, -1) for key in keys])
+
+
+def _by_barcode(names: Iterable[str | None]) -> dict[str, set[tuple[str, str]]]:
+    """What comes before and after each barcode in these names."""
+    found: dict[str, set[tuple[str, str]]] = {}
+    for match in filter(None, (_AFFIXED.fullmatch(cell_key(name)) for name in names)):
+        found.setdefault(match[2], set()).add((match[1], match[3]))
+    return found
+
+
+def _respelled(names: Sequence[str], metadata: Sheet) -> list[str] | None:
+    """The names as the metadata has them, if one side merely adds the same affixes to them all.
+
+    Barcodes recur between samples, so "-1" is not "-2", and a few shared ones prove nothing.
+    """
+    ours = _by_barcode(names)
+    for theirs in map(_by_barcode, naming_columns(metadata)):
+        shared = ours.keys() & theirs.keys()
+        if len(shared) <= min(len(ours), len(theirs)) / 2:
+            continue
+        old = set.union(*ours.values())
+        new = set.union(*(theirs[barcode] for barcode in shared))
+        if len(old) == len(new) == 1:
+            (before, after), (start, end) = old.pop(), new.pop()
+            short, long = sorted((f"{before}\n{after}", f"{start}\n{end}"), key=len)
+            if short in long:
+                bare = (cell_key(name).removeprefix(before).removesuffix(after) for name in names)
+                return [start + name + end for name in bare]
+    return None
+
+
+def _nearest(name: str | None, metadata: Sheet) -> str:
+    """A sentence that shows the metadata's name that is most like ``name``, if one is."""
+    known = [each for column in naming_columns(metadata) for each in column if each]
+    barcode = next(iter(_by_barcode([name])), name or "")
+    alike = [each for each in known if barcode.casefold() in each.casefold()]
+    nearest = alike or difflib.get_close_matches(name or "", known[:_SEARCHED], n=1)
+    if not nearest:
+        return "Give it a column of the cells' names."
+    return f"The nearest name there is {nearest[0]!r}. Name the cells alike in both."
+
+
+def _lines_of(ours: Sequence[Array], theirs: Sequence[Array]) -> Array | None:
+    """Each row's line, by some columns of labels; −1 for none. None if two lines are alike."""
+    lines = pd.DataFrame(dict(enumerate(theirs))).dropna(how="all").fillna("")
+    if lines.duplicated().any():
+        return None
+    rows = pd.MultiIndex.from_frame(pd.DataFrame(dict(enumerate(ours))).fillna(""))
+    return np.append(lines.index, -1)[pd.MultiIndex.from_frame(lines).get_indexer(rows)]
+
+
+def _keys(table: Sheet, metadata: Sheet) -> list[tuple[Column, Column]]:
+    """The columns that both have, but for those of fractions, which may be rounded apart."""
+    pairs = [(own, each) for each in metadata.columns if each.name for own in table.find(each.name)]
+    return [pair for pair in pairs if not any(map(_has_fractions, pair))]
+
+
+def _has_fractions(column: Column) -> bool:
+    numbers = pd.to_numeric(pd.unique(column.labels())[:_SEARCHED], errors="coerce")
+    return bool(np.any(numbers % 1 > 0))
+
+
+def _by_group(table: Sheet, metadata: Sheet, group: str | None) -> Array | None:
+    """By a column of the metadata that lists the groups under another heading."""
+    if not (group and Sheets([table]).has_all(group)):
+        return None
+    labels = Sheets([table]).labels(group)
+    found = (_lines_of([labels], [each]) for each in naming_columns(metadata))
+    return next((rows for rows in found if rows is not None and np.mean(rows >= 0) > 0.5), None)
+
+
+def _by_file(table: Sheet, metadata: Sheet, path: Path | None, label: str) -> Array | None:
+    """By a column that names the file: with or without its folders and its extension."""
+    for column in naming_columns(metadata) if path and metadata.length != table.length else ():
+        names = [(each or "").replace("\\", "/").casefold() for each in column]
+        tails = [f"/{each}".casefold() for each in (Path(path or "").absolute().as_posix(), label)]
+        for is_it in (
+            [any(tail.endswith(f"/{name}") for tail in tails) for name in names],
+            [tails[0].endswith(f"/{name.rpartition('/')[2]}") for name in names],
+        ):
+            if sum(is_it) == 1:
+                return np.full(table.length, np.argmax(is_it))
+    return None
+
+
+def _by_name(table: Sheet, metadata: Sheet, label: str) -> Array | None:
+    if table.row_names is None:
+        return None
+    names = list(table.row_names.labels())
+    rows = _rows_of(names, metadata, label)
+    if np.all(rows < 0) and (respelled := _respelled(names, metadata)):
+        warn(
+            f"The cells of {table.name} are matched to {metadata.name} by their barcodes alone, "
+            f"since only one of the two adds something to them. The first is {names[0]!r}."
+        )
+        return _rows_of(respelled, metadata, label)
+    return rows
+
+
+def _matched(rows: Array | None) -> int:
+    return 0 if rows is None else int(np.sum(rows >= 0))
+
+
+def _by_position(table: Sheet, metadata: Sheet, keys: Sequence[tuple[Column, Column]]) -> Array:
+    if table.length != metadata.length:
+        repeats = f"Some of its lines have the same {first_few(own.name for own, _ in keys)}. "
+        raise ChdpError(
+            f"Nothing matches {metadata.name} to {table.name}. {repeats if keys else ''}It needs a "
+            "column that names each file, or key columns that both have. Or it must list the "
+            f"{table.length} rows in order, but it has {metadata.length} rows."
+        )
+    for own, theirs in keys:
+        for row in np.flatnonzero(own.labels() != theirs.labels())[:1]:
+            raise ChdpError(
+                f"{table.name} and {metadata.name} are not in the same order: they differ on "
+                f"{own.name!r} in {own.place(row)}. Give both a column that names each row."
+            )
+    return np.arange(table.length)
+
+
+def with_metadata(
+    table: Sheet, metadata: Sheet, path: Path | None, label: str, group: str | None, *, whole: bool
+) -> Sheet:
+    """The rows of the file called ``label``, with the metadata's columns before their own.
+
+    Unless they are the ``whole`` of it, it is no error that the metadata has none of them.
+    """
+    keys, rows = _keys(table, metadata), None
+    if keys:
+        rows = _lines_of(*([each.labels() for each in side] for side in zip(*keys, strict=True)))
+    keyed = rows
+    if _matched(keyed) < table.length or metadata.length >= table.length:
+        with suppress(*[ChdpError] * (_matched(keyed) > 0)):
+            rows = max(_by_name(table, metadata, label), keyed, key=_matched)
+    if not _matched(rows):
+        others = _by_group(table, metadata, group), _by_file(table, metadata, path, label)
+        rows = next((each for each in (*others, rows, keyed) if each is not None), None)
+    if rows is None:
+        rows = _by_position(table, metadata, keys)
+    if len(absent := np.flatnonzero(rows < 0)):
+        by = [own for own, _ in keys] if rows is keyed else [table.row_names]
+        by = by if by[0] else table.find(Sheets([table]).parts(group or "")[0])
+        name = ", ".join(str(each.labels()[absent[0]]) for each in by if each)
+        noun = "cell(s)" if table.row_names else "row(s)"
+        rows_are = f"{len(absent):,} {noun} of {table.name}, such as {name!r}, are"
+        if whole and len(absent) == len(rows):
+            raise ChdpError(
+                f"All {rows_are} in no column of {metadata.name}. {_nearest(name, metadata)}"
+            )
+        warn(f"{rows_are} not in {metadata.name}.")
+    # A row that has no line keeps its own keys.
+    own = [each for each, _ in keys] if rows is keyed else []
+    added = attrs.evolve(table, name=f"{table.name} or {metadata.name}", columns=own)
+    return added.beside(each.take(rows) for each in metadata.columns).beside(table.columns)
