@@ -20,7 +20,7 @@ from chdp_core.moves.plates import parents
 from chdp_core.numerics import LogGamma
 from chdp_core.protocols import Kernel, Params
 from chdp_core.state import State
-from chdp_core.traits import BringsUpdates, HasGammaWeights
+from chdp_core.traits import BringsUpdates, HasGammaWeights, TakesDesign
 
 # What a step that conditions on ξ and the allocation reads.
 XI_READS = ("log_xi", "log_kernel", "z")
@@ -39,10 +39,12 @@ def keeps_gamma_promise(part: Part) -> bool:
     """Whether ``log_weights`` is the variable ``log_q``, with a ``LogGamma`` prior.
 
     A weight prior need not say so, unless it has updates of its own, which may not expect q to be
-    integrated out. A subclass may inherit ``gamma_shape`` and change the prior, so it is checked.
+    integrated out, and no design, which keeps it from stating its shapes. A subclass may inherit
+    ``gamma_shape`` and change the prior, so it is checked.
     """
     if HasGammaWeights not in part.memory:
-        may = part.traits.has(HasGammaWeights) or not part.traits.has(BringsUpdates)
+        may = any(map(part.traits.has, (HasGammaWeights, TakesDesign)))
+        may = may or not part.traits.has(BringsUpdates)
         may = may and "log_q" in part.variables and not part.by_row
         rng = np.random.default_rng(0)
         ignored = () if part.traits.has(HasGammaWeights) else (Exception,)

@@ -52,7 +52,7 @@ def _draw_shares(changes: Changes, column: str, figure: Figure) -> None:
         for _, own in pairs:
             ax.plot(own.sort_values(), shares[own.sort_values().index], color="0.7", linewidth=0.8)
         ax.plot(x + apart, shares, "o", color=style.cluster_colour(kind), markersize=4)
-        ax.set_ylim(bottom=0)
+        ax.set_ylim(0, 1.1 * shares.max() + 1e-3)
         if levels:
             style.name_ticks(ax, levels)
             ax.set_xlim(-0.5, len(levels) - 0.5)
@@ -113,8 +113,8 @@ def _figures(fit: Fit, changes: Changes) -> Iterator[Plot]:
         name = next((each for each in along if each in changes.windows), along[0])
         for column, curves in conditions.curves(name).groupby("column", sort=False):
             caption = (
-                f"The weights along {name} of a new sample at each {column}, with 95% intervals. "
-                f"Those allow for how samples vary, and so overlap more than the effects'.{more}"
+                f"The weights along {name} at the centre of each {column}, with 95% intervals. "
+                f"condition_weights.csv also has the wider ones for a new sample.{more}"
             )
             heading = f"covariate_{name}" if f"covariate_{name}" in curves else name
             yield Plot(caption, partial(_draw_curves, changes, curves, heading))

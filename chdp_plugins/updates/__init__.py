@@ -3,7 +3,6 @@
 from chdp_core import hookimpl
 from chdp_plugins.conjugate import ConjugateGibbs
 from chdp_plugins.updates.allocate import Allocate
-from chdp_plugins.updates.concentration import TotalShape
 from chdp_plugins.updates.generic import AllocationWalk, Metropolis
 from chdp_plugins.updates.kinds import KnownKinds
 from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
@@ -35,7 +34,6 @@ def chdp_updates() -> list[type]:
         Rescale,
         SplitMerge,
         Swap,
-        TotalShape,
         Weights,
         Xi,
     ]

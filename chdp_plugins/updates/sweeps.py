@@ -4,7 +4,6 @@ from chdp_core import Model, Update, hookimpl
 from chdp_core.moves import in_stages, over, own_updates, unserved
 from chdp_core.traits import HasGradient, Starts
 from chdp_plugins.updates.allocate import Allocate
-from chdp_plugins.updates.concentration import TotalShape
 from chdp_plugins.updates.generic import AllocationWalk, Metropolis
 from chdp_plugins.updates.kinds import KnownKinds
 from chdp_plugins.updates.laplace.components import components_of
@@ -34,8 +33,6 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
             updates.append(Swap())
     left = unserved(model, updates)
     shaped = _shaped_moves(model, left) if name == "default" else []
-    if name == "default" and model.weights.data.design:
-        updates.append(TotalShape())
     walk = Metropolis(rests=_RESTS if shaped else 0)
     updates += [*shaped, *walk.covering(model, left, name)]
     if model.allocation and (left := unserved(model, updates)):

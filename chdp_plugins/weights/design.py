@@ -1,5 +1,6 @@
 """C-HDP for a study with replicates: each sample is centred on its row of the design."""
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -7,15 +8,31 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Array, ChdpError, Data, Params, Variable, hookimpl
-from chdp_core.moves import SMALLEST_SHAPE
+from chdp_core import (
+    Array,
+    ChdpError,
+    Data,
+    Derivation,
+    Model,
+    Params,
+    State,
+    Stats,
+    Step,
+    Update,
+    Variable,
+    hookimpl,
+    moves,
+)
 from chdp_core.numerics import Gamma, LogDirichlet, LogGamma, Normal
 from chdp_plugins.designs import Design, columns_in, plain_values
 from chdp_plugins.options import positive
 from chdp_plugins.weights.chdp import Chdp
-from chdp_plugins.weights.gamma import GammaWeights, gamma_prior
+from chdp_plugins.weights.gamma import GammaWeights, gamma_prior, move_hierarchy
+from chdp_plugins.weights.total_shape import TotalShape
 
 __all__ = ["DesignWeights"]
+
+_FAMILY, _PRIOR = "design weights", ("variables", "log_weights")
 
 
 @attrs.frozen(kw_only=True, slots=False)
@@ -34,6 +51,7 @@ class DesignWeights(GammaWeights):
 
     name: ClassVar[str] = "design"
     default_for: ClassVar[tuple[str, ...]] = ("a design",)
+    derivation: ClassVar[Derivation] = Derivation(_FAMILY, updates=_PRIOR, reshare=_PRIOR)
     alpha_prior: tuple[float, float] = attrs.field(
         default=(1.0, 0.05), converter=gamma_prior, validator=positive
     )
@@ -86,7 +104,7 @@ class DesignWeights(GammaWeights):
 
         def weights(p: Params) -> LogGamma:
             shape = p["alpha"] * np.exp(p["log_p"] + x @ p["effect"].T)
-            return LogGamma(np.maximum(shape, SMALLEST_SHAPE))
+            return LogGamma(np.maximum(shape, moves.SMALLEST_SHAPE))
 
         effect, terms = Normal(0.0, self.effect_sd), {"term": list(data.design)}
         return [
@@ -101,6 +119,36 @@ class DesignWeights(GammaWeights):
         """No effects."""
         start = Chdp.start(self, rng, data, z, params)  # type: ignore[arg-type]
         return start | {"effect": np.zeros_like(params["effect"])}
+
+    def updates(self, sweep: str) -> list[Update]:
+        return [DesignConcentrations(), TotalShape()]
+
+
+@attrs.frozen
+class DesignConcentrations:
+    """``concentrations``, where each sample's shapes have the further factors exp(x_d β_j)."""
+
+    name: ClassVar[str] = "design_concentrations"
+    stage: ClassVar[moves.Stage] = moves.Stage.CONCENTRATIONS
+
+    def steps(self, model: Model) -> Iterator[Step]:
+        if not (moves.parts_in(model, _FAMILY) and moves.has_gamma_weights(model)):
+            return
+        x = np.array(list(model.weights.data.design.values()))
+
+        def run(rng: Generator, state: State) -> Stats:
+            factors = np.exp(state["effect"] @ x)
+            rates = (factors * np.logaddexp(0.0, moves.log_exposure(state)).T).sum(axis=1)
+            counts = np.ascontiguousarray(state["counts"].T)
+            return move_hierarchy(rng, state, counts, rates, factors)
+
+        reads, writes = [*moves.shape_keys(model), *moves.XI_READS], ["alpha", "alpha_0", "log_p"]
+        yield Step(self.name, run, reads=reads, writes=writes, integrates_out=["log_q"])
+
+
+@hookimpl
+def chdp_updates() -> list[type]:
+    return [DesignConcentrations, TotalShape]
 
 
 @hookimpl

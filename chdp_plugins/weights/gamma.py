@@ -65,19 +65,22 @@ class Concentrations:
         def run(rng: Generator, state: State) -> Stats:
             counts = np.ascontiguousarray(state["counts"].T)
             rates = np.logaddexp(0.0, log_exposure(state)).sum(axis=0)
-            move = _move_hierarchy if "log_p" in keys else _move_pooled
-            return move(rng, state, counts, rates)
+            if "log_p" in keys:
+                return move_hierarchy(rng, state, counts, rates, np.empty((len(rates), 0)))
+            return _move_pooled(rng, state, counts, rates)
 
         reads = [*keys, *XI_READS]
         yield Step(self.name, run, reads=reads, writes=keys, integrates_out=["log_q"])
 
 
-def _move_hierarchy(rng: Generator, state: State, counts: Array, rates: Array) -> Stats:
+def move_hierarchy(
+    rng: Generator, state: State, counts: Array, rates: Array, factors: Array
+) -> Stats:
     plugin: Any = state.model.weights.plugin
     log_shape = np.log(state["alpha"]) + state["log_p"]
     priors = plugin.alpha_prior + plugin.alpha_0_prior
     log_alpha, state["alpha_0"], tally = hierarchical_moves(
-        rng, log_shape, float(state["alpha_0"]), counts, rates, priors
+        rng, log_shape, float(state["alpha_0"]), counts, rates, priors, factors
     )
     state["alpha"], state["log_p"] = np.exp(log_alpha), log_shape - log_alpha
     return Stats(*tally)
@@ -177,13 +180,19 @@ class PaperP:
 
 
 @_compiled
-def component_term(log_shape: float, counts: Array, rate: float) -> float:
-    """log Π_d Γ(N_d + a) / Γ(a) · (1 + S_d)^−a, where ``rate`` is Σ_d log(1 + S_d)."""
+def component_term(log_shape: float, counts: Array, rate: float, factors: Array) -> float:
+    """log Π_d Γ(N_d + a f_d) / Γ(a f_d) · (1 + S_d)^−a f_d, with ``rate`` Σ_d f_d log(1 + S_d).
+
+    With no ``factors``, each f_d is 1.
+    """
     shape = max(math.exp(log_shape), SMALLEST_SHAPE)
     total, used = -shape * rate, 0
-    for count in counts:
-        if count > 0:
-            total += math.lgamma(count + shape)
+    for d in range(len(counts)):
+        if counts[d] > 0 and len(factors):
+            own = max(math.exp(log_shape) * factors[d], SMALLEST_SHAPE)
+            total += math.lgamma(counts[d] + own) - math.lgamma(own)
+        elif counts[d] > 0:
+            total += math.lgamma(counts[d] + shape)
             used += 1
     return total - used * math.lgamma(shape) if used else total
 
@@ -218,11 +227,13 @@ def hierarchical_moves(
     counts: Array,
     rates: Array,
     priors: tuple[float, ...],
+    factors: Array,
 ) -> tuple[float, float, Array]:
     """Move each log(α p_j), then α alone, then α₀ alone, then α₀ with the empty components.
 
     An empty component's log(α p_j) is about −Exp(1) J / α₀, so the last move rescales it.
-    ``counts`` is (J, D) and ``log_shape`` is changed in place. Returns log α, α₀ and the tally.
+    ``counts`` is (J, D), ``factors`` is (J, D) or (J, 0), and ``log_shape`` is changed in place.
+    Returns log α, α₀ and the tally.
     """
     size = len(log_shape)
     used, terms, tally = np.zeros(size), np.empty(size), np.zeros(3)
@@ -231,7 +242,7 @@ def hierarchical_moves(
         for count in counts[j]:
             used[j] += count > 0
         tables += used[j]
-        terms[j] = component_term(log_shape[j], counts[j], rates[j])
+        terms[j] = component_term(log_shape[j], counts[j], rates[j], factors[j])
     prior = hierarchy_term(log_shape, alpha_0, priors)
     new, new_terms = np.empty(size), np.empty(size)
     for _ in range(_CONCENTRATION_ROUNDS):
@@ -250,7 +261,7 @@ def hierarchical_moves(
                     ratio -= step
                 else:
                     continue
-                new_terms[j] = component_term(new[j], counts[j], rates[j])
+                new_terms[j] = component_term(new[j], counts[j], rates[j], factors[j])
                 ratio += new_terms[j] - terms[j]
             new_prior = hierarchy_term(new, new_alpha_0, priors)
             ratio += new_prior - prior
@@ -266,5 +277,5 @@ def pooled_term(alpha_0: float, counts: Array, rates: Array, prior: tuple[float,
     """The log target of log α₀ when every shape is α₀ / J."""
     total = prior[0] * math.log(alpha_0) - prior[1] * alpha_0
     for j in range(len(rates)):
-        total += component_term(math.log(alpha_0 / len(rates)), counts[j], rates[j])
+        total += component_term(math.log(alpha_0 / len(rates)), counts[j], rates[j], rates[:0])
     return total

@@ -121,7 +121,7 @@ def test_the_periodic_loops(rng):
 def test_the_concentrations_target():
     counts = np.array([3, 0, 8])
     expected = (special.gammaln(counts + 0.4) - special.gammaln(0.4)).sum() - 0.4 * 2.5
-    assert component_term(np.log(0.4), counts, 2.5) == pytest.approx(expected)
+    assert component_term(np.log(0.4), counts, 2.5, np.empty(0)) == pytest.approx(expected)
 
     def plain(shapes, alpha_0):
         alpha = shapes.sum()

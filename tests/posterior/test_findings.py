@@ -6,8 +6,8 @@ from scipy.special import expit
 from scipy.stats import binom
 
 from chdp_core import Data
-from chdp_plugins.analyses.findings.effects import RATE, Effects, strongest_cycle
 from chdp_plugins.analyses.findings.scores import Scores
+from chdp_plugins.analyses.findings.significance import RATE, Significance, strongest_cycle
 
 
 def effects(kind, rng, x=None, order=slice(None)):
@@ -19,7 +19,7 @@ def effects(kind, rng, x=None, order=slice(None)):
     columns = {"x": t.astype(float) if x is None else x}
     data = Data(y=y[:, None], responses=("y",), group=group, groups=names, columns=columns)
     scores = Scores(data.take(order), np.column_stack([1 - second, second])[order])
-    return Effects(scores, {"x": np.nan if x is None else None}, 0)
+    return Significance(scores, {"x": np.nan if x is None else None}, 0)
 
 
 def found(tests):
@@ -102,7 +102,9 @@ def test_covariates_that_go_hand_in_hand_are_found_together():
         groups=("a",),
         columns={"x": x, "w": 2 * x},
     )
-    tests = Effects(Scores(data, np.column_stack([1 - second, second])), {"x": None, "w": None}, 0)
+    tests = Significance(
+        Scores(data, np.column_stack([1 - second, second])), {"x": None, "w": None}, 0
+    )
     assert not tests.of_covariate("x", RATE).columns.any()
     assert tests.of_covariates(["x", "w"], RATE).columns.all()
 
@@ -126,12 +128,20 @@ def test_a_table_sorted_by_kind_is_not_taken_for_a_series():
     assert effects(kind, rng, x=rng.random(300)).of_groups(RATE).columns.all()
 
 
-def test_a_sorted_table_is_known_though_one_kind_is_in_two_clusters():
-    rng, group = np.random.default_rng(0), np.arange(300) // 100
-    kind = np.arange(300) % 100 >= 20 + 20 * group
-    labels = kind * rng.integers(1, 3, 300)
-    data = Data(y=np.zeros((300, 1)), responses=("y",), group=group, groups=("a", "b", "c"))
-    assert not Scores(data, np.eye(3)[labels]).order().ordered
+def test_the_order_of_rows_without_a_time_changes_nothing():
+    rng = np.random.default_rng(0)
+    kind, x = spells(rng), rng.random(600)
+    orders = slice(None), rng.permutation(600)
+    given, shuffled = (effects(kind, np.random.default_rng(1), x, order) for order in orders)
+    assert found(given) == found(shuffled)
+    assert not given.ordered
+
+
+def test_groups_that_cover_successive_ranges_of_a_covariate_are_not_blamed_for_it():
+    rng = np.random.default_rng(0)
+    x = GROUP + rng.random(GROUP.shape)
+    tests = effects(rng.random(x.shape) < expit(2 * x - 3), rng, x.ravel())
+    assert found(tests)[:2] == [False, True]
 
 
 def test_a_table_sorted_by_kind_and_year_shows_no_effect_of_the_year():

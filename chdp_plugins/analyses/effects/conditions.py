@@ -1,4 +1,4 @@
-"""The analysis "conditions": the weights to expect in a new sample of each condition."""
+"""The analysis "conditions": each condition's weights, and those of a new sample of it."""
 
 import attrs
 import numpy as np
@@ -9,7 +9,7 @@ from chdp_core.traits import TakesDesign
 from chdp_plugins.analyses.prediction import weights
 from chdp_plugins.designs import Design
 
-_DRAWS, _POINTS = 400, 41
+_DRAWS, _POINTS = 300, 41
 
 
 @attrs.frozen(eq=False)
@@ -18,14 +18,18 @@ class Conditions:
     design: Design
 
     def curves(self, along: str | None = None) -> pd.DataFrame:
-        """column, level, metacluster, the covariates, mean, lower, upper: condition_weights.csv.
+        """condition_weights.csv: each level's own weights, and the interval for a new sample.
 
         The design's other columns are at their average. With ``along``, only that covariate varies.
         """
         fit, model, design = self.fit, self.fit.model, self.design
         pairs = [(name, level) for name in design.conditions for level in design.levels[name]]
         grid = weights.covariate_grid(
-            fit.draws(refit=True), len(pairs), fit.job.group_column, along, along and _POINTS
+            fit.draws(refit=True),
+            len(pairs),
+            fit.job.group_column,
+            along,
+            _POINTS if along else None,
         )
         grid = grid.drop(columns=[*design.samples], errors="ignore")
         grid = grid.drop_duplicates() if len(grid.columns) else grid[:1]
@@ -38,9 +42,13 @@ class Conditions:
         rows = weights.rows_at(model, count + pair, model.data.groups + new, columns)
         summed = "metacluster", fit.levels.membership("metacluster")
         matched = fit.clustering.reported(_DRAWS)
-        table = weights.curve_table(
-            matched, rows, fit.job.seed, 0.95, summed, overall=False, skip=design.samples
+        table, drawn = (
+            weights.curve_table(
+                matched, rows, fit.job.seed, 0.95, summed, overall=central, skip=design.samples
+            )
+            for central in (True, False)
         )
+        table[["sample_lower", "sample_upper"]] = drawn[["lower", "upper"]]
         named = pd.DataFrame(pairs, new, ["column", "level"]).loc[table.pop("group")]
         clashes = {name: f"covariate_{name}" for name in named}
         return pd.concat([named.reset_index(drop=True), table.rename(columns=clashes)], axis=1)

@@ -157,7 +157,9 @@ def _labelled(
         )
     known = (sample >= 0) & ~is_missing(labels)
     if not known.all():
-        warn(f"The effects leave out {counted(np.sum(~known), 'row')} with no label or no sample.")
+        warn(
+            f"The effects leave out {counted(int(np.sum(~known)), 'row')} with no label or no sample."
+        )
     columns = {name: values[known] for name, values in along.items()}
     rows = Rows(sample[known], indices(labels[known], kinds)[None], columns)
     counts = rows.counts((len(kinds), len(samples)))
@@ -191,7 +193,7 @@ def _kept_table(job: Job, metadata: Any) -> Sheets:
 def _input_table(job: Job, options: DataOptions, metadata: Any, data: Any, lacking: str) -> Sheets:
     """The same from the run's input."""
     own = attrs.evolve(job.recipe.data, group=options.group or job.recipe.data.group)
-    source = own.path if data is None else data
+    source: Any = own.path if data is None else data
     paths = source if isinstance(source, tuple) else [source]
     if source is None or (is_path(source) and not all(Path(each).exists() for each in paths)):
         raise ChdpError(

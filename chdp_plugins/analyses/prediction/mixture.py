@@ -17,9 +17,15 @@ from chdp_core.data import dense
 from chdp_core.draws import Draws, spread
 from chdp_core.model import centred, log_sum_exp
 from chdp_core.moves import over
-from chdp_core.numerics import filled, rounding_step
+from chdp_core.numerics import LogGamma, Normal, filled, rounding_step
 from chdp_core.protocols import AllocationLaw
-from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Prepares
+from chdp_core.traits import (
+    HasGlobalLevel,
+    HasMean,
+    HasPredictiveDensity,
+    HasPredictiveMean,
+    Prepares,
+)
 from chdp_plugins.streams import Stream
 
 # The most values in an (n, J, G) array of means.
@@ -50,6 +56,7 @@ class Predictor:
         own: if the rows are fitted ones, their places in ``fitted.data``. They then keep their
             "obs" variables, which new rows integrate out.
         repeats: the simulations of each row in each draw, if means need them row by row.
+        central: a new group sits at the centre of its prior, and is not drawn from it.
     """
 
     fitted: Model
@@ -57,6 +64,7 @@ class Predictor:
     seed: int
     own: Array | slice | None = None
     repeats: int = ROW_SIMULATIONS
+    central: bool = False
 
     @classmethod
     def for_new(cls, fitted: Model, rows: Data, seed: int) -> Self:
@@ -175,8 +183,19 @@ class Predictor:
         unneeded = {name: np.empty(0) for name in old.variables if name not in known}
         drawn = new.draw(rng, params | unneeded)
         for name in over(old, "group"):
+            if self.central and name not in params:
+                drawn[name] = _centre(new, name, drawn)
             params[name] = np.concatenate([known[name], drawn[name][len(known[name]) :]])
         return params
+
+
+def _centre(part: Part, name: str, params: Params) -> Array:
+    """The mean of a group's normal variable or Gamma weight; or else the plugin's global value."""
+    prior, plugin = part.variables[name].given(params), part.traits.get(HasGlobalLevel)
+    centre = plugin.global_params(params).get(name, params[name]) if plugin else params[name]
+    if isinstance(prior, Normal | LogGamma):
+        centre = prior.mean if isinstance(prior, Normal) else np.log(prior.shape)
+    return np.broadcast_to(centre, part.shape(name))
 
 
 class Mixture:

@@ -252,7 +252,8 @@ class Predictions:
             if scope != "group" and column is not None:
                 spare[column] = model.data.groups[0]
             given = [name for name in of_groups if name in rows]
-            if scope == "new" and column is not None and given:  # A new group for each of these.
+            is_own = scope == "new" or (scope == "global" and average)
+            if is_own and column is not None and given:  # A new group for each of these.
                 sorts = rows.groupby(given, sort=False, dropna=False).ngroup().to_numpy()
                 names = np.array(weights.unseen_names(model, sorts.max(initial=0) + 1))
                 rows, scope = rows.assign(**{column: names[sorts]}), "group"

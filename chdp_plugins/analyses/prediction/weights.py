@@ -32,11 +32,15 @@ def global_weights(draws: Draws, rows: Data, seed: int) -> Iterator[Array]:
 
     It takes p and ψ from each plugin's ``global_params``. Failing that, it is the average of the
     weights of new groups, or else of the fitted ones. Pooled groups have their common weights.
+    Under a design, rows in new groups get the centre of those groups' own condition.
     """
     fitted, count = draws.model, len(rows)
     parts = fitted.weighting
     alone = rows_at(fitted, np.zeros(count, np.int64), fitted.data.groups, rows.columns)
-    if fitted.weights.traits.pooled:
+    if fitted.weights.data.design and len(rows.groups) > len(fitted.data.groups):
+        mixtures = Predictor(fitted, rows, seed, central=True).mixtures(draws, responses=False)
+        yield from (mixture.log_weights for mixture in mixtures)
+    elif fitted.weights.traits.pooled:
         yield from group_weights(draws, alone, seed)
     elif all(part.traits.has(HasGlobalLevel) or not over(part, "group") for part in parts):
         model = fitted.on(attrs.evolve(alone, groups=("global",)))
