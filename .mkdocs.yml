@@ -44,6 +44,7 @@ nav:
       - guides/data.md
       - guides/report.md
       - guides/kinds.md
+      - guides/replicates.md
       - guides/batches.md
       - guides/single-cell.md
       - guides/time-series.md

@@ -98,6 +98,15 @@ def test_a_design_goes_with_the_other_options(options):
     assert "effects.csv" in fit.tables()
 
 
+def test_a_kind_that_changes_its_state_is_not_simply_called_rarer():
+    table = cells(folds=[1] * 4)
+    table[["u", "v"]] += 30 * (table[["u", "v"]] > 4)
+    table.loc[(table["kind"] == "k0") & (table["condition"] == "B"), "u"] -= 8
+    for options in ({"group": "condition"}, {"group": "sample", "design": "condition"}):
+        (finding,) = chdp.fit(table, "u,v", **options, **SHORT).summary["findings"]
+        assert "may be a change of state" in finding["text"]
+
+
 def test_a_bad_design_is_refused_before_sampling(tmp_path):
     with pytest.raises(chdp.ChdpError, match="no replicates"):
         chdp.fit(cells(), "u,v", "condition", design="condition", out=tmp_path / "run")

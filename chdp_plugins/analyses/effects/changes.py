@@ -2,7 +2,8 @@
 
 Shares sum to one, so when one kind grows, all the others shrink. A kind has *changed* only if its
 odds differ both against all the other kinds and against the *reference*. That starts as all the
-kinds. The one with the clearest effect leaves it, for as long as one is called and half remain.
+kinds. The one with the clearest effect leaves it, for as long as one is called. If fewer than half
+would remain, there is no reference, and every share that differs has changed.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
@@ -71,12 +72,16 @@ class Rows(NamedTuple):
 
 
 class Census(NamedTuple):
-    """(M, K, S) the rows of each kind in each sample, in M draws; and any rows themselves."""
+    """(M, K, S) the rows of each kind in each sample, in M draws; and any rows themselves.
+
+    ``unions`` are those of the kinds' tree, if they have one.
+    """
 
     counts: Array
     kinds: Sequence[Any]
     samples: Sequence[str]
     rows: Rows | None = None
+    unions: Sequence[Array] = ()
 
 
 class Window(NamedTuple):
@@ -126,7 +131,7 @@ class Changes:
         self.design, self.samples = design_of(formula, sheet, filled)
         self._census, self._kept = census, pd.Index(census.samples).get_indexer(self.samples)
         self.kinds, self.counts = list(census.kinds), census.counts[..., self._kept]
-        self.options = options
+        self.options, self.unions = options, census.unions
 
     @cached_property
     def windows(self) -> dict[str, list[Window]]:
@@ -214,14 +219,16 @@ class _Tests:
         self._against_all_but = against_all_but
 
     def _relative(self, term: Term) -> Array:
-        """(K, levels) the p-values against the term's reference."""
+        """(K, levels) the p-values against the term's reference; zeros if it has none."""
         gone, size = frozenset[int](), len(self._kinds)
         while True:
             chances = np.array([k.p_values()[term.places] for k in self._against_all_but(gone)])
             fdr = false_discovery_control(chances, axis=None).reshape(chances.shape)
             called = [k for k in range(size) if k not in gone and fdr[k].min() <= self._rate]
-            if not called or size - len(gone) - 1 < max(size / 2, 2):
+            if not called:
                 return chances
+            if size - len(gone) - 1 < max(size / 2, 2):
+                return np.zeros_like(chances)
             gone |= {min(called, key=lambda k: chances[k].min())}
 
     @cached_property

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from chdp_plugins.analyses.effects.changes import CHANGED, MADE_ROOM, Changes
+from chdp_plugins.analyses.effects.states import trading_places
 from chdp_plugins.designs import Term
 from chdp_plugins.wording import listed
 
@@ -43,13 +44,17 @@ def _setting(term: Term, level: str) -> str:
     return f"With {name} {level}" + (f", against {term.baseline}" if term.baseline else "")
 
 
-def _of_level(term: Term, lines: pd.DataFrame, noun: str) -> Sentence:
+def _of_level(changes: Changes, term: Term, lines: pd.DataFrame, noun: str) -> Sentence:
     changed = lines[lines["call"] == CHANGED]
     claims = [f"{noun}{line.kind} is {_times(line)}" for line in changed.itertuples()]
     text = f"{_setting(term, lines['level'].iloc[0])}, {listed(claims, _MOST_NAMED)}."
     if carried := [*map(str, lines["kind"][lines["call"] == MADE_ROOM])]:
         nouns = noun.replace(" ", "s ") if carried[1:] else noun
         text += f" The share of {nouns}{listed(carried, 8)} moved only to make room."
+    if term.baseline:
+        x, counts = changes.design.x[:, term.places], changes.counts.mean(axis=0)
+        own = x[:, term.levels.index(lines["level"].iloc[0])]
+        text += trading_places(changes.unions, counts @ ~x.any(axis=1), counts @ own)
     return Sentence(text, term, list(changed["kind"]))
 
 
@@ -82,4 +87,5 @@ def sentences(changes: Changes, noun: str) -> Iterator[Sentence]:
                 yield _of_crossing(term, covariate, lines, noun)
             else:
                 levels = (each for _, each in lines.groupby("level", sort=False))
-                yield from (_of_level(term, e, noun) for e in levels if CHANGED in {*e["call"]})
+                called = (each for each in levels if (each["call"] == CHANGED).any())
+                yield from (_of_level(changes, term, each, noun) for each in called)

@@ -22,6 +22,7 @@ from chdp_core.runs.folder import RunFolder
 from chdp_core.runs.results import open_fit
 from chdp_plugins.analyses.effects.changes import Census, Changes, Rows, design_of, effect_options
 from chdp_plugins.analyses.effects.sentences import sentences
+from chdp_plugins.analyses.effects.states import unions_of
 from chdp_plugins.analyses.export import write_csv
 from chdp_plugins.analyses.streaming import require_unclaimed
 from chdp_plugins.designs import columns_in
@@ -157,9 +158,7 @@ def _labelled(
         )
     known = (sample >= 0) & ~is_missing(labels)
     if not known.all():
-        warn(
-            f"The effects leave out {counted(int(np.sum(~known)), 'row')} with no label or no sample."
-        )
+        warn(f"The effects leave out {np.sum(~known):,} row(s) with no label or no sample.")
     columns = {name: values[known] for name, values in along.items()}
     rows = Rows(sample[known], indices(labels[known], kinds)[None], columns)
     counts = rows.counts((len(kinds), len(samples)))
@@ -281,7 +280,7 @@ def _drawn(
         known = (assigned.cluster >= 0) & (sample >= 0)
         whole = Rows(sample[known], owners[assigned.cluster[known]][None], {}).counts(shape)
         counts = whole * (counts + 0.5) / (counts.mean(axis=0) + 0.5)
-    return Census(counts, range(1, shape[0] + 1), samples, rows)
+    return Census(counts, range(1, shape[0] + 1), samples, rows, unions_of(fit))
 
 
 def write_effects(

@@ -11,6 +11,7 @@ from chdp_core.data import Reason
 from chdp_core.draws import spread
 from chdp_core.traits import HasFinding, Recurs
 from chdp_plugins.analyses.effects.sentences import sentences
+from chdp_plugins.analyses.effects.states import trading_places, unions_of
 from chdp_plugins.analyses.findings.scores import Scores
 from chdp_plugins.analyses.findings.significance import RATE, Effect, Significance
 from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, take, typical
@@ -131,6 +132,10 @@ class Findings:
             f"{percent(shares[d, k])} of {self._group(d)}, against {percent(overall[k])} of "
             f"all {self._fit.levels.noun}s."
         )
+        if level == "metacluster":
+            sides = (labels[(group == d) == own] for own in (True, False))
+            counts = (np.bincount(each, minlength=labels.max() + 1) for each in sides)
+            text += trading_places(unions_of(self._fit), *counts)
         self._add("groups", text + _THESE_SAMPLES, (), effect)
 
     def _group(self, index: int) -> str:
