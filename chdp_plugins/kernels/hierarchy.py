@@ -1,6 +1,6 @@
 """The two-level normal prior that kernel parameters share."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar
 
 import attrs
@@ -26,13 +26,14 @@ class Hierarchy:
     spread_shape: float | None = attrs.field(default=None, validator=positive)
     spread_scale: float | None = attrs.field(default=None, validator=positive)
 
-    def variables(
-        self, name: str, data: Data | None = None, /, **coords: Sequence[Any]
-    ) -> list[Variable]:
-        """r as ``<name>_mean``, s² as ``<name>_spread``, and v; r and v over any ``coords`` too.
+    def variables(self, name: str, **coords: Sequence[Any]) -> list[Variable]:
+        """r as ``<name>_mean``, s² as ``<name>_spread``, and v; r and v over any ``coords`` too."""
+        return self.under_design(None, name, coords)
 
-        If ``data`` has a design, v is centred on r_j + x_d γ_j, with γ as ``<name>_effect``.
-        """
+    def under_design(
+        self, data: Data | None, name: str, coords: Mapping[str, Sequence[Any]]
+    ) -> list[Variable]:
+        """The same, but any design centres v on r_j + x_d γ_j, with γ as ``<name>_effect``."""
         mean, spread, x = f"{name}_mean", f"{name}_spread", _design(data)
 
         def prior(params: Params) -> Normal:

@@ -44,7 +44,7 @@ class SpatialKernel(JointKernel):
     def variables(self, data: Data) -> list[Variable | Quantity]:
         along = ("component", "axis")
         return [
-            *self.centre.variables("centre", data, axis=self.covariate_columns),
+            *self.centre.under_design(data, "centre", {"axis": self.covariate_columns}),
             Variable("width", along, LogNormal(np.log(self.typical_width), 1.0)),
             Variable("tilt", ("component",), Normal(0.0, self.tilt_sd)),
             Quantity("peak", (*PER_PAIR, "axis"), lambda p: self.origin + self.span * p["centre"]),

@@ -40,7 +40,7 @@ class SplineKernel(ContinuousKernel):
         return cubic_basis(ContinuousKernel.encode(self, column), self.splines)
 
     def variables(self, data: Data) -> list[Variable]:
-        return self.coef.variables("coef", data, spline=range(self.splines))
+        return self.coef.under_design(data, "coef", {"spline": range(self.splines)})
 
     def log_kernel(self, x: Array, group: Array, params: Params) -> Array:
         return curves(x, group, params["coef"] - params["coef"].max(axis=2, keepdims=True))

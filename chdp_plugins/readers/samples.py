@@ -99,7 +99,9 @@ def _others(table: Sheets, data: Data) -> Iterator[tuple[str, Array]]:
 def _sample_column(table: Sheets, data: Data, covariate: Array) -> str | None:
     """A column of labels within which a covariate is constant, and that is not just its name."""
     for name, first in _others(table, data):
-        is_label = first.dtype.kind == "O" or (first.dtype.kind == "f" and not np.any(first % 1))
+        is_label = first.dtype.kind == "O" or (
+            first.dtype.kind == "f" and all(first == first.round())
+        )
         if not is_label or _clash(covariate[: len(first)], pd.factorize(first)[0]):
             continue
         codes, levels = pd.factorize(table.labels(name))

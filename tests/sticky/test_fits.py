@@ -35,8 +35,9 @@ def test_neighbours_settle_what_one_row_cannot(fit):
     plain = fitted(sticky=False)
     assert fit.score(TABLE["truth"], level="metacluster")["ari"] > 0.9
     assert plain.score(TABLE["truth"])["ari"] < 0.75
-    assert any("--sticky" in each for each in plain.summary["warnings"])
-    assert not any("--sticky" in each for each in fit.summary["warnings"])
+    timed = fitted(TABLE.assign(frame=TABLE.index), sticky=False, covariates="frame")
+    advised = ["--sticky" in str(each.summary["warnings"]) for each in (timed, plain, fit)]
+    assert advised == [True, False, False]
     new = levels(1)
     assert fit.predict(new)["log_density"].mean() > plain.predict(new)["log_density"].mean() + 0.2
 

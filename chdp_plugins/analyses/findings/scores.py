@@ -22,6 +22,8 @@ _MOST_ROWS, _DRAWS = 20_000, 20
 # A column that does not look like a clock is one if neighbours along it are this much alike, once
 # so many slow cosines are taken off.
 _ALIKE, _SMOOTH = 0.3, 6
+# In a succession, one stretch for each cluster has this share of the rows beyond the commonest.
+_SUCCESSION = 0.9
 
 
 def _log_shares(mixture: Mixture, log_weights: Array) -> Array:
@@ -100,7 +102,8 @@ class Scores:
                 candidates.append((likeness, series))
         if not candidates:
             return Order(given, ordered=False)
-        return Order(max(candidates, key=lambda each: each[0])[1], ordered=True)
+        series = max(candidates, key=lambda each: each[0])[1]
+        return Order(series, ordered=not _is_succession(self.values.argmax(axis=1), series))
 
     def _likeness(self, series: list[Array]) -> float:
         """The correlation of neighbours' scores, less a smooth trend, which is no sign of time."""
@@ -125,3 +128,19 @@ def _is_clock(column: Array, series: list[Array]) -> bool:
     if not len(steps) or np.median(steps) <= 0:
         return False
     return column.dtype.kind == "M" or np.mean(np.abs(steps / np.median(steps) - 1) < 0.05) > 0.8
+
+
+def _is_succession(labels: Array, series: list[Array]) -> bool:
+    """Whether the clusters follow each other once and for all, and so show no spells."""
+    place = np.empty(len(labels))
+    for rows in series:
+        place[rows] = (np.arange(len(rows)) + 0.5) / len(rows)
+    kinds = sorted(np.unique(labels), key=lambda kind: place[labels == kind].mean())
+    agreeing = commonest = 0.0
+    for own in (labels[rows] for rows in series):
+        best = np.zeros(len(own) + 1)  # The most rows, up to each, that fit the stretches so far.
+        for kind in kinds:
+            seen = np.concatenate([[0], np.cumsum(own == kind)])
+            best = seen + np.maximum.accumulate(best - seen)
+        agreeing, commonest = agreeing + best[-1], commonest + np.bincount(own).max()
+    return bool(agreeing - commonest >= _SUCCESSION * (len(labels) - commonest))

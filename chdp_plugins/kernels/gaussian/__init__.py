@@ -65,8 +65,8 @@ class GaussianKernel(ContinuousKernel):
 
     def variables(self, data: Data) -> list[Variable | Quantity]:
         return [
-            *self.centre.variables("centre", data),
-            *self.log_bandwidth.variables("log_bandwidth", data),
+            *self.centre.under_design(data, "centre", {}),
+            *self.log_bandwidth.under_design(data, "log_bandwidth", {}),
             Quantity("peak", PER_PAIR, lambda p: self.range[0] + self.span * p["centre"]),
             Quantity("width", PER_PAIR, lambda p: self.span * np.exp(p["log_bandwidth"] / 2)),
         ]
