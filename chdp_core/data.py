@@ -55,6 +55,7 @@ class Data:
         extras: per-row arrays that a likelihood's ``prepare`` adds, such as lagged responses.
         row: (n,) the 0-based input row.
         position: (n,) the row's place among its group's input rows; a jump marks a gap.
+        series: (n,) a number for the row's recording, if a group has several.
         ids: (n,) the row's name in the input, if it has one.
         labels: (n,) text or None, from the column that chains start from. No model sees them.
         kinds: (n,) text or None, from ``data.labels``: the kinds of row that are known.
@@ -83,6 +84,7 @@ class Data:
     taken_for: Array | None = None
     kinds: Array | None = None
     group_columns: Mapping[str, Array] = attrs.field(factory=dict)
+    series: Array | None = None
     design: Mapping[str, Array] = attrs.field(factory=dict)
     sheet: Mapping[str, Mapping[str, Any]] = attrs.field(factory=dict)
 
@@ -106,6 +108,8 @@ class Data:
 
     def take(self, rows: Array) -> Self:
         """The rows picked by an index array or a mask."""
+        names = ("ids", "labels", "kinds", "taken_for", "series")
+        optional = {name: getattr(self, name) for name in names}
         return attrs.evolve(
             self,
             y=self.y[rows],
@@ -114,11 +118,8 @@ class Data:
             extras={name: extra[rows] for name, extra in self.extras.items()},
             row=self.row[rows],
             position=self.position[rows],
-            ids=None if self.ids is None else self.ids[rows],
-            labels=None if self.labels is None else self.labels[rows],
-            kinds=None if self.kinds is None else self.kinds[rows],
-            taken_for=None if self.taken_for is None else self.taken_for[rows],
             embedding={name: axis[rows] for name, axis in self.embedding.items()},
+            **{name: each[rows] for name, each in optional.items() if each is not None},
         )
 
     def complete(self, *, responses: bool = True) -> Array:

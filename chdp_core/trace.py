@@ -25,7 +25,7 @@ Block: TypeAlias = tuple[int, int, Mapping[str, Array]]
 # By field of ``Data``. No column is stored under a name with a space.
 _LABELS = {"labels": "initial labels", "kinds": "known kinds"}
 _INPUT_ROW = "input row"
-_TAKEN_FOR = "taken for"
+_NUMBERS = {"taken_for": "taken for", "series": "series number"}
 _CHUNK_BYTES = 2**18
 # With so many responses, the variables that have a value for each are compressed.
 MANY_RESPONSES = 200
@@ -134,8 +134,9 @@ def _constant(data: Data) -> xr.Dataset:
     if data.subsample:
         rows, total, added = data.subsample
         stored[_INPUT_ROW] = ("obs", rows, {"total": total, "added": added})
-    if data.taken_for is not None:
-        stored[_TAKEN_FOR] = ("obs", data.taken_for)
+    for field, key in _NUMBERS.items():
+        if (numbers := getattr(data, field)) is not None:
+            stored[key] = ("obs", numbers)
     for field, key in _LABELS.items():
         if (labels := getattr(data, field)) is not None:
             stored[key] = ("obs", np.where(is_missing(labels), "", labels))
@@ -180,12 +181,12 @@ def data_from_trace(tree: xr.DataTree) -> Data:
             columns[item.attrs["column"]] = values
     texts = {name: stored[key].values for name, key in _LABELS.items() if key in stored}
     labels: Any = {name: np.where(text == "", np.array(None), text) for name, text in texts.items()}
+    labels |= {name: stored[key].values for name, key in _NUMBERS.items() if key in stored}
     subsample = None
     if (taken := stored.get(_INPUT_ROW)) is not None:
         subsample = Subsample(taken.values, int(taken.attrs["total"]), int(taken.attrs["added"]))
     return Data(
         subsample=subsample,
-        taken_for=stored[_TAKEN_FOR].values if _TAKEN_FOR in stored else None,
         y=y,
         responses=tuple(observed["response"].values.tolist()),
         group=stored["group_index"].values,

@@ -1,18 +1,19 @@
 """The commands that the engine does not serve itself. Each imports what it needs when it runs."""
 
+from inspect import signature
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 import chdp_core as chdp
+from chdp_core.cli.commands import fit, fit_arguments
 from chdp_core.cli.flags import (
     Dask,
     Design,
     Folder,
     Group,
     Jobs,
-    Metadata,
     Out,
     Overwrite,
     RecipeFile,
@@ -46,6 +47,24 @@ def demo(
     conclude(result, folder)
     if labels is not None:
         say(demos.score_demo(result, labels))
+
+
+def inspect(context: typer.Context, **_: Any) -> None:
+    """Show what a fit with these flags would read, and sample nothing."""
+    from chdp_plugins.readers.inspecting import inspection
+
+    lines, refusal = inspection(fit_arguments(context.params))
+    say(*lines)
+    if refusal:
+        raise refusal
+
+
+# It has the flags of fit, but needs no folder.
+_FLAGS = dict(signature(fit).parameters)
+_FLAGS["out"] = _FLAGS["out"].replace(default=None)
+inspect.__signature__ = signature(fit).replace(parameters=[*_FLAGS.values()])  # type: ignore[attr-defined]
+inspect.__annotations__ = fit.__annotations__
+command(inspect)
 
 
 @command
@@ -91,7 +110,7 @@ def effects(
     design: Design = None,
     group: Group = None,
     labels: Annotated[str | None, option("COLUMN", "The column of each row's kind.")] = None,
-    metadata: Metadata = None,
+    metadata: Annotated[Path | None, option("FILE", "A sample sheet.")] = None,
     settings: Settings = None,
     overwrite: Overwrite = False,
 ) -> None:

@@ -23,18 +23,23 @@ def _clock(data: Data, time: str | None) -> Array:
     return data.position if time is None else as_numbers(data.columns[time], time)
 
 
+def in_order(data: Data, time: str | None) -> tuple[Array, Array]:
+    """(n,) the rows by group, series and time; and (n − 1,) whether each next is of that series."""
+    series = np.zeros(len(data), int) if data.series is None else data.series
+    order = np.lexsort((_clock(data, time), series, data.group))
+    return order, (np.diff(data.group[order]) == 0) & (np.diff(series[order]) == 0)
+
+
 def previous_rows(data: Data, time: str | None) -> Array:
-    """(n,) the index of the row just before each in its group; −1 at a start or after a gap."""
-    clock = _clock(data, time)
-    order = np.lexsort((clock, data.group))
-    together = data.group[order[1:]] == data.group[order[:-1]]
+    """(n,) the index of the row just before each in its series; −1 at a start or after a gap."""
+    clock, (order, together) = _clock(data, time), in_order(data, time)
     before, after = order[:-1][together], order[1:][together]
     steps = clock[after] - clock[before]
     for tie in np.flatnonzero(steps == 0):
         raise ChdpError(
             f"Rows {data.row[before[tie]] + 1} and {data.row[after[tie]] + 1}, both of "
             f"the group {data.groups[data.group[after[tie]]]!r}, have the same {time!r}, so their "
-            "order is unknown. Remove one, or give each series a group of its own."
+            "order is unknown. Remove one, or name the column of the series in data.series."
         )
     close = steps <= GAP * (1 if time is None else _usual_steps(steps, data.group[after]))
     previous = np.full(len(data), -1)
@@ -50,7 +55,7 @@ class Links(NamedTuple):
 
     @classmethod
     def of(cls, data: Data, time: str | None) -> "Links":
-        order = np.lexsort((_clock(data, time), data.group))
+        order = in_order(data, time)[0]
         return cls(order, previous_rows(data, time)[order] >= 0)
 
 

@@ -38,6 +38,26 @@ def _consensus(size: str | None) -> dict[str, int] | None:
     raise ChdpError(f"--consensus takes chains x depth, such as 100x200, but got {size!r}.")
 
 
+def fit_arguments(given: dict[str, Any]) -> dict[str, Any]:
+    """Those of ``chdp.fit``, from the flags of the command."""
+    lists = {key: list(given[key] or ()) or None for key in ("response", "group", "batch")}
+    paths, sheets = ([*map(str, given[key] or ())] for key in ("data", "metadata"))
+    options = (
+        given
+        | lists
+        | {
+            "data": None,
+            "path": paths if paths[1:] else paths[0],
+            "metadata": sheets if sheets[1:] else next(iter(sheets), None),
+            "covariates": given["covariate"] or None,
+            "sticky": given["sticky"] or None,
+            "consensus": _consensus(given["consensus"]),
+            "settings": parsed(given["settings"]),
+        }
+    )
+    return {key: value for key, value in options.items() if key not in ("covariate", "prior_only")}
+
+
 @command
 def fit(
     context: typer.Context,
@@ -50,14 +70,15 @@ def fit(
     ] = None,
     group: flags.Group = None,
     design: flags.Design = None,
-    metadata: flags.Metadata = None,
+    metadata: Annotated[list[Path] | None, option("FILE", "Of cells, files or groups.")] = None,
     covariate: Annotated[
         list[str] | None,
         option("COLUMN[:KERNEL]", "Repeats. Numbers and dates get gaussian, text categorical."),
     ] = None,
     batch: Annotated[
-        str | None, option("COLUMN", "Batches, each with a shift that all clusters share.")
+        list[str] | None, option("A,B", "Batches, each with a shift that all clusters share.")
     ] = None,
+    transform: Annotated[str | None, option("NAME", "log, log1p or asinh:COFACTOR.")] = None,
     labels: Annotated[str | None, option("COLUMN", "Known kinds; blank where unknown.")] = None,
     subsample: Annotated[
         int | None, option("N", "Fit this many rows, and then assign all the others.")
@@ -85,18 +106,7 @@ def fit(
     ] = False,
 ) -> None:
     """Fit a model to a file of data."""
-    options: dict[str, Any] = context.params | {
-        "data": None,
-        "path": [str(path) for path in data] if len(data) > 1 else str(data[0]),
-        "response": ",".join(response) if response else None,
-        "group": group or None,
-        "metadata": metadata and str(metadata),
-        "covariates": covariate or None,
-        "sticky": sticky or None,
-        "consensus": _consensus(consensus),
-        "settings": parsed(settings),
-    }
-    del options["covariate"], options["prior_only"]
+    options = fit_arguments(context.params)
     if prior_only:
         return say(str(chdp.draw_prior(**options)), f"Results are in {out}")
     result = chdp.fit(**options)  # The other flags are its arguments of the same names.

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
 from chdp_core.errors import ChdpError, interruptible, printable, warn
 
@@ -41,11 +42,20 @@ TraceOnly = Annotated[bool, typer.Option("--trace-only", help="Stop once trace.n
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace an earlier result.")]
 Group = Annotated[list[str] | None, option("A,B", "The columns that name each row's group.")]
 Design = Annotated[str | None, option("FORMULA", 'The groups are samples: "condition + age".')]
-Metadata = Annotated[Path | None, option("FILE", "A row for each cell, file or group.")]
 
 
 def say(*lines: str) -> None:
     print(printable("\n".join(lines)), flush=True)
+
+
+class _Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        given = [word.partition("=")[0] for word in args]
+        for each in self.params:
+            flag, takes_one = each.opts[0], not (each.multiple or getattr(each, "is_flag", True))
+            if takes_one and given.count(flag) > 1:
+                warn(f"{flag} is given more than once, but takes one value. The last is used.")
+        return super().parse_args(ctx, args)
 
 
 def command(function: Callable[..., None]) -> Callable[..., None]:
@@ -62,7 +72,7 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
         except MemoryError as error:
             raise ChdpError(f"Out of memory. Use fewer --jobs or --components. {error}") from error
 
-    return app.command()(guarded)
+    return app.command(cls=_Command)(guarded)
 
 
 def parsed(settings: list[str] | None) -> dict[str, Any]:

@@ -85,7 +85,7 @@ class JointKernel:
     """A base for kernels on several columns of numbers or dates. ``encode`` gives (n, columns).
 
     Attributes:
-        covariate: the columns' names, with commas between them.
+        covariate: the columns' names, with commas between them. One NAME is NAME_1, NAME_2, ….
         range: for each, the values mapped to 0 and 1. Default: the pooled minimum and maximum.
     """
 
@@ -110,6 +110,8 @@ class JointKernel:
 
     @property
     def covariate_columns(self) -> tuple[str, ...]:
+        if "," not in self.covariate and (self.dimensions or 1) > 1:
+            return tuple(f"{self.covariate}_{k + 1}" for k in range(self.dimensions or 0))
         return tuple(name.strip() for name in self.covariate.split(","))
 
     def _axes(self) -> list[ContinuousKernel]:

@@ -160,7 +160,7 @@ def _needed_columns(spec: Spec, options: DataOptions) -> list[str]:
         flags = Traits.of(weights)
         names += [*flags.columns, *flags.group_columns]
     for index, kernel in enumerate(kernels):
-        if "name" in kernel and "," in str(kernel.get("covariate")):
+        if "name" in kernel and isinstance(kernel.get("covariate"), str):
             place = f"kernels.{index}"
             names += columns_of(structure.build_plugin("kernel", kernel, place, providers))
         else:
@@ -250,7 +250,8 @@ def _answer(wanted: Wanted) -> Read:
         )
     if isinstance(source, Data):
         return wanted.assemble(source)
-    return wanted.assemble(Source(Table(source), options.response or ()))
+    names = (name.strip() for each in options.response or () for name in each.split(","))
+    return wanted.assemble(Source(Table(source), tuple(names)))
 
 
 def _assembled(spec: Spec, responses: str, opened: Source | Data) -> Read:
@@ -264,6 +265,11 @@ def _assembled(spec: Spec, responses: str, opened: Source | Data) -> Read:
     rows = opened.table
     refusal = None if opened.is_matrix else _refusal_of_text(rows, opened.responses)
     kind, width = "text" if refusal else responses, len(opened.responses)
+    if width:
+        spec = {**spec, "data": attrs.evolve(spec["data"], response=opened.responses)}
+        kind = kind.replace("counts", "numbers")
+    if not (refusal or spec.get("likelihood") or spec.get("priors") == "paper"):
+        spec = {**spec, "likelihood": opened.likelihood(spec["data"])}
     recipe = Recipe.from_mapping(_with_default_plugins(spec, partial(_is_text, rows), kind, width))
     limits.check_recipe(recipe)
     if refusal and not Traits.of(recipe.likelihood).takes_text:

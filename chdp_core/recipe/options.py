@@ -17,14 +17,15 @@ def _at_least(lowest: int) -> Callable[[Any, Any, Any], None]:
     return check
 
 
-def _line_or_none(instance: Any, field: Any, value: int | None) -> None:
-    if value is not None and value is not False and value < 1:
+def _line_or_none(instance: Any, field: Any, value: Any) -> None:
+    lines = value if isinstance(value, tuple) else [value]
+    if value is not None and value is not False and min(lines, default=0) < 1:
         raise ChdpError(f"must be at least 1, or false if there is no header, but is {value}.")
 
 
 def _listed(value: Any) -> Any:
     """One name stands for a list of one."""
-    if isinstance(value, str):
+    if isinstance(value, str | int):
         return (value,)
     return None if value is None else tuple(value)
 
@@ -64,8 +65,10 @@ class DataOptions:
     group: str | None = attrs.field(default=None, converter=_joined)
     design: str | None = None
     id: str | None = None
-    batch: str | None = None
+    batch: str | None = attrs.field(default=None, converter=_joined)
     labels: str | None = None
+    series: str | None = attrs.field(default=None, converter=_joined)
+    transform: str | None = None
     subsample: int | None = attrs.field(default=None, validator=_at_least(100))
 
     encoding: str | None = attrs.field(default=None, validator=_known_encoding)
@@ -74,8 +77,11 @@ class DataOptions:
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     date_formats: dict[str, str] | None = attrs.field(default=None, validator=_strptime_formats)
     missing: tuple[str | float, ...] | None = attrs.field(default=None, converter=_listed)
-    header: int | bool | None = attrs.field(default=None, validator=_line_or_none)
+    header: int | bool | tuple[int, ...] | None = attrs.field(default=None, validator=_line_or_none)
+    skip: tuple[int, ...] | None = attrs.field(default=None, converter=_listed)
+    types: dict[str, Literal["text", "number", "date"]] | None = None
     sheet: str | int | None = None
+    compensate: bool | None = None
 
     layer: str | None = None
     genes_in: Literal["rows", "columns"] | None = None

@@ -16,6 +16,7 @@ from scipy import sparse
 from chdp_core.data import Array, Data, is_missing
 from chdp_core.errors import ChdpError, suggestion, warn
 from chdp_core.recipe.limits import check_dense, check_levels
+from chdp_core.recipe.options import DataOptions
 from chdp_core.recipe.schema import Recipe
 from chdp_core.registry import installed
 from chdp_core.traits import Traits, columns_of
@@ -98,6 +99,10 @@ class Source:
         """Whether the responses lie in a matrix beside the table."""
         return False
 
+    def likelihood(self, options: DataOptions) -> dict[str, Any]:
+        """The recipe's ``[likelihood]`` that suits these rows, if it has none."""
+        return {}
+
     def embedding(self) -> dict[str, Array]:
         return {}
 
@@ -145,7 +150,12 @@ def _labels(table: Table, name: str, declared: bool, settled: bool) -> Array | N
     """None for a column of numbers, unless it has just two values."""
     if table.holds_labels(name):
         return table.categories(name, is_group=False, settled=settled)
-    values = table.numbers(name)
+    try:
+        values = table.numbers(name)
+    except ChdpError:
+        if not declared:
+            raise
+        return table.categories(name, is_group=False, settled=settled)
     known = ~np.isnan(values)
     if declared or len(np.unique(values[known])) == 2:
         return np.where(known, table.labels(name), np.array(None))

@@ -181,9 +181,8 @@ def with_defaults(spec: Mapping[str, Any], defaults: Mapping[str, Any]) -> Spec:
 
 
 def _names(value: Any) -> list[Any]:
-    if isinstance(value, str):
-        return [name.strip() for name in value.split(",") if name.strip()]
-    return [str(name) for name in value]
+    """A name with commas is split by the readers, unless a column has just that name."""
+    return [str(name) for name in ([value] if isinstance(value, str) else value) if name != ""]
 
 
 def _kernel(covariate: Any) -> Any:

@@ -21,7 +21,8 @@ def batch_effects(fit: Fit, probability: float = 0.95) -> pd.DataFrame:
 
     Returns:
         batch, response; mean, lower and upper, from the average batch; versus_first,
-        versus_first_lower and versus_first_upper, from the first batch.
+        versus_first_lower and versus_first_upper, from the first batch. With several
+        columns, a batch is named like donor=d1, and is set against those of its own column.
     """
     if (batches := batches_of(fit.model)) is None:
         raise ChdpError("This fit has no batches. Fit again with --batch (data.batch).")
@@ -29,13 +30,14 @@ def batch_effects(fit: Fit, probability: float = 0.95) -> pd.DataFrame:
     room = max(_VALUES // stored[0, 0].size, _FEWEST_DRAWS)
     step = 1 + (stored.sizes["chain"] * stored.sizes["draw"] - 1) // room
     draws = stored[:, ::step].values.reshape(-1, *stored.shape[2:])
-    index = [batches.levels, fit.data.responses]
+    columns = batches.by_column(draws, axis=1)
+    index = [[name for own in batches.names for name in own], fit.data.responses]
     table = pd.MultiIndex.from_product(index, names=["batch", "response"]).to_frame(index=False)
     for names, origin in (
-        (["mean", "lower", "upper"], draws.mean(axis=1, keepdims=True)),
-        (["versus_first", "versus_first_lower", "versus_first_upper"], draws[:, :1]),
+        (["mean", "lower", "upper"], lambda own: own.mean(axis=1, keepdims=True)),
+        (["versus_first", "versus_first_lower", "versus_first_upper"], lambda own: own[:, :1]),
     ):
-        shifts = (draws - origin).reshape(len(draws), -1)
+        shifts = np.hstack([own - origin(own) for own in columns]).reshape(len(draws), -1)
         table[names] = np.column_stack([shifts.mean(axis=0), *hpd(shifts, probability)])
     return table
 

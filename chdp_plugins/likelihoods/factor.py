@@ -301,23 +301,24 @@ def _draw_shifts(rng: Generator, state: State) -> None:
     params, z, batches = state.params(part), state["z"], part.plugin.batches_in_force
     effect, mean, occupied = params[EFFECT].copy(), params["mean"].copy(), np.unique(z)
     centre, variance = state.data.cached(part.plugin.units)
-    noise, loadings, share = params["noise"] * variance, params["loadings"], 1 / len(effect)
+    noise, loadings = params["noise"] * variance, params["loadings"]
     residuals = part.plugin.unshifted(state.data, params) - mean[z]
     batch, weights = state.data.cached(batches.codes), 1 / params["volume"]
     on_means = weights[occupied, None] / (noise * params["spread"])
-    prior_variance = 1 / (1 / batches.variance(params) + share**2 * on_means.sum(axis=0))
-    for b in range(len(effect)):
+    for b, (share, members) in enumerate(batches.each()):
+        prior_variance = 1 / (1 / batches.variance(params) + share**2 * on_means.sum(axis=0))
         slope = share * (on_means * (centre - mean[occupied])).sum(axis=0)
         slope -= effect[b] / batches.variance(params)
         step = rng.normal(prior_variance * slope, np.sqrt(prior_variance))
         # The prior's draw, moved by the gap between the mean residual and one simulated from it.
-        own = weights[z[batch == b]]
+        own = weights[z[rows := members[batch]]]
         error = rng.normal(0.0, np.sqrt(noise)) + loadings @ rng.standard_normal(len(loadings.T))
-        gap = own @ residuals[batch == b] / own.sum() - step - error / np.sqrt(own.sum())
+        gap = own @ residuals[rows] / own.sum() - step - error / np.sqrt(own.sum())
         total = LowRank(prior_variance + noise / own.sum(), loadings / np.sqrt(own.sum()))
         step += prior_variance * total.solve(gap)
         effect[b] += step
         mean[occupied] += share * step
+        residuals[rows] -= step
     state[EFFECT], state["mean"] = effect, mean
 
 

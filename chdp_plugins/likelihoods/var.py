@@ -9,7 +9,7 @@ import numpy as np
 from chdp_core import Array, ChdpError, Data, hookimpl, warn
 from chdp_core.registry import forwarding
 from chdp_plugins.likelihoods.normal.linear import CentredNormal
-from chdp_plugins.time_order import GAP, Links, previous_rows, warn_of_disorder
+from chdp_plugins.time_order import GAP, in_order, previous_rows, warn_of_disorder
 
 
 @attrs.frozen(kw_only=True)
@@ -85,9 +85,9 @@ __getattr__ = forwarding(__name__)
 
 
 def warn_of_gaps(data: Data, previous: Array, time: str | None) -> None:
-    """Count the rows that are lost because they follow a gap. A group's first is always lost."""
-    order = Links.of(data, time).order
-    later = order[1:][np.diff(data.group[order]) == 0]
+    """Count the rows that are lost because they follow a gap. A series' first is always lost."""
+    order, together = in_order(data, time)
+    later = order[1:][together]
     lost = later[previous[later] < 0]
     if not len(lost):
         return

@@ -30,6 +30,7 @@ from chdp_core.recipe.spec import is_path
 from chdp_core.traits import TakesDesign, Traits
 from chdp_plugins.designs import AVERAGE
 from chdp_plugins.options import group_names
+from chdp_plugins.readers.completing import completed
 from chdp_plugins.readers.sources import Opened, Opener, Pick
 from chdp_plugins.readers.tables.column import folded
 from chdp_plugins.readers.tables.sheets import match_labels
@@ -184,7 +185,9 @@ def read_like(
     opener: Opener, recipe: Recipe, fitted: Data, picks: Sequence[Pick] | None = None
 ) -> Data:
     opened = opener.open(picks)
-    data = _assemble_new(opened, recipe, fitted)
+    if recipe.data.series and not opened.table.has_all(recipe.data.series):
+        recipe = attrs.evolve(recipe, data=attrs.evolve(recipe.data, series=None))
+    data = completed(_assemble_new(opened, recipe, fitted), opened, recipe)
     check_finite(data, opened.table.place)
     return data
 
@@ -264,7 +267,7 @@ def in_memory(data: Data) -> list[Chunk]:
 
 T = TypeVar("T")
 
-_LAYOUT = ("separator", "header", "sheet", "layer", "genes_in", "metadata")
+_LAYOUT = ("separator", "header", "skip", "sheet", "layer", "genes_in", "metadata")
 
 
 def _trying_layouts(job: Job, source: Any, read: Callable[[Opener], T]) -> T:

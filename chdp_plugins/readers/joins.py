@@ -195,11 +195,15 @@ def with_metadata(
     if _matched(keyed) < table.length or metadata.length >= table.length:
         with suppress(*[ChdpError] * (_matched(keyed) > 0)):
             rows = max(_by_name(table, metadata, label), keyed, key=_matched)
+    ways = {"the rows' names": rows, first_few(own.name for own, _ in keys): keyed}
     if not _matched(rows):
         others = _by_group(table, metadata, group), _by_file(table, metadata, path, label)
+        ways |= {"the groups' names": others[0], "the files' names": others[1]}
         rows = next((each for each in (*others, rows, keyed) if each is not None), None)
     if rows is None:
-        rows = _by_position(table, metadata, keys)
+        rows = ways["position"] = _by_position(table, metadata, keys)
+    for column in metadata.columns[:1]:
+        column.origin.facts.append(f"joined by {[way for way in ways if ways[way] is rows][-1]}")
     if len(absent := np.flatnonzero(rows < 0)):
         by = [own for own, _ in keys] if rows is keyed else [table.row_names]
         by = by if by[0] else table.find(Sheets([table]).parts(group or "")[0])

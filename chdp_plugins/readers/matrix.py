@@ -60,6 +60,8 @@ class Matrix:
         kind = "fractional, as after normalising or taking logs"
         if value < 0 or value > LARGEST_COUNT:
             kind = "negative, as after scaling" if value < 0 else "too large to be a count"
+        elif data[wrong].min() > 1 and np.all(data[wrong].round(3) == data[wrong]):
+            kind += '. If its point groups thousands, set data.decimal=","'
         raise ChdpError(
             f"The likelihood needs raw counts, but {len(wrong):,} value(s) in {self.name} are not: "
             f"{value:.7g} for {name!r} in row {row} is {kind}. {self.advice()}".strip()

@@ -19,11 +19,15 @@ def overview(job: Job) -> str:
     facts = {} if data.ids is None else {f"{row}s": first_few(data.ids, 3)}
     facts[f"{response}s"] = first_few(data.blocks)
     facts |= {f"{response} {k!r}": f"categories, {_levels(v)}" for k, v in data.categories.items()}
+    if transform := job.recipe.data.transform:
+        facts[f"{response}s"] += (
+            f"; after {transform}, {described(data.y[:, data.numeric].ravel())}"
+        )
     facts["groups"] = _levels(data.groups)
     kernels = [(name, part.plugin.name) for part in job.model.kernels for name in part.columns]
     for name, column in data.columns.items():
         uses = "".join(f" ({kernel} kernel)" for covariate, kernel in kernels if covariate == name)
-        facts[f"column {name!r}"] = _kind(column) + uses
+        facts[f"column {name!r}"] = described(column) + uses
     size = f"Read {counted(len(data), row)} × {counted(len(data.blocks), response)}"
     if data.subsample:
         size += f", sampled from {data.subsample.total:,}"
@@ -36,10 +40,12 @@ def _levels(names: Sequence[Any]) -> str:
     return f"{len(names):,} ({first_few(names)})"
 
 
-def _kind(column: Array) -> str:
+def described(column: Array) -> str:
     if column.dtype.kind == "O":
         return f"categories, {_levels(distinct(column))}"
     known = column[~is_missing(column)]
+    if not len(known):
+        return "empty"
     if column.dtype.kind == "M":
         first, last = np.datetime_as_string(np.array([known.min(), known.max()]), unit="auto")
         return f"dates from {first} to {last}"

@@ -47,7 +47,7 @@ class Request:
     label: str = ""
     name: str = attrs.field()
     rows: Array | None = attrs.field(default=None, kw_only=True)
-    spread: tuple[str, ...] = attrs.field(init=False, default=())  # A Dataset's responses.
+    spread: tuple[str, ...] = attrs.field(init=False, default=())  # The responses, if it says.
 
     @name.default
     def _name(self) -> str:
@@ -59,7 +59,7 @@ class Request:
 
     @property
     def format(self) -> str | None:
-        """One of "text", "excel", "parquet", "netcdf" and "zarr", if the source is such a file."""
+        """Such as "text", "excel", "parquet", "netcdf", "zarr", "fcs" or "sav"; or else None."""
         return format_of(self.path) if self.path else None
 
     def table(self) -> Sheet:
@@ -68,13 +68,15 @@ class Request:
         responses = options.response or ()
         if self.path and not kind:
             raise ChdpError(f"No installed reader takes {source}.{installed().notes()}")
+        if kind == "fcs":
+            raise ChdpError(f"{self.name} is an FCS file, and no installed reader takes those.")
         if options.layer:
             raise ChdpError(f"data.layer is set, but {self.name} has no layers.")
         if kind in ("text", "excel"):
             read = read_delimited if kind == "text" else read_excel
             return read(source, options, [*responses, *self.columns])
         if kind:
-            source = load(source, kind, self.rows)
+            source = load(source, kind, options, self.rows)
         if hasattr(type(source), "data_vars"):
             source, self.spread = dataset_frame(source, responses, self.columns)
         return Sheet.from_frame(_as_frame(source), self.name, options)
@@ -101,7 +103,7 @@ class Request:
             return split_sheet(self.table(), is_note, advice)
         with open_body(self.source, self.options, self.columns) as body:
             if not by_column([name.strip() for name in body.names]):
-                return split_text(body, self.options, is_note)
+                return split_text(body, is_note)
         return split_sheet(read_delimited(self.source, self.options, self.columns), is_note, advice)
 
 

@@ -24,8 +24,9 @@ _FEWEST_SAMPLES, _SAMPLE_ROWS = 4, 10
 
 
 def needed_columns(options: DataOptions) -> list[str]:
-    """Those of the design, and the parts of a group that is several."""
-    parts = [part.strip() for part in (options.group or "").split(",") if part.strip()]
+    """Those of the design and the series, and the parts of a group or batch that is several."""
+    names = ",".join(filter(None, (options.group, options.batch, options.series)))
+    parts = [part.strip() for part in names.split(",") if part.strip()]
     return [*parts, *(columns_in(options.design) if options.design else ())]
 
 
@@ -90,10 +91,8 @@ def require_samples(opened: Opened, options: DataOptions) -> None:
 
 def _others(table: Sheets, data: Data) -> Iterator[tuple[str, Array]]:
     """The columns that are no responses, each with the values of its first rows."""
-    first, responses = table.first(_FIRST_ROWS), {*data.blocks}
-    for name in [each for each in table.names if each not in responses][:_COLUMNS]:
-        with suppress(ChdpError):
-            yield name, first.values(name)
+    names = [each for each in table.names if each not in data.blocks]
+    return table.first(_FIRST_ROWS).readable(names[:_COLUMNS])
 
 
 def _sample_column(table: Sheets, data: Data, covariate: Array) -> str | None:

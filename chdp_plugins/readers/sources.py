@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import attrs
 import numpy as np
 import pandas as pd
 
-from chdp_core import Array, ChdpError
+from chdp_core import Array, ChdpError, warn
+from chdp_core.errors import diverted
 from chdp_core.recipe.limits import check_dense
 from chdp_core.recipe.options import DataOptions
 from chdp_core.recipe.rows import FILE_GROUP, Source
@@ -28,7 +30,11 @@ from chdp_plugins.readers.matrix import (
 from chdp_plugins.readers.requests import Request, read_source, shape_of
 from chdp_plugins.readers.tables.sheets import Sheet, Sheets, find_embedding
 
-_SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing")
+# The least variance of a marker after asinh. Narrower clusters only tell noise from a faint signal.
+_FLOOR = 0.4
+_SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing", "types")
+# ``chdp inspect`` puts a list here, to be shown each source that is opened.
+WATCHED: ContextVar["list[Opened] | None"] = ContextVar("watched", default=None)
 
 
 @attrs.frozen(eq=False)
@@ -45,6 +51,24 @@ class Opened(Source):
     @property
     def is_matrix(self) -> bool:
         return bool(self.matrices)
+
+    def likelihood(self, options: DataOptions) -> dict[str, Any]:
+        """``mixed`` if half of the responses have two values; a noise floor for cytometry."""
+        if self.matrices:
+            return {}
+        if (options.transform or "").strip().startswith("asinh"):
+            return {"floor": _FLOOR}
+        with diverted():
+            values = {name: pd.unique(self.table.numbers(name)) for name in self.responses}
+        binary = [name for name, each in values.items() if np.sum(~np.isnan(each)) == 2]
+        if 2 * len(binary) >= len(values) and not options.batch:
+            return {"name": "mixed"}
+        if binary:
+            warn(
+                f"The response {binary[0]!r} has two values, and is taken as a number like the "
+                "others. To take it as yes or no, use --likelihood mixed."
+            )
+        return {}
 
     def embedding(self) -> dict[str, Array]:
         """Each of several files would have a picture of its own."""
@@ -76,6 +100,12 @@ def _matrix(source: Opened, names: Sequence[str], recipe: Recipe, top: int | Non
     for matrix in matrices:
         if not matrix.responses:
             raise ChdpError(f"There are no {noun}s in {matrix.name}.")
+        if len(matrix.responses) == 1 and not names:
+            raise ChdpError(
+                f"{matrix.name} has one column of counts, {matrix.responses[0]!r}. If the table is "
+                "long, head its columns 'gene' and 'cell', or for counts of kinds by sample, use "
+                "chdp effects with --labels. To model that one column, name it with --response."
+            )
         if likelihood.takes_counts or top:
             matrix.require_counts()
     joined = join_matrices(matrices, noun)
@@ -100,6 +130,11 @@ def _file_names(sources: Sequence[Any]) -> list[str]:
     if len(set(names)) < len(names):
         raise ChdpError(f"data.path lists {max(paths, key=paths.count)} twice.")
     return names
+
+
+def _pieces(names: Collection[str]) -> tuple[str, ...]:
+    split = ([name] if "," not in name else map(str.strip, name.split(",")) for name in names)
+    return tuple(piece for pieces in split for piece in pieces if piece)
 
 
 def _located(source: Any) -> Any:
@@ -150,7 +185,10 @@ class Opener:
         ]
         if len(tables) not in (1, len(sources)):
             raise ChdpError(f"data.metadata lists {len(tables)} tables for {len(sources)} files.")
-        wanted = options, self.columns, self.responses, self.as_counts
+        # A response with commas in it is one name or several, as the source turns out.
+        whole = [name for name in options.response or () if "," in name]
+        options = attrs.evolve(options, response=_pieces(options.response or ()) or None)
+        wanted = options, [*self.columns, *whole], _pieces(self.responses), self.as_counts
         listed = zip(sources, tables * len(sources), _file_names(sources), strict=False)
         return [Request(_located(each), *wanted, table, file) for each, table, file in listed]
 
@@ -179,7 +217,20 @@ class Opener:
             raise ChdpError("data.path mixes count matrices with other tables.")
         labels = np.array([request.label for request in requests], dtype=object)
         files = labels.repeat([sheet.length for sheet in sheets]) if name_files else None
-        return Opened(spread, files, table=Sheets(sheets), matrices=matrices)
+        table, named = Sheets(sheets), self.options.response or ()
+        if any("," in name for name in named) and spread == _pieces(named):
+            genes = matrices[0].responses if matrices else ()
+            spread = tuple(
+                p for name in named for p in ([name] if name in genes else table.parts(name))
+            )
+        for name in (
+            name for name in self.options.types or () if name not in table and not matrices
+        ):
+            warn(f"data.types names {name!r}, which is no column. {table.suggest(name)}")
+        opened = Opened(spread, files, table=table, matrices=matrices)
+        if (watched := WATCHED.get()) is not None:
+            watched.append(opened)
+        return opened
 
 
 def read_table(source: Any, columns: Collection[str] = (), **options: Any) -> Sheets:

@@ -18,6 +18,7 @@ _USUAL_YEARS = (1900, 2100)
 _MISSING_CODES = (-999, -9999, -99999)
 # Values are wild if this share of a column's multiply its standard deviation by so much.
 _WILD_SHARE, _WILD_FACTOR = 0.01, 10
+_FEW = 15  # Distinct values, in a column of answers.
 _MOST_SAMPLES, _LARGE_COUNT = 200, 15
 COUNTS_BY_SAMPLE = "If each row is a sample, with its counts of kinds, use chdp effects."
 
@@ -82,6 +83,8 @@ def _warn_of_far_values(name: str, column: Array, place: Place) -> None:
     coded = np.isin(column, _MISSING_CODES)
     if coded.any() and not np.any(column[~coded] < -500):
         row, harm = int(coded.argmax()), ""
+    elif (code := _code_among_few(column)) is not None:
+        row, harm = int(np.argmax(column == code)), ""
     elif (row := _wild_row(column)) >= 0:
         harm = (
             " Priors take their scale from the column, so it can make several kinds look like one."
@@ -93,6 +96,21 @@ def _warn_of_far_values(name: str, column: Array, place: Place) -> None:
         f"The column {name!r} has {value} in {place(row, name)}, far from its other values.{harm} "
         f"If it means none, set data.missing=[{value}]."
     )
+
+
+def _code_among_few(column: Array) -> float | None:
+    """A value far from the few small whole numbers that fill most of a column, as 9 or −99 is."""
+    values, counts = np.unique(column[~np.isnan(column)], return_counts=True)
+    if not 2 < len(values) <= _FEW or np.any(values != values.round()):
+        return None
+    runs = np.split(np.arange(len(values)), np.flatnonzero(np.diff(values) > 1) + 1)
+    usual = max(runs, key=lambda run: counts[run].sum())
+    low, high = values[usual[[0, -1]]]
+    if low == high or abs(low) > 3 or len(runs) > 4 or counts[usual].sum() < 0.6 * counts.sum():
+        return None
+    is_far = np.maximum(low - values, values - high) >= max(high - low, 3)
+    is_far |= (values < 0) & (low >= 0)
+    return next(iter(values[is_far]), None)
 
 
 def _wild_row(column: Array) -> int:

@@ -16,7 +16,7 @@ def chdp_report_sections(fit: Fit) -> list[Section] | None:
     if (batches := batches_of(fit.model)) is None:
         return None
     traits, table = fit.model.likelihood.traits, batch_effects(fit)
-    (row, response), count = traits.nouns, len(batches.levels)
+    (row, response), count = traits.nouns, sum(map(len, batches.names))
     what = "a factor on the mean of" if traits.takes_counts else "a shift in"
     text = (
         f"Each of the {count:,} values of {batches.column} has {what} each {response}, which all "
@@ -32,5 +32,6 @@ def chdp_report_sections(fit: Fit) -> list[Section] | None:
     shown = pd.DataFrame({response: top["response"], "batch": top["batch"]})
     heading = "factor" if traits.takes_counts else "shift"
     shown[[heading, "lower", "upper"]] = np.exp(values) if traits.takes_counts else values
-    caption = f"The largest differences from {batches.levels[0]}, with 95% intervals."
+    firsts = " and ".join(own[0] for own in batches.names)
+    caption = f"The largest differences from {firsts}, with 95% intervals."
     return [Section("Batches", text, tables={caption: shown} if len(shown) else {})]

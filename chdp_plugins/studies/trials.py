@@ -92,7 +92,8 @@ def split(kind: str, spec: Spec, data: Data, held: Array) -> tuple[Job, Data]:
 def predictable(data: Data, job: Job) -> Array:
     """(n,) mask of the complete rows with no category that the job lacks. A new batch will do."""
     fitted, recipe = job.data, job.recipe
-    open_ended = {recipe.data.batch} - set(job.model.covariates)
+    batch = recipe.data.batch or ""
+    open_ended = {batch, *map(str.strip, batch.split(","))} - set(job.model.covariates)
     mask, seen = data.complete(), fitted.complete()
     for name, column in data.columns.items():
         if column.dtype.kind == "O" and name not in open_ended:

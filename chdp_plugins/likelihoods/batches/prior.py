@@ -4,7 +4,8 @@
 
 So δ is Student's t: most responses shift by little, and a few may shift by much. Batch b is shifted
 by δ_b − mean(δ), so that a component's own variables describe the average batch. A batch that the
-fit has not seen is taken to be that one.
+fit has not seen is taken to be that one. With several batch columns, each has a δ of its own, and a
+row's shift is their sum.
 
 A likelihood takes ``data.batch`` by inheriting ``Batched`` and bringing its own update of δ.
 
@@ -16,7 +17,8 @@ count alike whatever their sizes, and is moved to where its centres best cover t
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import Any, ClassVar, Self
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self
 
 import attrs
 import numpy as np
@@ -32,7 +34,14 @@ from chdp_plugins.options import as_levels, distinct, numbers, places_in, positi
 BATCH_VARIABLES = EFFECT, VARIANCE, SPREAD = "batch_effect", "batch_variance", "batch_spread"
 
 
-@attrs.frozen(kw_only=True)
+class Batch(NamedTuple):
+    """One row of δ: 1 / the batches of its column, and (B,) which of the ``levels`` are in it."""
+
+    share: float
+    members: Array
+
+
+@attrs.frozen(kw_only=True, slots=False)
 class BatchEffects:
     """The table ``[likelihood.batch_effects]``.
 
@@ -41,6 +50,7 @@ class BatchEffects:
         scale: of the typical shift, in units.
         unit: u. Default: each response's pooled deviation; for counts, one natural log.
         column, levels: filled in from ``data.batch`` and the rows.
+        parts: if that is several columns, each one's value in each of the ``levels``.
     """
 
     dof: float = attrs.field(default=3.0, validator=positive)
@@ -48,6 +58,7 @@ class BatchEffects:
     unit: Any = attrs.field(default=None, converter=numbers, validator=positive)
     column: str | None = None
     levels: Any = attrs.field(default=None, converter=as_levels, eq=False)
+    parts: Any = attrs.field(default=None, eq=False)
 
     def resolve(self, data: Data) -> Self:
         if self.column is None or self.column not in data.columns:
@@ -59,7 +70,44 @@ class BatchEffects:
             warn(f"Every row is in the batch {levels[0]!r}, so --batch changes nothing.")
         unit = self.unit or (np.nanstd(data.y, axis=0) if isinstance(data.y, np.ndarray) else 1.0)
         sized("batch_effects.unit", unit, (len(data.responses),))
-        return attrs.evolve(self, levels=levels, unit=np.where(unit, unit, 1.0))
+        joined = ",".join(map(str.strip, self.column.split(",")))
+        names = [n for n in data.columns if f",{n.replace(', ', ',')}," in f",{joined},"]
+        first = np.unique(places_in(data.columns[self.column], as_levels(levels) or ()), True)[1]
+        parts = {name: data.columns[name][first].tolist() for name in names if name != self.column}
+        parts = parts if len(parts) > 1 else {}
+        return attrs.evolve(
+            self, levels=levels, parts=parts or None, unit=np.where(unit, unit, 1.0)
+        )
+
+    @cached_property
+    def names(self) -> list[list[str]]:
+        """By column, those of the rows of δ."""
+        if not self.parts:
+            return [list(self.levels)]
+        return [[f"{k}={each}" for each in dict.fromkeys(own)] for k, own in self.parts.items()]
+
+    @cached_property
+    def members(self) -> Array:
+        """(rows of δ, B) which of the ``levels`` each applies to."""
+        columns = (self.parts or {"": self.levels}).values()
+        return np.vstack([np.equal.outer([*dict.fromkeys(own)], own) for own in columns])
+
+    def each(self) -> Iterator[Batch]:
+        shares = [1 / len(own) for own in self.names for _ in own]
+        return map(Batch, shares, self.members)
+
+    def by_column(self, effect: Array, axis: int = 0) -> list[Array]:
+        return np.split(effect, np.cumsum([*map(len, self.names)])[:-1], axis)
+
+    def centred(self, effect: Array) -> list[Array]:
+        """By column, δ − mean(δ)."""
+        return [own - own.mean(axis=0) for own in self.by_column(effect)]
+
+    def shifts(self, params: Params) -> Array:
+        """(B + 1, G) for each of the ``levels``, and last the zeros of a batch never seen."""
+        centred = np.vstack(self.centred(params[EFFECT]))
+        summed = self.members.T @ centred if self.parts else centred
+        return np.vstack([summed, np.zeros(summed.shape[1])])
 
     def codes(self, data: Data) -> Array:
         """(n,) each row's place in ``levels``; B for a batch that is not among them."""
@@ -76,23 +124,20 @@ class BatchEffects:
         def effect(params: Params) -> Normal:
             return Normal(0.0, np.sqrt(self.variance(params)))
 
+        names = [name for own in self.names for name in own]
         return [
             Variable(SPREAD, (), Gamma(0.5, 0.5 / self.scale**2), hyper=True),
             Variable(VARIANCE, ("response",), variance, hyper=True, dtype="float32"),
-            Variable(EFFECT, ("batch", "response"), effect, coords={"batch": self.levels}),
+            Variable(EFFECT, ("batch", "response"), effect, coords={"batch": names}),
         ]
 
     def start(self, effect: Array) -> dict[str, Array]:
-        """The variables, at an estimate of δ (B, G)."""
+        """The variables, at an estimate of the (B, G) shifts of the ``levels``."""
+        if self.parts:
+            effect = np.linalg.lstsq(1.0 * self.members.T, effect)[0]
         squares = np.square(effect / self.unit).mean(axis=0)
         spread = np.median(squares) + (self.scale / 100) ** 2
         return {EFFECT: effect, VARIANCE: squares + spread, SPREAD: np.array(spread)}
-
-
-def shifts(params: Params) -> Array:
-    """(B + 1, G) δ − mean(δ), and last the zeros of a batch never seen."""
-    effect = params[EFFECT]
-    return np.vstack([effect - effect.mean(axis=0), np.zeros(effect.shape[1])])
 
 
 def batches_of(model: Model) -> BatchEffects | None:
@@ -129,17 +174,18 @@ class BatchShrinkage:
         learned = [key for key in (VARIANCE, SPREAD) if key not in model.fixed]
 
         def run(rng: Generator, state: State) -> None:
-            centred = shifts({EFFECT: state[EFFECT]})[:-1]
-            count, size = centred.shape
+            columns = prior.centred(state[EFFECT])
+            count, size = (centred := np.vstack(columns)).shape
             if VARIANCE in learned:
                 scale = prior.dof * state[SPREAD] + np.square(centred / prior.unit).sum(axis=0)
-                shape = prior.dof + count - 1
+                shape = prior.dof + count - len(columns)
                 state[VARIANCE] = InverseGamma(shape / 2, scale / 2).draw(rng, (size,))
             if SPREAD in learned:
                 rate = prior.scale**-2 + prior.dof * np.sum(1 / state[VARIANCE])
                 state[SPREAD] = Gamma((1 + prior.dof * size) / 2, rate / 2).draw(rng, ())
             variance = prior.variance({VARIANCE: state[VARIANCE]})
-            state[EFFECT] = centred + rng.normal(0.0, np.sqrt(variance / count))
+            drawn = [own + rng.normal(0.0, np.sqrt(variance / len(own))) for own in columns]
+            state[EFFECT] = np.vstack(drawn)
 
         if model.likelihood.traits.family is not None:
             reads, writes = [EFFECT, VARIANCE, SPREAD], [EFFECT, *learned]
@@ -158,7 +204,9 @@ class Batched:
         return self.batch_effects if self.batch_effects and self.batch_effects.column else None
 
     def with_batch(self, column: str | None) -> Self:
-        table = attrs.evolve(self.batch_effects or BatchEffects(), column=column, levels=None)
+        table = attrs.evolve(
+            self.batch_effects or BatchEffects(), column=column, levels=None, parts=None
+        )
         return attrs.evolve(self, batch_effects=table)
 
     def knowing_batches(self, data: Data) -> Self:
@@ -174,7 +222,7 @@ class Batched:
         """(n, G) each row's shift; without batches, (1, G) zeros."""
         if self.batches_in_force is None:
             return np.zeros((1, len(data.responses)))
-        return shifts(params)[self._codes(data)]
+        return self.batches_in_force.shifts(params)[self._codes(data)]
 
     def _first_shifts(self, data: Data) -> dict[str, Array]:
         """The variables at ``_offsets``, if there are batches."""
@@ -233,9 +281,11 @@ class Batched:
         if self.batches_in_force is None:
             return data
         labels = np.array(["a", "b", "c"], dtype=object)[np.arange(len(data)) % 5 % 3]
-        return attrs.evolve(
-            data, columns={**data.columns, self.batches_in_force.column or "": labels}
-        )
+        first, *others = (self.batches_in_force.column or "").split(",")
+        columns = {first: labels} | {name: np.roll(labels, 2) for name in others}
+        combined = np.array([*map(":".join, zip(*columns.values(), strict=True))], object)
+        columns[self.batches_in_force.column or ""] = combined
+        return attrs.evolve(data, columns={**data.columns, **columns})
 
 
 _MOST_CENTRES = 24

@@ -251,7 +251,7 @@ def _residual_sums(state: State, occupied: Array, batch: Array) -> tuple[Array, 
     """By batch and occupied component: (B, K) the number of rows, and (B, K, G) Σ residuals."""
     part: Any = state.model.likelihood
     rows = part.plugin.unshifted(state.data, state.params(part))
-    shape = len(state[EFFECT]), len(occupied)
+    shape = len(part.plugin.batches_in_force.levels), len(occupied)
     cell = batch * len(occupied) + np.searchsorted(occupied, state["z"])
 
     def summed(values: Array) -> Array:
@@ -269,19 +269,22 @@ def _draw_shifts(rng: Generator, state: State) -> None:
     params, occupied = state.params(part), np.unique(state["z"])
     batches = part.plugin.batches_in_force
     effect, coef = params[EFFECT].copy(), params["coef"].copy()
-    (count, size), variance = effect.shape, batches.variance(params)
+    size, variance = effect.shape[1], batches.variance(params)
     sizes, residuals = _residual_sums(state, occupied, state.data.cached(batches.codes))
     prior = part.variables["coef"].given(params)
     on_intercept = np.linalg.inv(prior.rows)[0]
     carried = np.eye(size) - coef[occupied].mT @ part.plugin.lag_columns(state.data)
     pull = carried.mT @ np.linalg.inv(params["cov"][occupied])
     curvature = pull @ carried
-    for b in range(count):
-        errors = residuals[b] - on_intercept @ (coef[occupied] - prior.mean) / count
+    for b, (share, members) in enumerate(batches.each()):
+        errors = residuals[members].sum(axis=0) - share * on_intercept @ (
+            coef[occupied] - prior.mean
+        )
         slope = np.einsum("kgh,kh->g", pull, errors) - effect[b] / variance
-        weights = sizes[b] + on_intercept[0] / count**2
+        weights = sizes[members].sum(axis=0) + share**2 * on_intercept[0]
         root = np.linalg.cholesky(np.tensordot(weights, curvature, 1) + np.diag(1 / variance))
         step = np.linalg.solve(root.T, np.linalg.solve(root, slope) + rng.standard_normal(size))
         effect[b] += step
-        coef[occupied, 0] += carried @ step / count
+        coef[occupied, 0] += share * carried @ step
+        residuals[members] -= sizes[members, :, None] * (carried @ step)
     state[EFFECT], state["coef"] = effect, coef

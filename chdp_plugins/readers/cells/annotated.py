@@ -11,8 +11,10 @@ import pandas as pd
 from scipy import sparse
 
 from chdp_core import Array, ChdpError, suggestion, warn
+from chdp_core.errors import first_few
 from chdp_plugins.readers.cells import features
 from chdp_plugins.readers.matrix import Matrix
+from chdp_plugins.readers.tables.sheets import NOTES
 
 
 def is_by_row(stored: Any) -> bool:
@@ -141,15 +143,21 @@ def _with_shared(obs: pd.DataFrame, shared: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_embeddings(obs: Any, obsm: Any, rows: Array | None = None) -> Any:
-    """With the first two coordinates of a UMAP or t-SNE as columns, such as X_umap_1."""
+    """With the coordinates in ``obsm`` as columns, such as X_umap_1 and spatial_2."""
     if not isinstance(obs, pd.DataFrame):
         return obs
-    for key in (key for key in ("X_umap", "X_tsne") if key in obsm):
+    added: dict[str, Array] = {}
+    for key in obsm:
         shape: Any = getattr(obsm[key], "shape", ())
-        if len(shape) == 2 and (rows is not None or shape[0] == len(obs)) and shape[1] >= 2:
+        is_picture = key in ("X_umap", "X_tsne")
+        fits = len(shape) == 2 and (rows is not None or shape[0] == len(obs)) and shape[1] >= 2
+        if fits and (is_picture or shape[1] <= 3):
             points = np.asarray(obsm[key] if rows is None else rows_of(obsm[key], rows))
             if points.dtype.kind in "fiu":
-                obs = obs.assign(**{f"{key}_{k + 1}": points[:, k] for k in (0, 1)})
+                kept = points.T[: 2 if is_picture else 3]
+                added |= {f"{key}_{k}": axis for k, axis in enumerate(kept, 1)}
+    obs = obs.assign(**{name: axis for name, axis in added.items() if name not in obs})
+    obs.attrs[NOTES] = {"facts": [f"obsm gives the columns {first_few(added)}"] * bool(added)}
     return obs
 
 

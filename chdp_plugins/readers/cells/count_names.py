@@ -57,7 +57,7 @@ _MEASURE = re.compile(
 # What a survey or an experiment notes of each sample. LAT, lon and ph are genes.
 _DESIGN = re.compile(
     r"(elevation|altitude|depth|latitude|longitude|temperature|year|month|week|day|date|age"
-    r"|time ?(point)?|plot|site|station|transect|quadrat|replicate|donor|patient|plate|well"
+    r"|time ?(point)?|plot|site|station|transect|quadrat|replicate|donor|patient|plate|well|fov"
     r"|clusters?|batch|sample|group)( ?(no|nr|num|number)| (m|cm|c|years|days))?"
 )
 

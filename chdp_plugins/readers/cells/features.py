@@ -165,6 +165,10 @@ _ANTIBODY = re.compile(
     r"|(?i:adt|hto|prot)_[A-Z].*|(?i:ab)_CD\d.*|(?i:anti[-_.](human|mouse|CD\d)).*"
     r"|.+[-_.]((?i:ADT|HTO|prot)|CITE)"
 )
+# The blank codes and negative probes of imaging assays.
+_CONTROL = re.compile(
+    r"(?i)(blank|neg(ative|prb|probe|control\w*)|system.?control|false.?code|\w*codeword)[-_. ]?\d+"
+)
 _NEARLY_ALL = 0.8
 _NUMBERED = re.compile(r"[A-Za-z]+[-_.:]?\d+")
 
@@ -181,6 +185,7 @@ def totals_among(values: sparse.csr_array, names: Sequence[str]) -> list[int]:
 
 def _kinds_by_name(names: Sequence[str]) -> list[str]:
     patterns = {"tallies": _TALLY, "statistics": CELL_STATISTIC, "antibodies": _ANTIBODY}
+    patterns["controls"] = _CONTROL
     kinds = [
         next((kind for kind, pattern in patterns.items() if pattern.fullmatch(name)), "")
         for name in names

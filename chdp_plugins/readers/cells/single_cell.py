@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +19,7 @@ from chdp_plugins.readers.cells.features import Cells, Counts, as_name, only_gen
 from chdp_plugins.readers.cells.matrix_market import find_matrix, read_matrix_market
 from chdp_plugins.readers.matrix import Matrix
 from chdp_plugins.readers.requests import Reader, Request
-from chdp_plugins.readers.tables.formats import unpacked
+from chdp_plugins.readers.tables.formats import needs, unpacked
 from chdp_plugins.readers.tables.sheets import Sheet
 from chdp_plugins.readers.tables.text import open_bytes
 
@@ -31,24 +30,13 @@ _EXTRA = "chdp-framework[singlecell]"
 _FOREIGN = {"row_attrs": "a Loom file", "assays": "an h5Seurat file"}
 
 
-def _needs(module: str, path: Path, package: str) -> Any:
-    """The optional ``module``, which comes with ``package``."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ChdpError(
-            f"Reading {path.name} needs a library that is missing ({error}). "
-            f"Install it with: pip install '{package}'"
-        ) from None
-
-
 @contextmanager
 def _open_store(path: Path) -> Iterator[Any]:
     """The root group of an HDF5 file or a Zarr folder."""
     if path.is_dir():
-        yield _needs("zarr", path, "zarr").open_group(str(path), mode="r")
+        yield needs("zarr", path.name, "zarr").open_group(str(path), mode="r")
         return
-    h5py = _needs("h5py", path, _EXTRA)
+    h5py = needs("h5py", path.name, _EXTRA)
     with unpacked(path) as plain, _open_hdf5(h5py, plain) as file:
         yield file
 
@@ -66,7 +54,7 @@ def _open_hdf5(h5py: Any, path: Path) -> Any:
 def _read_store(path: Path, layer: str | None, name: str, rows: Array | None) -> Cells:
     with _open_store(path) as root:
         if "obs" in root and "var" in root:
-            _needs("anndata", path, _EXTRA)
+            needs("anndata", path.name, _EXTRA)
             return annotated.read_annotated(root, partial(_open_store, path), name, layer, rows)
         for group, kind in _FOREIGN.items():
             if group in root:
@@ -157,7 +145,11 @@ def _read_matrix(request: Request) -> Rows:
 
 def _is_count_table(request: Request) -> bool:
     others = (_is_anndata, _is_matrix, holds_cells)
-    return request.as_counts and not any(takes(request) for takes in others)
+    return (
+        request.as_counts
+        and request.format != "fcs"
+        and not any(takes(request) for takes in others)
+    )
 
 
 def _read_count_table(request: Request) -> Rows:

@@ -82,6 +82,8 @@ class Origin:
         texts: its columns of text, whose habits settle what one column leaves open.
         stored_numbers: the columns whose text was made from numbers, and so has decimal points.
         unsaved: by column, the lines on which a formula has no saved value.
+        aliases: by column, its other names, such as a channel's marker.
+        facts: what ``chdp inspect`` says of how the file was read.
     """
 
     name: str
@@ -91,6 +93,8 @@ class Origin:
     texts: list[Any] = attrs.field(factory=list)
     stored_numbers: Collection[str] = ()
     unsaved: Mapping[str, list[int]] = attrs.field(factory=dict)
+    aliases: Mapping[str, Sequence[str]] = attrs.field(factory=dict)
+    facts: list[str] = attrs.field(factory=list)
 
     def place(self, row: int) -> str:
         if self.lines is None:
@@ -210,19 +214,32 @@ class Column:
     def _sample(self) -> Any:
         return self._present.drop_null()[:_SAMPLE]
 
+    def _stated(self, by_column: Mapping[str, Any] | None) -> Any:
+        """Its entry in one of the recipe's tables, under any of its names."""
+        names = (self.name, *self.origin.aliases.get(self.name, ()))
+        own = (each for key, each in (by_column or {}).items() if folded(key) in map(folded, names))
+        return next(own, None)
+
     @property
     def _date_format(self) -> str | None:
-        formats = self.origin.options.date_formats or {}
-        return next((formats[name] for name in formats if folded(name) == folded(self.name)), None)
+        return self._stated(self.origin.options.date_formats)
+
+    @property
+    def _type(self) -> str | None:
+        return self._stated(self.origin.options.types)
 
     def holds_labels(self) -> bool:
         """Whether its type is categorical, or it is text that is mostly not numbers."""
+        if self._type:
+            return self._type != "number"
         if isinstance(getattr(self.stored, "dtype", None), pd.CategoricalDtype):
             return True
         if isinstance(self._cells, np.ndarray):
             return False
         if not len(self._sample):
             return self._cells.null_count < len(self._cells) and len(self._cells.unique()) > 2
+        if not numbers.matches(self._sample, r"\d").any():  # "Inf" may stand for "infected".
+            return len(self._sample.unique()) > 1 or numbers.plain(self._sample) is None
         masks = numbers.readable(numbers.tidy(self._sample, glued_units=False))
         return float(np.mean(masks["."] | masks[","])) < 0.5
 
@@ -232,6 +249,8 @@ class Column:
 
     def holds_categories(self) -> bool:
         """Whether it holds labels that are neither dates nor durations. Warns if they seem so."""
+        if self._type:
+            return self._type == "text"
         if self._date_format or not self.holds_labels():
             return False
         if isinstance(getattr(self.stored, "dtype", None), pd.CategoricalDtype):
@@ -266,7 +285,9 @@ class Column:
             return self._cells
         if self._date_format:
             return self._formatted_dates(self._date_format)
-        if not typed and self._holds_dates():
+        if self._type == "number":
+            return self.numbers()
+        if not typed and (self._type == "date" or self._holds_dates()):
             return self._dates()
         advice = f" {self._way_out} If dates, give their format in data.date_formats."
         values = self.numbers(advice)
@@ -276,6 +297,10 @@ class Column:
     def numbers(self, advice: str = "") -> Array:
         """float64, with NaN where missing. Durations count days."""
         self.refuse_unsaved()
+        if self._type == "text":
+            raise ChdpError(
+                f"The column {self.name!r} is text by data.types, where numbers belong."
+            )
         if not isinstance(self._cells, np.ndarray):
             values = self._numbers(advice)
         elif self._cells.dtype.kind == "M":
@@ -301,8 +326,27 @@ class Column:
         text = numbers.tidy(text, glued_units=True)
         masks = numbers.readable(text)
         decimal = numbers.evident_mark(masks) or self._settle_mark(text, masks["."])
-        self._refuse(~masks[decimal], "a number", advice)
+        self._refuse(
+            ~masks[decimal], "a number", advice or f" If it holds categories, {self._as_text}."
+        )
+        if decimal == "," and not (self._type or self.origin.options.decimal):
+            self._warn_of_lists(text)
         return numbers.parse(text, masks[decimal], decimal)
+
+    @property
+    def _as_text(self) -> str:
+        return f"set data.types.{self.name}=text, or list it in likelihood.categories"
+
+    def _warn_of_lists(self, text: Any) -> None:
+        """Answers to "pick all that apply" are a few small numbers, alone or in lists."""
+        values = text.drop_null().unique().to_pylist()
+        alone, lists = {each for each in values if "," not in each}, [v for v in values if "," in v]
+        items = {item for each in lists for item in each.split(",")}
+        if lists and len(items | alone) <= 12 and len(items & alone) >= max(len(items) - 1, 2):
+            warn(
+                f"In the column {self.name!r}, {lists[0]!r} is taken as one decimal number. "
+                f"If it lists several answers, {self._as_text}."
+            )
 
     def _settle_mark(self, text: Any, readable: Array) -> str:
         """The decimal mark of a column in which every point or comma could group thousands."""
@@ -378,6 +422,9 @@ class Column:
         rows = np.flatnonzero(unread & self._present.is_valid().to_numpy(zero_copy_only=False))
         if len(rows):
             row, more = int(rows[0]), f", like {len(rows) - 1:,} more" if len(rows) > 1 else ""
+            if row < 5 and self.origin.lines is not None and self.rows is None:
+                line = self.origin.lines[row]
+                advice += f" If the line belongs to the header, set data.skip=[{line}]."
             raise ChdpError(
                 f"The column {self.name!r} has {self._cells[row].as_py()[:60]!r} in "
                 f"{self.place(row)}, which is not {what}{more}. Correct it, or list it in "

@@ -22,6 +22,7 @@ from chdp_plugins.readers.tables import headers
 from chdp_plugins.readers.tables.column import Column, Origin, trimmed
 from chdp_plugins.readers.tables.numbers import MISSING, is_number
 from chdp_plugins.readers.tables.sheets import Sheet
+from chdp_plugins.readers.tables.stacked import heading
 from chdp_plugins.readers.tables.text import CHUNK, open_text
 
 _SEPARATORS = "\t;|,"  # On a tie the comma loses, since it may be a decimal one.
@@ -57,6 +58,7 @@ class Body:
     Attributes:
         names: the header, with "" first if it has no field for R's row names.
         head: the next lines, which have been read from ``file`` already.
+        origin: for its columns.
     """
 
     path: Path
@@ -65,6 +67,7 @@ class Body:
     start: int
     head: list[str]
     file: IO[str]
+    origin: Origin
 
     def records(self, lines: Iterable[str]) -> Iterator[tuple[int, list[str]]]:
         """Each row that is not blank, as its line and as many fields as there are names."""
@@ -72,6 +75,8 @@ class Body:
         end = self.start
         for row in reader:
             line, end = end + 1, self.start + reader.line_num
+            if line in (self.origin.options.skip or ()):
+                continue
             if end > line and any(
                 "\n" in cell
                 and cell.count(self.separator) >= (end - line) * max(width - 1, 1)
@@ -104,10 +109,10 @@ class Body:
 @contextmanager
 def open_body(path: Path, options: DataOptions, wanted: Collection[str]) -> Iterator[Body]:
     with open_text(path, options.encoding) as file:
-        skipped = (options.header or 1) - 1
+        skipped = max(headers.first_line(options), 1) - 1
         head, size = [], 0
         for line in itertools.islice(file, skipped, skipped + headers.HEAD):
-            head.append(line)
+            head.append("\n" if skipped + len(head) + 1 in (options.skip or ()) else line)
             if (size := size + len(line)) > CHUNK // 8 and len(head) > 20:
                 break
         if not re.search(r"[^\s,;]", "".join(head)):
@@ -118,12 +123,17 @@ def open_body(path: Path, options: DataOptions, wanted: Collection[str]) -> Iter
             rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
             lines = ["".join(head[start:end]) for start, end in itertools.pairwise((0, *ends))]
             top = headers.Top(path.name, lines, rows, separator)
+            origin = Origin(path.name, options, separator=separator)
             if options.header is False:
                 above, names = top.no_header()
             else:
                 above, names = top.header(wanted, first=bool(options.header))
+                starts = [skipped + 1 + each for each in (0, *ends[:-1])]
+                found = heading(rows, starts, above - 1, names, options, path.name)
+                above, names, origin.aliases = found.rows.stop, found.names, found.aliases
+                origin.facts = [found.fact, f"separator {separator!r}"]
             end = ends[above - 1] if above else 0
-            yield Body(path, names, separator, skipped + end, head[end:], file)
+            yield Body(path, names, separator, skipped + end, head[end:], file, origin)
         except csv.Error as error:
             raise ChdpError(
                 f"Cannot split {path} into fields; is a quote never closed? ({error})"
@@ -178,8 +188,7 @@ def read_delimited(path: Path, options: DataOptions, wanted: Collection[str]) ->
         for chunk in itertools.chain(body.head, iter(partial(body.file.read, CHUNK), "")):
             raw.write(chunk.encode())
         texts, lines = _read_regular(raw, body) or _read_irregular(raw, body)
-    origin = Origin(path.name, options, separator=body.separator)
-    return headers.sheet_from_text(body.names, texts, lines, origin)
+    return headers.sheet_from_text(body.names, texts, lines, body.origin)
 
 
 def split_sheet(sheet: Sheet, is_note: Callable[[str], bool], advice: str) -> tuple[Sheet, Matrix]:
@@ -221,9 +230,7 @@ def _is_text(cells: Sequence[str]) -> bool:
     return sum(map(is_number, present)) < len(present) / 2
 
 
-def split_text(
-    body: Body, options: DataOptions, is_note: Callable[[str], bool]
-) -> tuple[Sheet, Matrix]:
+def split_text(body: Body, is_note: Callable[[str], bool]) -> tuple[Sheet, Matrix]:
     """Read a line at a time and keep only what is not zero, so that no dense copy exists."""
     names = [name.strip() for name in body.names]
     lines = body.records(itertools.chain(body.head, body.file))
@@ -237,7 +244,7 @@ def split_text(
         if is_note(name) or _is_text([row[index] for _, row in head])
     ]
     across = np.delete(np.array(names, dtype=object), noted)
-    origin = Origin(body.path.name, options, separator=body.separator)
+    origin = body.origin
     notes: dict[int, list[str]] = {}
 
     def split(line: int, row: list[str]) -> tuple[Array, Array]:

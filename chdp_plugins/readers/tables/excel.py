@@ -1,11 +1,11 @@
-"""Excel workbooks: a sheet's values, and what its merged cells and formulas say of them."""
+"""Workbooks: a sheet's values, and what its merged cells and formulas say of them."""
 
 import datetime
 import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import closing
 from pathlib import Path
 from typing import Any, Self
@@ -19,7 +19,9 @@ from chdp_core import Array, ChdpError, suggestion, warn
 from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.tables import headers
 from chdp_plugins.readers.tables.column import UNSAVED_REMEDY, Origin, cell_text
+from chdp_plugins.readers.tables.formats import is_xlsx, needs
 from chdp_plugins.readers.tables.sheets import Sheet
+from chdp_plugins.readers.tables.stacked import heading
 
 Cell = tuple[int, int]  # A row and a column, from 0.
 
@@ -115,28 +117,33 @@ def _as_text(rows: Iterable[Sequence[Any]]) -> list[list[str]]:
     return [[cell_text(value) for value in row] for row in rows]
 
 
-def _choose(book: Any, path: Path, choice: str | int | None, wanted: Collection[str]) -> Any:
+def _choose(
+    visible: Mapping[str, bool],
+    rows: Callable[[str], Iterable[Sequence[Any]]],
+    path: Path,
+    choice: str | int | None,
+    wanted: Collection[str],
+) -> str:
     """The sheet asked for, or else the first with the most wanted names, or else the fullest."""
+    titles = list(visible)
     if choice is not None:
-        titles = [sheet.title for sheet in book.worksheets]
         for keys in (titles, [title.casefold() for title in titles], map(str, itertools.count(1))):
-            for key, sheet in zip(keys, book.worksheets, strict=False):
+            for key, title in zip(keys, titles, strict=False):
                 if key in (str(choice), str(choice).casefold()):
-                    return sheet
+                    return title
         raise ChdpError(f"{path} has no sheet {choice!r}. {suggestion(str(choice), titles)}")
 
-    def merit(sheet: Any) -> int:
-        head = _as_text(itertools.islice(_rows(sheet), headers.HEAD))
+    def merit(title: str) -> int:
+        head = _as_text(itertools.islice(rows(title), headers.HEAD))
         if wanted:
             return max((headers.names_found(row, wanted) for row in head), default=0)
         return sum(bool(cell) for row in head for cell in row)
 
-    visible = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
-    merits = {sheet: merit(sheet) for sheet in visible or book.worksheets}
+    merits = {title: merit(title) for title in [*filter(visible.get, titles)] or titles}
     best, *rivals = [sheet for sheet in merits if merits[sheet] == max(merits.values())]
     if rivals and merits[best]:
         warn(
-            f"Only the sheet {best.title!r} of {path.name} is read, though {rivals[0].title!r} "
+            f"Only the sheet {best!r} of {path.name} is read, though {rivals[0]!r} "
             "would serve too. Set data.sheet to choose."
         )
     return best
@@ -151,12 +158,39 @@ def _grid(
         warnings.filterwarnings("ignore", module="openpyxl")  # About styles and extensions.
         try:
             with closing(openpyxl.load_workbook(file, read_only=True, data_only=True)) as book:
-                sheet = _choose(book, path, options.sheet, wanted)
+                visible = {each.title: each.sheet_state == "visible" for each in book.worksheets}
+                title = _choose(visible, lambda t: _rows(book[t]), path, options.sheet, wanted)
+                sheet = book[title]
                 return [list(row) for row in _rows(sheet)], Markup.of(sheet, path)
         except (ChdpError, Warning):
             raise
         except Exception as error:  # Whatever the ZIP and XML parsers beneath it raise.
             raise ChdpError(f"Cannot read {path} as an Excel workbook: {error!r}.") from None
+
+
+def _other_grid(
+    path: Path, options: DataOptions, wanted: Collection[str]
+) -> tuple[list[list[Any]], Markup]:
+    """Of .xls, .xlsb and .ods. calamine gives values and merged cells, but nothing of formulas."""
+    calamine = needs("python_calamine", path.name, "chdp-framework[tables]")
+    try:
+        with path.open("rb") as file:
+            book = calamine.CalamineWorkbook.from_filelike(file)
+        shown = calamine.SheetVisibleEnum.Visible
+        visible = {each.name: each.visible == shown for each in book.sheets_metadata}
+
+        def rows(title: str) -> list[list[Any]]:
+            cells = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            return [[None if value == "" else value for value in row] for row in cells]
+
+        title = _choose(visible, rows, path, options.sheet, wanted)
+        corners = book.get_sheet_by_name(title).merged_cell_ranges or ()
+        merged = [(range(a[0], b[0] + 1), range(a[1], b[1] + 1)) for a, b in corners]
+        return rows(title), Markup(merged, [], set())
+    except calamine.CalamineError as error:
+        raise ChdpError(
+            f"Cannot read {path} as a workbook ({error}). If it is locked, remove its password."
+        ) from None
 
 
 def _with_durations(column: Sequence[Any]) -> Sequence[Any]:
@@ -232,24 +266,30 @@ def _covered(markup: Markup, names: list[str], lines: Array) -> list[tuple[str, 
 
 
 def read_excel(path: Path, options: DataOptions, wanted: Collection[str]) -> Sheet:
-    rows, markup = _grid(path, options, wanted)
+    rows, markup = (_grid if is_xlsx(path) else _other_grid)(path, options, wanted)
     markup.apply(rows)
     _drop_totals(markup, rows, path)
+    rows = [[None] * len(r) if k in (options.skip or ()) else r for k, r in enumerate(rows, 1)]
     first = next((i for i, row in enumerate(rows) if "".join(map(cell_text, row)).strip()), None)
-    if first is None or (options.header or 0) > len(rows):
+    if first is None or headers.first_line(options) > len(rows):
         raise ChdpError(f"{path} is empty{'' if first is None else ' from data.header on'}.")
     header = first + headers.find_header(_as_text(rows[first : first + headers.HEAD]), wanted)
-    header = options.header - 1 if options.header else header
+    header = headers.first_line(options) - 1 if options.header else header
     header = -1 if options.header is False else header
     doubts = _place_wide_names(markup, rows, header)
     top = headers.numbered_names(len(rows[0])) if header < 0 else rows[header]
+    origin = Origin(path.name, options)
+    if header >= 0:
+        head = _as_text(rows[: header + headers.HEAD])
+        found = heading(head, range(1, len(head) + 1), header, head[header], options, path.name)
+        top, header, origin.aliases = found.names, found.rows.stop - 1, found.aliases
+        origin.facts = [found.fact]
     columns = list(map(_with_durations, zip(top, *rows[header + 1 :], strict=True)))
     names = [cell_text(column[0]).strip() for column in columns]
     stored = {cell_text(column[0]).strip() for column in columns if float in map(type, column)}
     texts = [pa.array(map(cell_text, column[1:]), pa.string()) for column in columns]
     lines = np.arange(header + 2, len(rows) + 1)
-    unsaved = _unsaved(markup, rows, names, header, path)
-    origin = Origin(path.name, options, stored_numbers=stored, unsaved=unsaved)
+    origin.stored_numbers, origin.unsaved = stored, _unsaved(markup, rows, names, header, path)
     sheet = headers.sheet_from_text(names, texts, lines, origin)
     for name, doubt in doubts + _covered(markup, names, np.asarray(origin.lines)):
         if not wanted or headers.names_found([name], wanted):

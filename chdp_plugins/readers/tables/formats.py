@@ -5,6 +5,7 @@ import tempfile
 import zipfile
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,10 @@ from typing import Any
 import pandas as pd
 
 from chdp_core import Array, ChdpError, suggestion
+from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.tables import parquet
 from chdp_plugins.readers.tables.column import cell_text
+from chdp_plugins.readers.tables.statistical import read_statistical
 from chdp_plugins.readers.tables.text import first_bytes, open_bytes, reading
 
 _HEAD = 1 << 16  # Bytes enough for the attributes at the root of an HDF5 file.
@@ -23,6 +26,18 @@ _MAGIC = {
     b"CDF\x01": "netcdf",  # netCDF-3: classic, with 64-bit offsets, and with 64-bit data.
     b"CDF\x02": "netcdf",
     b"CDF\x05": "netcdf",
+    **dict.fromkeys((b"FCS2.0", b"FCS3.0", b"FCS3.1", b"FCS3.2"), "fcs"),
+    **dict.fromkeys((b"$FL2", b"$FL3"), "sav"),
+    b"<stata_dta>": "dta",
+    b"HEADER RECORD*******LIB": "xport",
+}
+# pyreadstat's formats. Some have no mark to go by.
+_STATISTICAL = {
+    ".sav": "sav",
+    ".dta": "dta",
+    ".por": "por",
+    ".sas7bdat": "sas7bdat",
+    ".xpt": "xport",
 }
 # netCDF-4 is HDF5, so it is told by its name or by the attribute that its library writes.
 _NETCDF_SUFFIXES = (".nc", ".nc4", ".cdf", ".netcdf")
@@ -37,7 +52,7 @@ _TAR_MARK_AT = 257  # After the first member's name and attributes.
 @contextmanager
 def unpacked(path: Path) -> Iterator[Path]:
     """The file, or a temporary copy if it is compressed, for libraries that seek in it."""
-    if path.is_dir() or first_bytes(path).startswith((b"\x89HDF", b"CDF", b"PAR1")):
+    if path.is_dir() or first_bytes(path).startswith((b"\x89HDF", b"CDF", b"PAR1", b"FCS")):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
@@ -54,9 +69,28 @@ def _folder_format(folder: Path) -> str | None:
     return "parquet" if next(parts, False) and all(parts) else None
 
 
-def _is_workbook(path: Path) -> bool:
+def _members(path: Path) -> list[str]:
+    """Of a ZIP archive; none of any other file."""
+    if not first_bytes(path).startswith(b"PK\x03\x04"):
+        return []
     with reading(path), zipfile.ZipFile(path) as archive:
-        return any(name.startswith("xl/") for name in archive.namelist())
+        return archive.namelist()
+
+
+def is_xlsx(path: Path) -> bool:
+    names = _members(path)
+    return any(name.startswith("xl/") for name in names) and "xl/workbook.bin" not in names
+
+
+def needs(module: str, file: str, package: str) -> Any:
+    """The optional ``module``, which comes with ``package``."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ChdpError(
+            f"Reading {file} needs a library that is missing ({error}). "
+            f"Install it with: pip install '{package}'"
+        ) from None
 
 
 def format_of(path: Path) -> str | None:
@@ -64,20 +98,25 @@ def format_of(path: Path) -> str | None:
     if path.is_dir():
         return _folder_format(path)
     start, suffix = first_bytes(path), path.suffix.lower()
-    if start.startswith(_OLD_WORKBOOK) or suffix in (".ods", ".xlsb", ".numbers"):
-        raise ChdpError(f"{path} is an old, locked or foreign workbook. Save it as .xlsx or CSV.")
+    if suffix == ".numbers":
+        raise ChdpError(f"{path} is a foreign workbook. Save it as .xlsx or CSV.")
     if start.startswith(_APPLE_DOUBLE):
         real = path.name.removeprefix("._")
         raise ChdpError(f"{path} holds only macOS's notes on another file. Give {real} itself.")
     if {".rds", ".rda", ".rdata"}.intersection(map(str.lower, path.suffixes[-2:])):
         raise ChdpError(f"{path} is in R's own format. Export it as CSV or .h5ad.")
-    if start.startswith(b"PK\x03\x04") and _is_workbook(path):
+    in_workbook = (name.startswith(("xl/", "content.xml")) for name in _members(path))
+    if start.startswith(_OLD_WORKBOOK) or any(in_workbook):
         return "excel"
     with open_bytes(path) as file:
         head = file.read(_HEAD)
     if head.startswith(_TAR_MARKS, _TAR_MARK_AT):
         raise ChdpError(f"{path} is a tar archive. Unpack it, and give the file or folder in it.")
     kind = next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), "text")
+    if kind == "text" and suffix in (".fcs", ".lmd"):
+        raise ChdpError(f"{path} is named as an FCS file, but does not start as one.")
+    if kind == "text":
+        return _STATISTICAL.get(suffix, kind)
     if kind == "hdf5" and (suffix in _NETCDF_SUFFIXES or _NETCDF_MARK in head):
         return "netcdf"
     return None if kind == "hdf5" else kind
@@ -99,13 +138,16 @@ def parquet_shape(path: Path) -> tuple[int, int] | None:
     return parquet.shape(path) if path.is_dir() or first_bytes(path)[:4] == b"PAR1" else None
 
 
-def load(path: Path, kind: str, rows: Array | None = None) -> Any:
-    """The DataFrame of Parquet, or of its ``rows``; the Dataset of netCDF or Zarr."""
+def load(path: Path, kind: str, options: DataOptions, rows: Array | None = None) -> Any:
+    """A DataFrame, which for Parquet may be of some ``rows``; the Dataset of netCDF or Zarr."""
     import xarray as xr
 
     with unpacked(path) as plain:
         if kind == "parquet":
             return parquet.read(plain) if rows is None else parquet.read_rows(plain, rows)
+        if kind in _STATISTICAL.values():
+            library = needs("pyreadstat", path.name, "chdp-framework[tables]")
+            return read_statistical(library, plain, kind, options)
         if kind == "zarr":
             if not find_spec("zarr"):
                 raise ChdpError(f"{path.name} is a Zarr store. To read it: pip install 'zarr'")

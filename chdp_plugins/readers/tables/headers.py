@@ -12,6 +12,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from chdp_core import Array, ChdpError, warn
+from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.tables.column import Column, Origin, folded, trimmed, uncommented
 from chdp_plugins.readers.tables.numbers import MISSING, is_number
 from chdp_plugins.readers.tables.sheets import Sheet
@@ -58,6 +59,11 @@ def find_header(rows: Sequence[Sequence[str]], wanted: Collection[str]) -> int:
     return max(wordy, key=lambda index: (filled[index], -index), default=full[0])
 
 
+def first_line(options: DataOptions) -> int:
+    """Of the header that the recipe states; 0 if it states none."""
+    return min(options.header) if isinstance(options.header, tuple) else int(options.header or 0)
+
+
 def numbered_names(count: int) -> list[str]:
     """The names of columns that have no header, as R gives them."""
     return [f"V{number}" for number in range(1, count + 1)]
@@ -88,6 +94,7 @@ def sheet_from_text(names: Sequence[str], texts: list[Any], lines: Array, origin
     kept = np.zeros(len(lines), dtype=bool)
     for _, text in named:
         kept |= text.is_valid().to_numpy(zero_copy_only=False)
+    kept &= ~np.isin(lines, origin.options.skip or ())
     if not kept.any():
         raise ChdpError(f"{origin.name} has no rows below its header.")
     texts = [text for _, text in named]

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
 from typing import Any, Self
@@ -20,6 +20,9 @@ from chdp_core.recipe.rows import Table, distinct
 from chdp_plugins.readers.tables.column import Column, Origin, cell_text, folded, uncommented
 from chdp_plugins.readers.tables.numbers import MISSING_WORDS, is_number
 
+# In a DataFrame's ``attrs``, a reader leaves here the "aliases" and "facts" of ``Origin``.
+NOTES = "chdp"
+
 
 @attrs.frozen(eq=False, slots=False)
 class Sheet:
@@ -33,6 +36,8 @@ class Sheet:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str, options: DataOptions) -> Self:
         origin = Origin(name, options)
+        notes = frame.attrs.get(NOTES, {})
+        origin.aliases, origin.facts = notes.get("aliases", {}), [*notes.get("facts", ())]
 
         def column(label: Any, values: Any) -> Column:
             parts = label if isinstance(label, tuple) else (label,)
@@ -55,18 +60,20 @@ class Sheet:
         return cls(name, len(frame), columns, row_names)
 
     @cached_property
-    def _by_name(self) -> tuple[dict[str, list[Column]], dict[str, list[Column]]]:
-        exact: dict[str, list[Column]] = {}
-        loose: dict[str, list[Column]] = {}
+    def _by_name(self) -> tuple[dict[str, list[Column]], ...]:
+        exact, loose, other = (dict[str, list[Column]]() for _ in range(3))
         for column in self.columns:
             exact.setdefault(column.name, []).append(column)
             loose.setdefault(folded(column.name), []).append(column)
-        return exact, loose
+            for alias in {*map(folded, column.origin.aliases.get(column.name, ()))}:
+                other.setdefault(alias, []).append(column)
+        return exact, loose, other
 
     def find(self, name: str) -> list[Column]:
         """The columns with exactly this name, or else those that spell it another way."""
-        exact, loose = self._by_name
-        return exact.get(name) or loose.get(folded(name)) or self._behind_mark(name)
+        exact, loose, other = self._by_name
+        key = folded(name)
+        return exact.get(name) or loose.get(key) or other.get(key) or self._behind_mark(name)
 
     def _behind_mark(self, name: str) -> list[Column]:
         """The first column and its like, if only a comment's mark sets its name apart."""
@@ -82,13 +89,18 @@ class Sheet:
             raise ChdpError(f"There is no column {name!r} in {self.name}. {self.suggest(name)}")
         if len(found) > 1:
             names = " and ".join(repr(column.name) for column in found)
-            raise ChdpError(f"{name!r} could be either of {names} in {self.name}. Rename one.")
+            remedy = "Name the one that is meant."
+            if found[0].name == found[1].name:
+                remedy = "Rename one, or if the header has several lines, list them in data.header."
+            raise ChdpError(f"{name!r} could be either of {names} in {self.name}. {remedy}")
         found[0].refuse_unsaved()
         return found[0]
 
     def suggest(self, name: str) -> str:
         """What to say when ``name`` is no column."""
-        hint = suggestion(name, [column.name for column in self.columns])
+        hint = suggestion(name, [each for c in self.columns for each in (c.name, *_aliases(c)[:1])])
+        for fact in {fact for column in self.columns for fact in column.origin.facts}:
+            hint += f" Note that {fact}." * fact.startswith("obsm")
         for column in self.columns:
             if column.origin.lines is not None and is_number(column.name):
                 return (
@@ -103,6 +115,10 @@ class Sheet:
         return attrs.evolve(
             self, columns=[*self.columns, *(each for each in columns if not self.find(each.name))]
         )
+
+
+def _aliases(column: Column) -> list[str]:
+    return [each for each in column.origin.aliases.get(column.name, ()) if each != column.name]
 
 
 class Sheets(Table):
@@ -127,6 +143,25 @@ class Sheets(Table):
     def suggest(self, name: str) -> str:
         """What to say when ``name`` is no column."""
         return self._sheets[0].suggest(name)
+
+    def true_name(self, name: str) -> str:
+        return self._sheets[0].find(name)[0].name
+
+    def aliases(self, name: str) -> list[str]:
+        return _aliases(self._sheets[0].find(name)[0])
+
+    def facts(self) -> list[str]:
+        """How each file was read, a line for each."""
+        origins = {column.origin: None for sheet in self._sheets for column in sheet.columns}
+        return [
+            f"{each.name}: {'; '.join(dict.fromkeys(each.facts))}" for each in origins if each.facts
+        ]
+
+    def readable(self, names: Iterable[str]) -> Iterator[tuple[str, Array]]:
+        """The ``values`` of those of the columns that have any."""
+        for name in names:
+            with suppress(ChdpError):
+                yield name, self.values(name)
 
     def first(self, count: int) -> "Sheets":
         """So many rows of the first file, at most."""

@@ -11,7 +11,7 @@ from numpy.random import Generator
 
 from chdp_core import Array, ChdpError, Data, Derivation, Params, Variable
 from chdp_core.numerics import InverseGamma, LogGamma, Normal
-from chdp_plugins.likelihoods.batches.prior import Batched, shifts
+from chdp_plugins.likelihoods.batches.prior import Batched
 from chdp_plugins.likelihoods.components import draw_components
 from chdp_plugins.likelihoods.counts.model import density
 from chdp_plugins.likelihoods.counts.model.density import Factors, estimate_factors, totals_by
@@ -133,7 +133,7 @@ class CountLikelihood(Batched):
     def batch_factors(self, data: Data, params: Params) -> Factors:
         if self.batches_in_force is None:
             return Factors.none(len(data.responses))
-        return Factors(self._codes(data), shifts(params))
+        return Factors(self._codes(data), self.batches_in_force.shifts(params))
 
     def batch_totals(self, data: Data) -> Array:
         """(B, G) each gene's total count in each batch."""

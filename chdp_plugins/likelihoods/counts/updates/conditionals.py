@@ -22,7 +22,7 @@ from scipy.special import expit, logit
 from chdp_core import Array, Model, Part, State, Stats, Step
 from chdp_core.moves import parts_in
 from chdp_core.numerics import InverseGamma, accept, haario_learn, haario_step
-from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of, shift_steps
+from chdp_plugins.likelihoods.batches.prior import EFFECT, Batch, batches_of, shift_steps
 from chdp_plugins.likelihoods.counts.loops.genes import factor_terms, node_sums
 from chdp_plugins.likelihoods.counts.loops.index import count_index
 from chdp_plugins.likelihoods.counts.loops.lanes import WIDTH
@@ -226,24 +226,26 @@ def _raise_means(state: State, occupied: Array, step: Array) -> None:
 class _ShiftConditional:
     """The conditional of t (G,) for one batch."""
 
-    def __init__(self, state: State, batch: int, occupied: Array) -> None:
+    def __init__(self, state: State, place: int, batch: Batch, occupied: Array) -> None:
         part, factors, z = count_part(state), factors_of(state), state["z"]
         batches: Any = batches_of(state.model)
         params, index = state.params(part), count_index(state.data)
-        self._prior, self._share = part.plugin.common_prior(params), 1 / len(params[EFFECT])
-        self._effect, self._variance = params[EFFECT][batch], batches.variance(params)
+        self._prior, self._share = part.plugin.common_prior(params), batch.share
+        self._effect, self._variance = params[EFFECT][place], batches.variance(params)
         self._theta = _under_trend(state, occupied)
         theta = laplace.as_theta(params)
         self._order = index.gene_order
         self._place = np.argsort(self._order[: len(self._effect)])
-        capture, inside = part.plugin.capture(state.data, params), factors.batch == batch
+        capture, inside = part.plugin.capture(state.data, params), batch.members[factors.batch]
+        levels = np.flatnonzero(batch.members)
         self._components = []
         expected = np.full(len(self._effect), 1e-300)
         for j in occupied:
             if len(rows := np.flatnonzero(inside & (z == j))):
                 nodes, _ = node_sums(index, factors.cells(rows, capture))
                 self._components.append((nodes, density.floats(theta[:, j, self._order])))
-                expected += capture[rows].sum() * np.exp(theta[0, j] + factors.logs[batch])
+                caught = np.bincount(factors.batch[rows], capture[rows], len(batch.members))
+                expected += caught[levels] @ np.exp(theta[0, j] + factors.logs[levels])
         self._log_expected = np.log(expected)
 
     def terms(self, t: Array) -> Array:
@@ -287,9 +289,10 @@ class BatchFactors:
         if state.sweep % _BATCH_INTERVAL and density.is_large(state.data):
             return None
         occupied, tallies = np.unique(state["z"]), []
-        for batch, totals in enumerate(state.data.cached(count_part(state).plugin.batch_totals)):
-            line = _ShiftConditional(state, batch, occupied)
-            mode, sd = line.peak(totals)
+        plugin: Any = count_part(state).plugin
+        for place, batch in enumerate(plugin.batches_in_force.each()):
+            line = _ShiftConditional(state, place, batch, occupied)
+            mode, sd = line.peak(state.data.cached(plugin.batch_totals)[batch.members].sum(axis=0))
             ends = np.array(
                 [mode + sd * rng.standard_t(_SHIFT_DEGREES, len(sd)), np.zeros(len(sd))]
             )
@@ -300,9 +303,9 @@ class BatchFactors:
             taken, stats = accept(rng, weights[0] - weights[1])
             effect = state[EFFECT].copy()
             step = np.where(taken, ends[0], 0.0)
-            effect[batch] += step
+            effect[place] += step
             state[EFFECT] = effect
-            _raise_means(state, occupied, step / len(effect))
+            _raise_means(state, occupied, step * batch.share)
             tallies.append(stats)
         return Stats(*np.sum(tallies, axis=0))
 

@@ -1,0 +1,40 @@
+"""The files of SPSS, Stata and SAS, through pyreadstat."""
+
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from chdp_core import ChdpError
+from chdp_core.errors import first_few
+from chdp_core.recipe.options import DataOptions
+from chdp_plugins.readers.tables.column import folded
+from chdp_plugins.readers.tables.sheets import NOTES
+
+
+def read_statistical(library: Any, path: Path, kind: str, options: DataOptions) -> pd.DataFrame:
+    """Declared missing codes are missing, and a variable's label is a second name for it.
+
+    A column whose values all have labels holds those, unless ``data.types`` calls it a number.
+    """
+    encoding = {"encoding": options.encoding} if options.encoding and kind != "por" else {}
+    try:
+        frame, about = getattr(library, f"read_{kind}")(str(path), **encoding)
+    except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
+        raise ChdpError(
+            f"Cannot read this .{kind} file: {error}. It may be cut short, or need data.encoding."
+        ) from None
+    types = {folded(name): each for name, each in (options.types or {}).items()}
+    labelled = []
+    for name, labels in about.variable_value_labels.items():
+        is_whole = frame[name].dropna().isin(list(labels)).all()
+        if types.get(folded(name), "text" if is_whole else "number") == "text":
+            named = frame[name].map(lambda value, own=labels: own.get(value, value))
+            frame[name] = named.astype("category")
+            labelled.append(name)
+    titles = about.column_names_to_labels
+    frame.attrs[NOTES] = {
+        "aliases": {name: [title] for name, title in titles.items() if title},
+        "facts": [f"values are read as their labels in {first_few(labelled)}"] * bool(labelled),
+    }
+    return frame
