@@ -210,7 +210,8 @@ def _with_group_columns(plugin: Any, data: Data, fitted: Data | None = None) -> 
             continue
         if (column := data.columns.get(name)) is not None:
             groups, first, place = np.unique(data.group, return_index=True, return_inverse=True)
-            for row in np.flatnonzero(column != column[first][place])[:1]:
+            is_new = ~np.isin(data.groups, fitted.groups if fitted else ())[data.group]
+            for row in np.flatnonzero(is_new & (column != column[first][place]))[:1]:
                 raise ChdpError(
                     f"The weight prior {plugin.name!r} needs one value of {name!r} for each group, "
                     f"but the group {data.groups[data.group[row]]!r} has both "

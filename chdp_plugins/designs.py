@@ -46,7 +46,7 @@ def _terms(formula: str) -> dict[Any, list[str]]:
     from formulaic.errors import FormulaicError
 
     try:
-        parsed = Formula(formula)
+        parsed = Formula(re.sub(r"(?i)(treatment\((?:base=)?)([\d.]+)\)", r"\1'\2')", formula))
         if not isinstance(parsed, SimpleFormula) or "1" not in map(str, parsed) or len(parsed) < 2:
             raise ValueError("It needs a term and the intercept, and takes no left side")
         return {t: [n for f in t.factors for n in _columns_in(f)] for t in parsed if t.degree}
@@ -60,6 +60,13 @@ def _terms(formula: str) -> dict[Any, list[str]]:
 def columns_in(formula: str) -> list[str]:
     """The names of the columns that a formula asks for."""
     return list(dict.fromkeys(name for names in _terms(formula).values() for name in names))
+
+
+def categories_in(formula: str) -> list[str]:
+    """Those of them that it calls categories, with ``C``. They are read as text."""
+    factors = (factor for term in _terms(formula) for factor in term.factors)
+    called = (f for f in factors if re.match(r"C\((`[^`]*`|\w+)[,)]", f.expr))
+    return list(dict.fromkeys(_columns_in(factor)[0] for factor in called))
 
 
 def is_crossed(formula: str, name: str) -> bool:
@@ -127,6 +134,10 @@ class Design:
             along = {*names} - {*self.samples}
             if len(along) > 1:
                 raise ChdpError(f"The term {term} has two covariates. Cross each one separately.")
+            if {*names} & {*self.samples} != {name for f in own for name in _columns_in(f)}:
+                raise ChdpError(
+                    f"The term {term} computes with a covariate. Cross it with * instead."
+                )
             if own:
                 parts.setdefault(type(term)(own), {}).update(dict.fromkeys(along, str(term)))
         return parts
@@ -154,12 +165,25 @@ class Design:
         return np.asarray(self._matrix, float)
 
     @cached_property
+    def averaged(self) -> Array:
+        """The same span, but each term's coefficients are its effect averaged over any interaction.
+
+        Otherwise they would be the effect at the other columns' baselines, or at an age of zero.
+        """
+        x = self.x.copy()
+        for term in (each for each in self.terms if len(each.columns) > 1):
+            lower = [p for t in self.terms if {*t.columns} < {*term.columns} for p in t.places]
+            base = self.x[:, [0, *lower]]
+            x[:, term.places] -= base @ np.linalg.lstsq(base, x[:, term.places])[0]
+        return x
+
+    @cached_property
     def terms(self) -> list[Term]:
         spec, found = self._matrix.model_spec, []
         for term, places in list(spec.term_indices.items())[1:]:
             columns = [name for factor in term.factors for name in _columns_in(factor)]
             levels = [":".join(_LEVEL.findall(spec.column_names[p])) for p in places]
-            levels, baseline = [re.sub(r"^(\d+)\.0$", r"\1", each) for each in levels], None
+            baseline = None
             if len(columns) == 1 and all(levels):
                 value = self.samples[columns[0]][int(self.x[:, places].any(axis=1).argmin())]
                 baseline = value if isinstance(value, str) else f"{value:.15g}"
@@ -169,10 +193,13 @@ class Design:
 
     @cached_property
     def conditions(self) -> list[str]:
-        """The columns of text that are compared. The others only pair or block the samples."""
+        """The columns of text that are compared. Later ones with many levels only pair samples."""
         sizes = {name: len(levels) for name, levels in self.levels.items()}
         most = max(min(sizes.values(), default=0), (len(self.x) - 1) // 2)
-        return [name for name, size in sizes.items() if size <= min(most, 8)]
+        first = next(iter(self.samples))
+        return [
+            name for name, size in sizes.items() if size <= (8 if name == first else min(most, 8))
+        ]
 
     def require_estimable(self) -> None:
         """Refuse a design whose terms the samples cannot tell apart, or from chance."""

@@ -14,7 +14,7 @@ __all__ = ["Gaussian"]
 
 # Beyond this, a full covariance for each cluster costs more time and disk than it tends to repay.
 _MOST_RESPONSES = 30
-_TIED = {"cov_factor_range": (1.0, 1e6), "cov_strength_range": (1e7, 1e8)}
+_TIED = {"cov_factor_range": (1.0, 1.01), "cov_strength_range": (1e7, 1e8)}
 
 
 @attrs.frozen(kw_only=True)
@@ -36,7 +36,8 @@ class Gaussian(LinearNormal):
         resolution: the step that each response was rounded to, or 0. Default: found from ties.
         jitter_seed: of the noise that spreads them over that step. Runs of release 1.0 have 0.
         batch_effects: with ``data.batch``, the prior of the shift in each batch's responses.
-        floor: tie the clusters to one diagonal Σ, whose variances are at least this.
+        noise: hold every Σ_j at this variance in each response, with no correlation. A kind of row
+            is then a union of such balls, and no cluster can be narrower than the noise.
         takes_missing: model the rows that lack some of their responses too.
     """
 
@@ -45,7 +46,7 @@ class Gaussian(LinearNormal):
     derivation: ClassVar[Derivation] = LinearNormal.derivation  # Its variables are the same.
     _paper_pools: ClassVar[bool] = True
     takes_missing: bool | None = None
-    floor: float | None = attrs.field(default=None, validator=positive)
+    noise: float | None = attrs.field(default=None, validator=positive)
 
     def resolve(self, data: Data, priors: str) -> Any:
         """A wide table whose prior is left open gets the factor likelihood."""
@@ -53,11 +54,11 @@ class Gaussian(LinearNormal):
         plain = self == Gaussian(**kept)
         if plain and priors != "paper" and len(data.responses) > _MOST_RESPONSES:
             return Factor(**kept).resolve(data, priors)
-        if self.floor is None:
+        if self.noise is None:
             return super().resolve(data, priors)
-        tied: dict[str, Any] = {"covariance": "shared", "cov_scale": self.floor, **_TIED}
+        tied: dict[str, Any] = {"covariance": "shared", "cov_scale": self.noise, **_TIED}
         if stated := [key for key in tied if getattr(self, key) not in (None, tied[key])]:
-            raise ChdpError(f"floor sets {stated[0]} itself. Give only one of the two.")
+            raise ChdpError(f"noise sets {stated[0]} itself. Give only one of the two.")
         return LinearNormal.resolve(attrs.evolve(self, **tied), data, priors)
 
     def variables(self, data: Data) -> list[Variable | Quantity]:

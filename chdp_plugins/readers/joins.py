@@ -8,7 +8,7 @@ import difflib
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -23,6 +23,7 @@ from chdp_plugins.readers.tables.sheets import Sheet, Sheets
 
 # A barcode, and what tools put around it: a sample's name before, "-1" or "_2" after.
 _AFFIXED = re.compile(r"(.*?)([ACGT]{8,})(.*)")
+Keys = list[tuple[Column, Column]]  # Each of the rows' columns, with the metadata's.
 _SEARCHED = 20_000  # Names among which the nearest is sought; more would take seconds.
 
 
@@ -112,7 +113,7 @@ def _lines_of(ours: Sequence[Array], theirs: Sequence[Array]) -> Array | None:
     return np.append(lines.index, -1)[pd.MultiIndex.from_frame(lines).get_indexer(rows)]
 
 
-def _keys(table: Sheet, metadata: Sheet) -> list[tuple[Column, Column]]:
+def _keys(table: Sheet, metadata: Sheet) -> Keys:
     """The columns that both have, but for those of fractions, which may be rounded apart."""
     pairs = [(own, each) for each in metadata.columns if each.name for own in table.find(each.name)]
     return [pair for pair in pairs if not any(map(_has_fractions, pair))]
@@ -123,13 +124,45 @@ def _has_fractions(column: Column) -> bool:
     return bool(np.any(numbers % 1 > 0))
 
 
-def _by_group(table: Sheet, metadata: Sheet, group: str | None) -> Array | None:
-    """By a column of the metadata that lists the groups under another heading."""
-    if not (group and Sheets([table]).has_all(group)):
-        return None
-    labels = Sheets([table]).labels(group)
-    found = (_lines_of([labels], [each]) for each in naming_columns(metadata))
-    return next((rows for rows in found if rows is not None and np.mean(rows >= 0) > 0.5), None)
+def _names_of_rows(sheet: Sheet) -> Iterator[tuple[str, Array]]:
+    """The columns of text in which no two rows are alike."""
+    for column in (each for each in sheet.columns if each.holds_labels()):
+        if pd.Index(labels := column.labels()).is_unique:
+            yield column.name, labels
+
+
+def _by_value(table: Sheet, metadata: Sheet, group: str | None) -> Array | None:
+    """By a column of the metadata that lists the groups, or the rows, under another heading."""
+    is_grouped = group and Sheets([table]).has_all(group)
+    grouped = [(group, Sheets([table]).labels(group or ""))] if is_grouped else []
+    for name, labels in itertools.chain(grouped, _names_of_rows(table)):
+        found = (_lines_of([labels], [each]) for each in naming_columns(metadata))
+        good = [rows for rows in found if rows is not None and np.mean(rows >= 0) > 0.5]
+        if any(not np.array_equal(rows, good[0]) for rows in good):
+            raise ChdpError(
+                f"Several columns of {metadata.name} could be {name!r} of {table.name}. Give the "
+                "right one that heading."
+            )
+        if good:
+            return good[0]
+    return None
+
+
+def _keyed(table: Sheet, metadata: Sheet, group: str | None) -> tuple[Keys, Array | None]:
+    """The key columns, and each row's line. A sample sheet needs only those of the group."""
+    keys, parts = _keys(table, metadata), Sheets([table]).parts(group or "")
+    own = [pair for pair in keys if any(pair[0] in table.find(name) for name in parts)]
+    for chosen in filter(None, (own if len(own) == len(parts) else [], keys)):
+        rows = _lines_of(*([each.labels() for each in side] for side in zip(*chosen, strict=True)))
+        if rows is None:
+            continue
+        for ours, theirs in (pair for pair in keys if pair not in chosen):
+            for row in np.flatnonzero((rows >= 0) & (ours.labels() != theirs.take(rows).labels()))[
+                :1
+            ]:
+                warn(f"{metadata.name} overrules {ours.name!r}, first in {ours.place(row)}.")
+        return chosen, rows
+    return keys, None
 
 
 def _by_file(table: Sheet, metadata: Sheet, path: Path | None, label: str) -> Array | None:
@@ -164,13 +197,19 @@ def _matched(rows: Array | None) -> int:
     return 0 if rows is None else int(np.sum(rows >= 0))
 
 
-def _by_position(table: Sheet, metadata: Sheet, keys: Sequence[tuple[Column, Column]]) -> Array:
+def _by_position(table: Sheet, metadata: Sheet, keys: Keys) -> Array:
     if table.length != metadata.length:
         repeats = f"Some of its lines have the same {first_few(own.name for own, _ in keys)}. "
         raise ChdpError(
             f"Nothing matches {metadata.name} to {table.name}. {repeats if keys else ''}It needs a "
             "column that names each file, or key columns that both have. Or it must list the "
             f"{table.length} rows in order, but it has {metadata.length} rows."
+        )
+    ours, others = (next(_names_of_rows(each), None) for each in (table, metadata))
+    if ours and others and not keys:
+        raise ChdpError(
+            f"{table.name} names its rows in {ours[0]!r} ({ours[1][0]!r}) and {metadata.name} in "
+            f"{others[0]!r} ({others[1][0]!r}), but the names differ. Spell them alike."
         )
     for own, theirs in keys:
         for row in np.flatnonzero(own.labels() != theirs.labels())[:1]:
@@ -188,17 +227,15 @@ def with_metadata(
 
     Unless they are the ``whole`` of it, it is no error that the metadata has none of them.
     """
-    keys, rows = _keys(table, metadata), None
-    if keys:
-        rows = _lines_of(*([each.labels() for each in side] for side in zip(*keys, strict=True)))
-    keyed = rows
+    keys, keyed = _keyed(table, metadata, group)
+    rows = keyed
     if _matched(keyed) < table.length or metadata.length >= table.length:
         with suppress(*[ChdpError] * (_matched(keyed) > 0)):
             rows = max(_by_name(table, metadata, label), keyed, key=_matched)
     ways = {"the rows' names": rows, first_few(own.name for own, _ in keys): keyed}
     if not _matched(rows):
-        others = _by_group(table, metadata, group), _by_file(table, metadata, path, label)
-        ways |= {"the groups' names": others[0], "the files' names": others[1]}
+        others = _by_value(table, metadata, group), _by_file(table, metadata, path, label)
+        ways |= {"a column with the same labels": others[0], "the files' names": others[1]}
         rows = next((each for each in (*others, rows, keyed) if each is not None), None)
     if rows is None:
         rows = ways["position"] = _by_position(table, metadata, keys)
@@ -208,6 +245,7 @@ def with_metadata(
         by = [own for own, _ in keys] if rows is keyed else [table.row_names]
         by = by if by[0] else table.find(Sheets([table]).parts(group or "")[0])
         name = ", ".join(str(each.labels()[absent[0]]) for each in by if each)
+        name = name or f"row {absent[0] + 1}"
         noun = "cell(s)" if table.row_names else "row(s)"
         rows_are = f"{len(absent):,} {noun} of {table.name}, such as {name!r}, are"
         if whole and len(absent) == len(rows):

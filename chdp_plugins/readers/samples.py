@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from chdp_core import Array, ChdpError, Data, warn
+from chdp_core.data import is_missing
 from chdp_core.errors import diverted
 from chdp_core.recipe.options import DataOptions
 from chdp_core.recipe.schema import Recipe
 from chdp_core.traits import TakesDesign, Traits
-from chdp_plugins.designs import columns_in, is_crossed, plain_values
+from chdp_plugins.designs import categories_in, columns_in, is_crossed, plain_values
 from chdp_plugins.readers.sources import Opened
 from chdp_plugins.readers.suspects import COUNTS_BY_SAMPLE
 from chdp_plugins.readers.tables.sheets import Sheets
@@ -55,11 +56,17 @@ def design_columns(
     """
     sheet, along = {}, {}
     for name in columns_in(formula):
-        is_text = table.holds_labels(name)
+        is_text = name in categories_in(formula) or table.holds_labels(name)
         values = table.categories(name, is_group=False, settled=False) if is_text else None
         values = table.measures(name) if values is None else values
         if (clash := _clash(values, sample)) is None:
             sheet[name] = _by_sample(values, sample, names)
+        elif not _clash(values, np.where(is_missing(values), -1, sample)):
+            row = next(each for each in clash if is_missing(values)[each])
+            raise ChdpError(
+                f"The design's column {name!r} is empty in {table.place(row, name)}, but not in "
+                f"other rows of the sample {[*names][sample[row]]!r}. Fill it in."
+            )
         elif is_crossed(formula, name) and (covariates is None or name in covariates):
             along[name] = values
         else:
@@ -68,7 +75,7 @@ def design_columns(
                 f"The design's column {name!r} varies within the sample "
                 f"{[*names][sample[clash[1]]]!r}: it is {first} in {table.place(clash[0], name)} "
                 f"and {second} in {table.place(clash[1], name)}. If it parts samples, add it to "
-                f"--group. If it is a covariate, cross it with a term, as in condition * {name}"
+                f"--group. If it is a covariate, cross it with a term, as in TERM * {name}"
                 + ("." if covariates is None else f", and give --covariate {name}.")
             )
     if not sheet:

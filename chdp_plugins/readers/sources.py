@@ -30,8 +30,8 @@ from chdp_plugins.readers.matrix import (
 from chdp_plugins.readers.requests import Request, read_source, shape_of
 from chdp_plugins.readers.tables.sheets import Sheet, Sheets, find_embedding
 
-# The least variance of a marker after asinh. Narrower clusters only tell noise from a faint signal.
-_FLOOR = 0.4
+# The variance of a marker's noise after asinh. Narrower clusters only tell zero from nearly zero.
+_NOISE = 0.4
 _SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing", "types")
 # ``chdp inspect`` puts a list here, to be shown each source that is opened.
 WATCHED: ContextVar["list[Opened] | None"] = ContextVar("watched", default=None)
@@ -57,7 +57,7 @@ class Opened(Source):
         if self.matrices:
             return {}
         if (options.transform or "").strip().startswith("asinh"):
-            return {"floor": _FLOOR}
+            return {"noise": _NOISE}
         with diverted():
             values = {name: pd.unique(self.table.numbers(name)) for name in self.responses}
         binary = [name for name, each in values.items() if np.sum(~np.isnan(each)) == 2]

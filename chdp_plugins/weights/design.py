@@ -24,7 +24,7 @@ from chdp_core import (
     moves,
 )
 from chdp_core.numerics import Gamma, LogDirichlet, LogGamma, Normal
-from chdp_plugins.designs import Design, columns_in, plain_values
+from chdp_plugins.designs import Design, categories_in, columns_in, plain_values
 from chdp_plugins.options import positive
 from chdp_plugins.weights.chdp import Chdp
 from chdp_plugins.weights.gamma import GammaWeights, gamma_prior, move_hierarchy
@@ -76,6 +76,10 @@ class DesignWeights(GammaWeights):
     def columns(self) -> tuple[str, ...]:
         """Until the rows are seen, it is not known which of the formula's are the samples'."""
         return tuple(columns_in(self.formula)) if self.formula and not self.samples else ()
+
+    @property
+    def text_columns(self) -> list[str]:
+        return categories_in(self.formula) if self.formula else []
 
     @property
     def group_columns(self) -> tuple[str, ...]:

@@ -112,6 +112,33 @@ def test_the_baseline_can_be_chosen_and_donors_may_be_numbered():
         chdp.effects(table, "condition + donor")
 
 
+def test_a_term_is_averaged_over_its_interaction():
+    table = counts(np.random.default_rng(0), (1, 1, 1, 2), donors=8, alike=1000)
+    table["age"] = np.tile(np.linspace(40, 75, 8), 2)
+    table["k3"] = (table["k3"] * np.exp(0.03 * (table["age"] - 57) * (table.index >= 8))).round()
+    plain, crossed = (chdp.effects(table, f"condition {sign} age").iloc[0] for sign in "+*")
+    assert crossed["log2_fold_change"] == pytest.approx(plain["log2_fold_change"], abs=0.05)
+
+
+def test_conditions_that_never_meet_along_a_covariate_are_not_compared_there():
+    found = chdp.effects(cells(delay=100), "condition * t", "sample", "kind")
+    assert set(found["term"]) == {"condition"}
+
+
+def test_a_sheet_finds_its_samples_by_name_and_adds_no_kind():
+    table = counts(np.random.default_rng(0), (1, 1, 1, 3))
+    names = table.pop("condition") + table.pop("donor")
+    sheet = pd.DataFrame({"name": names, "condition": names.str[0], "age": range(30, 38)})
+    sheet = sheet.iloc[[5, 0, 7, 2, 1, 4, 3, 6]].reset_index(drop=True)
+    found = chdp.effects(table.assign(tube=names), "condition", metadata=sheet)
+    assert (called(found), len(found)) == ({"k3"}, 4)
+    with pytest.raises(chdp.ChdpError, match="the names differ"):
+        chdp.effects(table.assign(tube="x" + names), "condition", metadata=sheet)
+    numbered = sheet.assign(order=range(8), number=sheet["age"] - 30)
+    with pytest.raises(chdp.ChdpError, match="Several columns"):
+        chdp.effects(table.assign(tube=range(8)), "condition", "tube", metadata=numbered)
+
+
 @pytest.mark.parametrize(
     ("design", "group", "message"),
     [
@@ -125,6 +152,7 @@ def test_the_baseline_can_be_chosen_and_donors_may_be_numbered():
         ("condition + (1|donor)", "sample", "cannot be read"),
         ("condition + print(age)", "sample", "It may call C, I"),
         ("log(age - 31)", "sample", "infinite"),
+        ("I(age * t) + condition", "sample", "computes with a covariate"),
         ("condition", None, "need samples"),
     ],
 )

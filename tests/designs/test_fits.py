@@ -107,6 +107,17 @@ def test_a_kind_that_changes_its_state_is_not_simply_called_rarer():
         assert "may be a change of state" in finding["text"]
 
 
+def test_numbered_donors_are_averaged_over_and_a_term_may_be_a_covariate_too(tmp_path):
+    table = cells().assign(donor=lambda each: each["donor"].str[1].astype(int))
+    options = {"design": "condition + C(donor) + t0", "out": tmp_path, **SHORT}
+    table["t0"] = table["sample"].map(
+        dict(zip(sorted({*table["sample"]}), [3, 1, 4, 1, 5, 9, 2, 6], strict=True))
+    )
+    fit = chdp.fit(table, "u,v", "sample", "t0", **options)
+    assert fit.recipe.weights.samples["donor"][:2] == ["0", "1"]
+    assert "The report lacks" not in (tmp_path / "report.html").read_text("utf-8")
+
+
 def test_a_bad_design_is_refused_before_sampling(tmp_path):
     with pytest.raises(chdp.ChdpError, match="no replicates"):
         chdp.fit(cells(), "u,v", "condition", design="condition", out=tmp_path / "run")

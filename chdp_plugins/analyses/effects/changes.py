@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import attrs
 import numpy as np
 import pandas as pd
-from scipy.special import log_expit
+from scipy.special import expit, log_expit
 from scipy.stats import false_discovery_control
 
 from chdp_core import Array, ChdpError, warn
@@ -155,6 +155,8 @@ class Changes:
         for number in np.unique(slices[slices >= 0] // _SLICES):
             within = slices // _SLICES == number
             parts = [rows.counts(shape, slices == each) for each in np.unique(slices[within])]
+            # A slice that only one condition reaches compares nothing.
+            parts = [each * self._compares(name, each) for each in parts]
             means = np.mean(parts, axis=1)[..., self._kept]
             pooled = means.sum(axis=2) / np.maximum(means.sum(axis=(1, 2))[:, None], 1e-9)
             ends = values[within].min(), values[within].max()
@@ -162,6 +164,13 @@ class Changes:
             label = " to ".join(dict.fromkeys(each.removesuffix(" 00:00:00") for each in words))
             counts = np.sum(parts, axis=0)[..., self._kept]
             yield Window(label, *ends, counts, pooled.T @ means.sum(axis=1))
+
+    def _compares(self, covariate: str, counts: Array) -> bool:
+        x = self.design.x[counts.any(axis=(0, 1))[self._kept]]
+        crossed = [
+            p for term in self.design.terms if covariate in term.crossed for p in term.places
+        ]
+        return len(x) > 1 and bool(np.ptp(x[:, crossed], axis=0).any())
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -203,10 +212,10 @@ class _Tests:
     """On some (M, K, S) counts, for the kinds that they have."""
 
     def __init__(self, changes: Changes, counts: Array, expected: Array | None = None) -> None:
-        x, options = changes.design.x, changes.options
+        x, options = changes.design.averaged, changes.options
         present = np.flatnonzero(counts.any(axis=(0, 2)))
         self._kinds, self._rate = [changes.kinds[k] for k in present], options.fdr
-        self._raw, self._scale = x, np.append(1.0, x[:, 1:].std(axis=0))
+        self._raw, self._scale = changes.design.x, np.append(1.0, x[:, 1:].std(axis=0))
         self._x = np.column_stack([x[:, 0], (x - x.mean(axis=0))[:, 1:]]) / self._scale
         self._counts = counts[:, present]
         usual = None if expected is None else expected[present]
@@ -258,10 +267,10 @@ class _Tests:
         """log₂ of the ratios of shares that go with some log odds ratios, the estimate first.
 
         They are taken about the (S,) ``fitted`` log odds: midway between a level's samples and the
-        same samples at the baseline, or for a number, at the mean of all.
+        same samples at the baseline. For a number, they are the slopes at the mean of all.
         """
         column, seen = self._raw[:, place], self._counts.any(axis=(0, 1))
-        middle = fitted[seen].mean()
-        if np.isin(column, (0, 1)).all() and column[seen].any():
-            middle = fitted[seen & (column == 1)].mean() - odds[0] / 2
+        if not (np.isin(column, (0, 1)).all() and column[seen].any()):
+            return odds * expit(-fitted[seen].mean()) / np.log(2)
+        middle = fitted[seen & (column == 1)].mean() - odds[0] / 2
         return (log_expit(middle + odds / 2) - log_expit(middle - odds / 2)) / np.log(2)

@@ -109,7 +109,7 @@ def _numeric(table: Sheets, options: DataOptions) -> list[str]:
     """The columns of numbers that have no other role."""
     taken = {folded(name) for name in (*needed_columns(options), options.labels or "")}
     with diverted():
-        free = [name for name in table.names if name and folded(name) not in taken]
+        free = [name for name in table.own_names if name and folded(name) not in taken]
         return [name for name in free if not table.holds_labels(name)]
 
 

@@ -144,6 +144,11 @@ class Sheets(Table):
         """What to say when ``name`` is no column."""
         return self._sheets[0].suggest(name)
 
+    @property
+    def own_names(self) -> list[str]:
+        """Without those that a join has brought."""
+        return [each.name for each in self._sheets[0].columns if each.rows is None]
+
     def true_name(self, name: str) -> str:
         return self._sheets[0].find(name)[0].name
 
