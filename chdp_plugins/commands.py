@@ -68,6 +68,20 @@ command(inspect)
 
 
 @command
+def cut(
+    folder: Folder,
+    metaclusters: Annotated[
+        int | None, option("K", "Their number. Without it, the default cut again.")
+    ] = None,
+) -> None:
+    """Choose another level of the tree of clusters, with no new sampling."""
+    from chdp_core.runs.folder import RunFolder
+    from chdp_core.runs.pipeline import Runner
+
+    conclude(Runner(folder=RunFolder(folder)).cut(metaclusters), folder)
+
+
+@command
 def predict(
     folder: Folder,
     new_data: Annotated[Path, argument("NEW_DATA", "New rows, with or without responses.")],

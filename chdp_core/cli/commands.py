@@ -154,20 +154,6 @@ def resume(
 
 
 @command
-def cut(
-    folder: flags.Folder,
-    metaclusters: Annotated[
-        int | None, option("K", "Their number. Without it, the default cut again.")
-    ] = None,
-) -> None:
-    """Choose another level of the tree of clusters, with no new sampling."""
-    from chdp_core.runs.folder import RunFolder
-    from chdp_core.runs.pipeline import Runner
-
-    conclude(Runner(folder=RunFolder(folder)).cut(metaclusters), folder)
-
-
-@command
 def check(name: Annotated[str, argument("NAME", "The plugin's name.")]) -> None:
     """Run the conformance checks on one plugin."""
     from chdp_core.testing import check_named

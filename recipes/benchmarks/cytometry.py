@@ -3,9 +3,9 @@
     python recipes/benchmarks/cytometry.py kinds [SEEDS]
     python recipes/benchmarks/cytometry.py size
 
-``kinds`` fits the real files of designs/bcr_xl, under the folder that CHDP_DATA names, against rough
-model-labelled gates; and a simulated study against its true kinds. ``size`` runs the command on 20
-simulated files of 100,000 events, beside the time that FlowIO takes to read them.
+``kinds`` fits the real files of designs/bcr_xl, under the folder that CHDP_DATA names, against
+rough model-labelled gates; and a simulated study against its true kinds. ``size`` runs the command
+on 20 simulated files of 100,000 events, beside the time that FlowIO takes to read them.
 """
 
 import os

@@ -122,3 +122,43 @@ def test_blank_cells_in_the_shifted_response_do_not_hide_the_shift(seed, blank):
 )
 def test_sticky_states_with_batches_or_missing_cells_keep_the_joint_distribution(likelihood):
     check(likelihood, sticky=True, sweep="default", only=["audit", "geweke"], effort=0.6)
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    ["gaussian", *(pytest.param(each, marks=pytest.mark.slow) for each in ("factor", "baynorm"))],
+)
+def test_each_batch_column_has_shifts_of_its_own(likelihood):
+    table, shift = simulated(likelihood, ("batch",))
+    table["lane"] = np.random.default_rng(1).choice(["l1", "l2", "l3"], ROWS)
+    if likelihood in COUNTS:
+        table["y1"] = np.random.default_rng(2).binomial(
+            table["y1"], np.where(table["lane"] == "l3", 0.3, 1)
+        )
+    else:
+        table["y1"] -= 4 * (table["lane"] == "l3")
+    short = {"chains": 1, "warmup": 120, "draws": 60, "refit_draws": 10, "components": 8}
+    options = {"likelihood": likelihood, "seed": 1, "jobs": 1, "progress": False, **short}
+    fit = chdp.fit(table, list(table.filter(like="y")), batch=["plate", "lane"], **options)
+    assert fit.score(table["kind"], level="metacluster")["ari"] > 0.9
+    found = batch_effects(fit).pivot(index="batch", columns="response", values="versus_first")
+    found = found.sub(found.median(axis=1), axis=0)
+    wanted = [shift, np.log(0.3) if likelihood in COUNTS else -4]
+    np.testing.assert_allclose([found["y0"]["plate=q"], found["y1"]["lane=l3"]], wanted, rtol=0.15)
+    assert fit.predict(table[:20])["metacluster"].notna().all()
+
+
+@pytest.mark.parametrize(
+    "likelihood",
+    [
+        pytest.param(stock.SHARING, marks=pytest.mark.slow),
+        *(
+            pytest.param(each, marks=pytest.mark.exhaustive)
+            for each in (stock.FACTOR, stock.COUNTS)
+        ),
+    ],
+    ids=stock.label,
+)
+def test_two_batch_columns_keep_the_joint_distribution(likelihood):
+    both = attrs.evolve(likelihood, batch_effects=attrs.evolve(stock.BATCHES, column="b,c"))
+    check(both, sweep="default", only=["audit", "geweke"], effort=0.6)
