@@ -6,6 +6,7 @@ and gives subclasses of ``Table`` and ``Source``.
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import attrs
@@ -148,18 +149,12 @@ def indicators(labels: Array, levels: Sequence[str]) -> Array:
 
 def _labels(table: Table, name: str, declared: bool, settled: bool) -> Array | None:
     """None for a column of numbers, unless it has just two values."""
-    if table.holds_labels(name):
-        return table.categories(name, is_group=False, settled=settled)
-    try:
-        values = table.numbers(name)
-    except ChdpError:
-        if not declared:
-            raise
-        return table.categories(name, is_group=False, settled=settled)
-    known = ~np.isnan(values)
-    if declared or len(np.unique(values[known])) == 2:
-        return np.where(known, table.labels(name), np.array(None))
-    return None
+    with suppress(*[ChdpError] * declared):  # Declared categories may mix numbers and words.
+        if not table.holds_labels(name):
+            known = ~np.isnan(values := table.numbers(name))
+            is_category = declared or len(np.unique(values[known])) == 2
+            return np.where(known, table.labels(name), np.array(None)) if is_category else None
+    return table.categories(name, is_group=False, settled=settled)
 
 
 def mixed_responses(

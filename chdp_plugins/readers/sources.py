@@ -100,12 +100,6 @@ def _matrix(source: Opened, names: Sequence[str], recipe: Recipe, top: int | Non
     for matrix in matrices:
         if not matrix.responses:
             raise ChdpError(f"There are no {noun}s in {matrix.name}.")
-        if len(matrix.responses) == 1 and not names:
-            raise ChdpError(
-                f"{matrix.name} has one column of counts, {matrix.responses[0]!r}. If the table is "
-                "long, head its columns 'gene' and 'cell', or for counts of kinds by sample, use "
-                "chdp effects with --labels. To model that one column, name it with --response."
-            )
         if likelihood.takes_counts or top:
             matrix.require_counts()
     joined = join_matrices(matrices, noun)

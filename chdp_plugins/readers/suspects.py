@@ -108,7 +108,9 @@ def _code_among_few(column: Array) -> float | None:
     low, high = values[usual[[0, -1]]]
     if low == high or abs(low) > 3 or len(runs) > 4 or counts[usual].sum() < 0.6 * counts.sum():
         return None
-    is_far = np.maximum(low - values, values - high) >= max(high - low, 3)
+    # Counts thin out into a tail, where a gap means less.
+    is_thin = counts[usual[-1]] < 0.05 * counts.sum() or counts[usual[-1]] < 4
+    is_far = np.maximum(low - values, values - high) >= max(high - low, 3) * (4 if is_thin else 1)
     is_far |= (values < 0) & (low >= 0)
     return next(iter(values[is_far]), None)
 

@@ -54,7 +54,7 @@ def test_a_subsample_of_files_with_a_sample_sheet_is_read_in_chunks(tmp_path, mo
     sheet = pd.DataFrame({"file": [each.name for each in files], "condition": [*"ABAB"]})
     data = job(files, metadata=sheet, design="condition", transform="log", subsample=200).data
     whole = np.log(np.vstack([TRUE[:, 1:] * (1 + k / 9) for k in range(4)]))
-    np.testing.assert_allclose(data.y, whole[data.subsample.rows], rtol=1e-6)
+    np.testing.assert_allclose(data.y, whole[data.subsample.rows], atol=1e-6)
     assert data.sheet["condition"] == {"s0": "A", "s1": "B", "s2": "A", "s3": "B"}
 
 

@@ -86,6 +86,12 @@ def _orient(
         in_rows: bool | None = options.genes_in == "rows"
     else:
         in_rows = count_names.genes_in_rows(notes, down, across, clues)
+    if len(across) == 1 and not (in_rows or options.response or options.genes_in or clues.genes):
+        raise ChdpError(
+            f"{notes.name} has one column of counts, {across[0]!r}. If the table is long, head its "
+            "columns 'gene' and 'cell', or for counts of kinds by sample, use chdp effects with "
+            f"--labels. {_HINT}"
+        )
     if in_rows is None:
         Matrix(values, across, name=matrix.name, advice=matrix.advice).require_counts()
         raise ChdpError(

@@ -189,7 +189,7 @@ def _other_grid(
         return rows(title), Markup(merged, [], set())
     except calamine.CalamineError as error:
         raise ChdpError(
-            f"Cannot read {path} as a workbook ({error}). If it is locked, remove its password."
+            f"Cannot read {path} as a workbook ({error}). Save it as .xlsx, with no password."
         ) from None
 
 

@@ -147,7 +147,7 @@ def load(path: Path, kind: str, options: DataOptions, rows: Array | None = None)
             return parquet.read(plain) if rows is None else parquet.read_rows(plain, rows)
         if kind in _STATISTICAL.values():
             library = needs("pyreadstat", path.name, "chdp-framework[tables]")
-            return read_statistical(library, plain, kind, options)
+            return read_statistical(library, plain, path.name, kind, options)
         if kind == "zarr":
             if not find_spec("zarr"):
                 raise ChdpError(f"{path.name} is a Zarr store. To read it: pip install 'zarr'")

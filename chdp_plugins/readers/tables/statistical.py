@@ -12,7 +12,9 @@ from chdp_plugins.readers.tables.column import folded
 from chdp_plugins.readers.tables.sheets import NOTES
 
 
-def read_statistical(library: Any, path: Path, kind: str, options: DataOptions) -> pd.DataFrame:
+def read_statistical(
+    library: Any, path: Path, file: str, kind: str, options: DataOptions
+) -> pd.DataFrame:
     """Declared missing codes are missing, and a variable's label is a second name for it.
 
     A column whose values all have labels holds those, unless ``data.types`` calls it a number.
@@ -22,7 +24,7 @@ def read_statistical(library: Any, path: Path, kind: str, options: DataOptions) 
         frame, about = getattr(library, f"read_{kind}")(str(path), **encoding)
     except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
         raise ChdpError(
-            f"Cannot read this .{kind} file: {error}. It may be cut short, or need data.encoding."
+            f"Cannot read {file} as .{kind}: {error}. It may be cut short, or need data.encoding."
         ) from None
     types = {folded(name): each for name, each in (options.types or {}).items()}
     labelled = []
