@@ -47,6 +47,7 @@ nav:
       - guides/replicates.md
       - guides/batches.md
       - guides/single-cell.md
+      - guides/cytometry.md
       - guides/time-series.md
       - guides/sticky.md
       - guides/large-data.md
