@@ -27,7 +27,8 @@ def _restarts(data: Data, column: Array, steps: Array, *, trusted: bool, is_time
     jumps = False
     if isinstance(data.y, np.ndarray):
         moves = np.nan_to_num(np.abs(np.diff(data.y[steps], axis=0)[0]))
-        jumps = np.any(np.median(moves[falls], axis=0) > _JUMP * np.mean(moves[~falls], axis=0))
+        usual = np.mean(moves[~falls], axis=0)
+        jumps = bool(np.any(np.median(moves[falls], axis=0) > _JUMP * usual))
     is_long = len(change) > _LONGEST_CYCLE * (falls.sum() + len(data.groups))
     return steps[1, falls & (jumps or is_time or (trusted and is_long))]
 

@@ -166,7 +166,7 @@ class Changes:
             yield Window(label, *ends, counts, pooled.T @ means.sum(axis=1))
 
     def _compares(self, covariate: str, counts: Array) -> bool:
-        x = self.design.x[counts.any(axis=(0, 1))[self._kept]]
+        x = self.design.x[(counts.sum(axis=(0, 1)) > 0)[self._kept]]
         crossed = [
             p for term in self.design.terms if covariate in term.crossed for p in term.places
         ]

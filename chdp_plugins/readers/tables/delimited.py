@@ -110,7 +110,8 @@ class Body:
 def open_body(path: Path, options: DataOptions, wanted: Collection[str]) -> Iterator[Body]:
     with open_text(path, options.encoding) as file:
         skipped = max(headers.first_line(options), 1) - 1
-        head, size = [], 0
+        head: list[str] = []
+        size = 0
         for line in itertools.islice(file, skipped, skipped + headers.HEAD):
             head.append("\n" if skipped + len(head) + 1 in (options.skip or ()) else line)
             if (size := size + len(line)) > CHUNK // 8 and len(head) > 20:

@@ -47,10 +47,14 @@ def _lines_below(rows: Sequence[Row], options: DataOptions) -> int:
     return len([*takewhile(lambda k: misfits[k] >= max(2, 4 * fits[k]), range(most))])
 
 
+def _cell_or_left(left: str, cell: str) -> str:
+    return cell or left
+
+
 def _joined(lines: Sequence[Row]) -> tuple[list[str], dict[str, list[str]]]:
     """A blank cell continues the one to its left, and a line that is all one word is left out."""
     lines = [[cell.strip() for cell in line] for line in lines]
-    lines = [*([*accumulate(line, lambda a, b: b or a)] for line in lines[:-1]), lines[-1]]
+    lines = [*([*accumulate(line, _cell_or_left)] for line in lines[:-1]), lines[-1]]
     telling = [k for k, line in enumerate(lines) if len({*line[1:]}) > 1 or k == len(lines) - 1]
     names, aliases = [], {}
     for parts in zip(*lines, strict=True):

@@ -229,6 +229,7 @@ class _ShiftConditional:
     def __init__(self, state: State, place: int, batch: Batch, occupied: Array) -> None:
         part, factors, z = count_part(state), factors_of(state), state["z"]
         batches: Any = batches_of(state.model)
+        level = np.asarray(factors.batch)
         params, index = state.params(part), count_index(state.data)
         self._prior, self._share = part.plugin.common_prior(params), batch.share
         self._effect, self._variance = params[EFFECT][place], batches.variance(params)
@@ -236,7 +237,7 @@ class _ShiftConditional:
         theta = laplace.as_theta(params)
         self._order = index.gene_order
         self._place = np.argsort(self._order[: len(self._effect)])
-        capture, inside = part.plugin.capture(state.data, params), batch.members[factors.batch]
+        capture, inside = part.plugin.capture(state.data, params), batch.members[level]
         levels = np.flatnonzero(batch.members)
         self._components = []
         expected = np.full(len(self._effect), 1e-300)
@@ -244,7 +245,7 @@ class _ShiftConditional:
             if len(rows := np.flatnonzero(inside & (z == j))):
                 nodes, _ = node_sums(index, factors.cells(rows, capture))
                 self._components.append((nodes, density.floats(theta[:, j, self._order])))
-                caught = np.bincount(factors.batch[rows], capture[rows], len(batch.members))
+                caught = np.bincount(level[rows], capture[rows], len(batch.members))
                 expected += caught[levels] @ np.exp(theta[0, j] + factors.logs[levels])
         self._log_expected = np.log(expected)
 
