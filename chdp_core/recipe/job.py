@@ -184,7 +184,7 @@ def _refusal_of_text(table: Table, names: Sequence[str]) -> ChdpError | None:
 
 
 def _draft_likelihood(spec: Spec, responses: str) -> Any:
-    """Before the rows are read, the recipe's keys may be those of the default for text."""
+    """Before the rows are read, the recipe's keys may be those of another default."""
 
     def built(responses: str) -> Any:
         table = _with_default_likelihood(spec, responses)["likelihood"]
@@ -193,8 +193,9 @@ def _draft_likelihood(spec: Spec, responses: str) -> Any:
     try:
         return built(responses)
     except ChdpError:
-        with suppress(ChdpError):
-            return built("text")
+        for other in ("numbers", "text"):
+            with suppress(ChdpError):
+                return built(other)
         raise
 
 

@@ -14,6 +14,7 @@ from chdp_core.moves import parts_in
 from chdp_core.numerics import Gamma, InverseGamma, Normal
 from chdp_plugins.likelihoods.normal.priors import Located
 from chdp_plugins.options import positive
+from chdp_plugins.transforms import on_scale
 
 __all__ = ["Censored"]
 
@@ -33,6 +34,7 @@ class Censored(Located):
 
     Attributes:
         limit: a value at or under it is only known to be so. One for all, or a table by response.
+        transform: filled in from ``data.transform``, since the limits are in the input's units.
         event: a column that is 0 where the first response is only known to exceed its value.
         sharing: a, which says how alike the clusters' variances are.
         centre, variance: of each response. Default: its pooled mean and variance.
@@ -44,6 +46,7 @@ class Censored(Located):
         "censored", updates=("log_density", "variables"), mean=("simulate",)
     )
     limit: Any = attrs.field(default=None, converter=_limits)
+    transform: str | None = None
     event: str | None = None
     sharing: float = attrs.field(default=5.0, validator=positive)
 
@@ -59,6 +62,9 @@ class Censored(Located):
     def uncensored(self) -> dict[str, float]:
         return dict.fromkeys(self.columns, 1.0)
 
+    def with_transform(self, transform: str | None) -> Self:
+        return attrs.evolve(self, transform=transform)
+
     def resolve(self, data: Data, priors: str) -> Self:
         if self.limit is None and self.event is None:
             raise ChdpError(
@@ -67,7 +73,8 @@ class Censored(Located):
             )
         for name in {*self.limit} - {*data.responses} if isinstance(self.limit, dict) else ():
             raise ChdpError(f"likelihood.limit names {name!r}, which is not among the responses.")
-        self.bounds(data)
+        for g in np.flatnonzero((self.bounds(data)[1] < 0).all(axis=0)):
+            raise ChdpError(f"Every value of {data.responses[g]!r} is under likelihood.limit.")
         return Located.resolve(attrs.evolve(self, resolution=self.resolution or 0.0), data, priors)
 
     def limits(self, data: Data) -> Array:
@@ -75,7 +82,8 @@ class Censored(Located):
         given = self.limit
         if not isinstance(given, dict):
             given = {} if given is None else dict.fromkeys(data.responses, given)
-        return np.array([given.get(name, -np.inf) for name in data.responses])
+        stated = np.array([given.get(name, np.nan) for name in data.responses])
+        return np.nan_to_num(on_scale(stated, self.transform), nan=-np.inf, neginf=-np.inf)
 
     def bounds(self, data: Data) -> tuple[Array, Array]:
         """(n, G) each value or its bound; and −1 if the truth is under that, 1 if over, or 0."""
@@ -88,7 +96,8 @@ class Censored(Located):
             for value in data.columns[self.event][~np.isin(events, (0, 1))][:1]:
                 raise ChdpError(
                     f"The column {self.event!r} must be 1 where the event was seen and 0 where it "
-                    f"was not, but has {value}."
+                    f"was not, but has {value}. If those are the labels of such codes, set "
+                    f"data.types.{self.event}=number."
                 )
             side[events == 0, 0] = 1
         return np.where(side < 0, self.limits(data), data.y), side

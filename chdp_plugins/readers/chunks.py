@@ -67,7 +67,12 @@ def _of_groups(table: Table, name: str, labels: Array, fitted: Data, *, designed
     rows = dict(zip(group_names(fitted)[complete], np.flatnonzero(complete), strict=True))
     places = np.array([rows.get(label, -1) for label in labels], dtype=int)
     values, is_new = old[places], (places < 0) & ~is_missing(labels)
-    if is_new.any() or name in table:
+    if is_new.any() and name not in table:
+        raise ChdpError(
+            f"The new group {labels[is_new][0]!r} has no column {name!r}, which the weights need. "
+            "Add that column, or a line for the group in the run's sample sheet."
+        )
+    if name in table:
         given = _like(table, name, old)
         values[is_new] = given[is_new]
         for row in np.flatnonzero((places >= 0) & ~is_missing(given) & (given != values))[:1]:

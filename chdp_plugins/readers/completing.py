@@ -7,7 +7,7 @@ from chdp_core.recipe.schema import Recipe
 from chdp_core.traits import Traits
 from chdp_plugins.readers.series import with_series
 from chdp_plugins.readers.sources import Opened
-from chdp_plugins.readers.transforms import transformed
+from chdp_plugins.transforms import transformed
 
 
 def completed(data: Data, opened: Opened, recipe: Recipe) -> Data:
@@ -18,6 +18,13 @@ def completed(data: Data, opened: Opened, recipe: Recipe) -> Data:
             "choose --likelihood gaussian."
         )
     return with_series(transformed(data, recipe.data.transform, opened.table.place), opened, recipe)
+
+
+def knowing_the_scale(recipe: Recipe) -> Recipe:
+    """A likelihood with keys in the responses' own units is told how those are transformed."""
+    if tell := getattr(recipe.likelihood, "with_transform", None):
+        return attrs.evolve(recipe, likelihood=tell(recipe.data.transform))
+    return recipe
 
 
 def with_batch_columns(data: Data, opened: Opened, batch: str | None) -> Data:

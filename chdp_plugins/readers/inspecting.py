@@ -84,6 +84,6 @@ def inspection(arguments: Mapping[str, Any]) -> tuple[list[str], ChdpError | Non
         lines += [*opened.table.facts(), *_columns(opened, job)]
     if job:
         lines.append(f"The likelihood would be {job.recipe.likelihood.name}.")
-    elif seen and not seen[-1].is_matrix and not {"response", "group"} & {*spec["data"]}:
+    elif seen and not (seen[-1].is_matrix or seen[-1].responses or "group" in spec["data"]):
         lines, refusal = [*lines, f"A fit needs --response, or would stop with: {refusal}"], None
     return [*lines, *(f"Warning: {note}" for note in dict.fromkeys(notes))], refusal

@@ -148,6 +148,11 @@ def _by_value(table: Sheet, metadata: Sheet, group: str | None) -> Array | None:
     return None
 
 
+def _varies_within(column: Column, lines: Array) -> bool:
+    values = pd.Series(column.labels()[lines >= 0])
+    return bool(values.groupby(lines[lines >= 0]).nunique().gt(1).any())
+
+
 def _keyed(table: Sheet, metadata: Sheet, group: str | None) -> tuple[Keys, Array | None]:
     """The key columns, and each row's line. A sample sheet needs only those of the group."""
     keys, parts = _keys(table, metadata), Sheets([table]).parts(group or "")
@@ -156,10 +161,12 @@ def _keyed(table: Sheet, metadata: Sheet, group: str | None) -> tuple[Keys, Arra
         rows = _lines_of(*([each.labels() for each in side] for side in zip(*chosen, strict=True)))
         if rows is None:
             continue
-        for ours, theirs in (pair for pair in keys if pair not in chosen):
-            for row in np.flatnonzero((rows >= 0) & (ours.labels() != theirs.take(rows).labels()))[
-                :1
-            ]:
+        others = [pair for pair in keys if pair not in chosen]
+        if any(_varies_within(ours, rows) for ours, _ in others):
+            continue
+        for ours, theirs in others:
+            differs = (rows >= 0) & (ours.labels() != theirs.take(rows).labels())
+            for row in np.flatnonzero(differs)[:1]:
                 warn(f"{metadata.name} overrules {ours.name!r}, first in {ours.place(row)}.")
         return chosen, rows
     return keys, None
@@ -207,10 +214,14 @@ def _by_position(table: Sheet, metadata: Sheet, keys: Keys) -> Array:
         )
     ours, others = (next(_names_of_rows(each), None) for each in (table, metadata))
     if ours and others and not keys:
-        raise ChdpError(
+        text = (
             f"{table.name} names its rows in {ours[0]!r} ({ours[1][0]!r}) and {metadata.name} in "
-            f"{others[0]!r} ({others[1][0]!r}), but the names differ. Spell them alike."
+            f"{others[0]!r} ({others[1][0]!r}), but the names differ."
         )
+        listed = [*map(cell_key, others[1][:_SEARCHED])]
+        if difflib.get_close_matches(cell_key(ours[1][0]).lower(), map(str.lower, listed), 1, 0.5):
+            raise ChdpError(f"{text} Spell them alike, or take one out to join them by position.")
+        warn(f"{text} They are joined by position.")
     for own, theirs in keys:
         for row in np.flatnonzero(own.labels() != theirs.labels())[:1]:
             raise ChdpError(
@@ -233,6 +244,10 @@ def with_metadata(
         with suppress(*[ChdpError] * (_matched(keyed) > 0)):
             rows = max(_by_name(table, metadata, label), keyed, key=_matched)
     ways = {"the rows' names": rows, first_few(own.name for own, _ in keys): keyed}
+    if rows is keyed and 0 < _matched(keyed) < table.length / 2:
+        # A column may share its name by chance, as a sheet's "time" does with a cytometer's.
+        ways["the files' names"] = by_file = _by_file(table, metadata, path, label)
+        rows = keyed if by_file is None else by_file
     if not _matched(rows):
         others = _by_value(table, metadata, group), _by_file(table, metadata, path, label)
         ways |= {"a column with the same labels": others[0], "the files' names": others[1]}

@@ -23,6 +23,8 @@ def overview(job: Job) -> str:
         facts[f"{response}s"] += (
             f"; after {transform}, {described(data.y[:, data.numeric].ravel())}"
         )
+    if noise := getattr(job.recipe.likelihood, "noise", None):
+        facts["noise"] = f"every cluster has the variance {noise:g} (likelihood.noise)"
     facts["groups"] = _levels(data.groups)
     kernels = [(name, part.plugin.name) for part in job.model.kernels for name in part.columns]
     for name, column in data.columns.items():

@@ -19,8 +19,13 @@ _COLUMNS = 50
 
 def _restarts(data: Data, column: Array, steps: Array, *, trusted: bool, is_time: bool) -> Array:
     """The rows at which a column starts again, if it is a time. ``steps`` is (2, ·) of rows."""
-    change = np.diff(as_numbers(column, "")[steps], axis=0)[0]
-    falls = change < 0
+    if not steps.size:
+        return steps[1]
+    before, after = as_numbers(column, "")[steps]
+    change = after - before
+    # One mistyped time is no new start: the rows on either side of it go on as before.
+    goes_on = (after[1:] > before[:-1]) & (steps[1, :-1] == steps[0, 1:])
+    falls = (change < 0) & ~np.append(goes_on, False) & ~np.append(False, goes_on)
     repeats = pd.DataFrame({"group": data.group, "time": column}).dropna().duplicated().any()
     if not (falls.any() and repeats and np.mean(change > 0) >= _RISING):
         return steps[1, :0]

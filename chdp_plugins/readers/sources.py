@@ -29,9 +29,10 @@ from chdp_plugins.readers.matrix import (
 )
 from chdp_plugins.readers.requests import Request, read_source, shape_of
 from chdp_plugins.readers.tables.sheets import Sheet, Sheets, find_embedding
+from chdp_plugins.transforms import on_scale
 
 # The variance of a marker's noise after asinh. Narrower clusters only tell zero from nearly zero.
-_NOISE = 0.4
+_NOISE, _IN_BAND = 0.4, 0.2
 _SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing", "types")
 # ``chdp inspect`` puts a list here, to be shown each source that is opened.
 WATCHED: ContextVar["list[Opened] | None"] = ContextVar("watched", default=None)
@@ -56,9 +57,9 @@ class Opened(Source):
         """``mixed`` if half of the responses have two values; a noise floor for cytometry."""
         if self.matrices:
             return {}
-        if (options.transform or "").strip().startswith("asinh"):
-            return {"noise": _NOISE}
         with diverted():
+            if self._has_band_of_noise(options.transform or ""):
+                return {"noise": _NOISE}
             values = {name: pd.unique(self.table.numbers(name)) for name in self.responses}
         binary = [name for name, each in values.items() if np.sum(~np.isnan(each)) == 2]
         if 2 * len(binary) >= len(values) and not options.batch:
@@ -69,6 +70,17 @@ class Opened(Source):
                 "others. To take it as yes or no, use --likelihood mixed."
             )
         return {}
+
+    def _has_band_of_noise(self, transform: str) -> bool:
+        """Whether many values lie within the cofactor of zero, and others stand well clear."""
+        if not transform.strip().startswith("asinh"):
+            return False
+        shares, variances = [], []
+        for name in self.responses:
+            values = pd.Series(on_scale(self.table.numbers(name), transform)).dropna()
+            shares.append(np.mean(values.abs() < np.arcsinh(1)))
+            variances.append(values.var())
+        return np.mean(shares) >= _IN_BAND and max(variances) > 2 * _NOISE
 
     def embedding(self) -> dict[str, Array]:
         """Each of several files would have a picture of its own."""
@@ -198,9 +210,10 @@ class Opener:
         name_files = self.name_files or len(requests) > 1
         if picks is not None:
             requests = [attrs.evolve(requests[file], rows=rows) for file, rows in picks]
-        sheets, matrices = [], []
+        sheets, matrices, spread = list[Sheet](), [], tuple[str, ...]()
         for request in requests:
-            sheet, matrix, spread = read_source(request)
+            sheet, matrix, own = read_source(request)
+            spread = tuple(dict.fromkeys(spread + own)) if spread and spread != own else own
             if name_files:
                 names = pd.Categorical.from_codes(np.zeros(sheet.length, int), [request.label])
                 frame = pd.DataFrame({FILE_GROUP: names})

@@ -32,7 +32,7 @@ from chdp_core.runs.start import first_of_each
 from chdp_core.traits import Traits
 from chdp_plugins.options import group_names
 from chdp_plugins.readers import chunks, samples
-from chdp_plugins.readers.completing import completed, with_batch_columns
+from chdp_plugins.readers.completing import completed, knowing_the_scale, with_batch_columns
 from chdp_plugins.readers.sources import Opener, Pick
 from chdp_plugins.streams import Stream
 
@@ -299,7 +299,8 @@ def chdp_rows(wanted: Wanted) -> Read:
             samples.require_samples(opened, options)
         recipe, data, place = wanted.assemble(opened)
         data = completed(with_batch_columns(data, opened, options.batch), opened, recipe)
-        return recipe, attrs.evolve(data, sheet=samples.sheet_of(opened.table, recipe, data)), place
+        sheet = samples.sheet_of(opened.table, recipe, data)
+        return knowing_the_scale(recipe), attrs.evolve(data, sheet=sheet), place
 
     if not options.subsample:
         return read(None)

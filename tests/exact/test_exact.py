@@ -45,8 +45,11 @@ def assert_matches(case, fit, draws=None):
         assert np.mean(np.asarray(draws[name])) == pytest.approx(mean, rel=0.05)
 
 
-# These take longest, and other cases have the same plugins.
-RARE = dict.fromkeys(["chdp_negative_binomial", "ddp_with_group"], pytest.mark.exhaustive)
+# These take longest, and their plugins have Geweke tests among the slow ones.
+RARE = dict.fromkeys(
+    ["chdp_baynorm", "chdp_negative_binomial", "chdp_periodic_var", "ddp_with_group"],
+    pytest.mark.exhaustive,
+)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +65,7 @@ def test_the_papers_sweep(case):
     assert_matches(case, run(case, {"sampler.sweep": "paper", "sampler.thin": THIN[case]}))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_sweeps_under_the_papers_priors():
     """The default sweep finds the posterior, and the paper's, started in it, stays there.
 

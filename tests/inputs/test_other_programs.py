@@ -27,7 +27,21 @@ def test_channels_are_found_by_their_markers_too_which_are_the_default(tmp_path)
     path = fcs(tmp_path / "tube.fcs")
     np.testing.assert_allclose(job(path, response="FSC-A,cd4").data.y, TRUE[:, ::2], rtol=1e-6)
     found = job(path, transform="asinh:5")
-    assert (found.recipe.data.response, found.recipe.likelihood.noise) == (("CD3", "CD4"), 0.4)
+    assert found.recipe.data.response == ("CD3", "CD4")
+    assert job(path, {"likelihood.covariance": "shared"}).recipe.likelihood.covariance == "shared"
+
+
+def test_only_markers_with_a_band_of_noise_get_a_stated_noise(tmp_path):
+    banded = np.where(TRUE > 20, 10 * TRUE, TRUE / 20)
+    for events, noise in [(banded, 0.4), (TRUE + 100, None), (TRUE / 100, None)]:
+        path = fcs(tmp_path / "tube.fcs", events)
+        assert job(path, transform="asinh:5").recipe.likelihood.noise == noise
+
+
+def test_a_sheet_that_names_the_files_is_not_joined_on_a_channel_by_chance(tmp_path):
+    files = [fcs(tmp_path / f"s{k}.fcs", np.c_[np.arange(200), TRUE[:, 1:] + k]) for k in (0, 1)]
+    sheet = pd.DataFrame({"file": ["s0.fcs", "s1.fcs"], "fsc-a": [0, 24], "dose": [1, 2]})
+    assert read_table(files, metadata=sheet).numbers("dose").tolist() == [1] * 200 + [2] * 200
 
 
 def test_the_files_own_compensation_is_applied(tmp_path):
@@ -86,6 +100,7 @@ def test_labels_and_missing_codes_come_with_the_values(tmp_path, kind):
     assert read_table(path).values("sex").tolist() == ["f", "m", "f"]
     np.testing.assert_array_equal(read_table(path).values("years"), [30, np.nan, 41])
     assert read_table(path, types={"sex": "number"}).values("sex").tolist() == [1, 2, 1]
+    assert read_table(path, missing=[2]).values("sex").tolist() == ["f", None, "f"]
     path.write_bytes(path.read_bytes()[:200])
     with pytest.raises(chdp.ChdpError, match="cut short"):
         read_table(path)

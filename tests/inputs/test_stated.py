@@ -1,6 +1,7 @@
 """General checks on tables, the options that overrule them, and ``chdp inspect``."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -45,6 +46,52 @@ def test_lines_that_do_not_fit_their_columns_are_header_lines(tmp_path, extra, w
     assert data.groups == ("p", "q")
     with pytest.raises(chdp.ChdpError, match=r"set data.skip=\[2\]"):
         job(path, response="a,b", skip=[])
+
+
+@pytest.mark.parametrize(
+    ("first", "row"), [("Strongly agree,Other", "Agree,No"), ("<0.5,<0.5", "1.5,2.5")]
+)
+def test_a_first_row_with_rare_labels_or_bounds_is_a_row(tmp_path, first, row):
+    assert len(read_table(saved(tmp_path, f"u,v\n{first}\n" + f"{row}\n" * 30))) == 31
+
+
+def test_a_stated_header_is_the_whole_header(tmp_path):
+    path = saved(tmp_path, "site,a,b\n,mm,g\n" + BODY)
+    assert len(read_table(path, header=1)) == 41
+    with pytest.raises(chdp.ChdpError, match="lists line 200"):
+        read_table(path, header=[1, 200])
+
+
+def test_a_sheet_does_not_overrule_a_column_that_varies_within_a_sample():
+    rows, sheet = TABLE.assign(visit=[1, 1, 2, 2] * 10), {"site": ["p", "q"], "visit": [1, 2]}
+    with pytest.warns(chdp.ChdpWarning, match="20 row.* not in"):
+        found = job(rows, response="a", group="site", covariates="visit", metadata=sheet)
+    assert found.data.columns["visit"].tolist() == rows["visit"].tolist()
+
+
+def test_unlike_names_do_not_stop_a_join_by_position():
+    rows = TABLE.assign(cell=[f"cell-{k}" for k in range(40)])
+    notes = pd.DataFrame({"note": [f"seen by {chr(200 + k)}" for k in range(40)]})
+    with pytest.warns(chdp.ChdpWarning, match="joined by position"):
+        table = read_table(rows, response="a", metadata=notes)
+    assert table.labels("note").tolist() == notes["note"].tolist()
+    with pytest.raises(chdp.ChdpError, match="Spell them alike"):
+        read_table(rows, response="a", metadata={"name": rows["cell"][::-1].str.upper().values})
+
+
+def test_one_mistyped_time_begins_no_series():
+    table = TABLE.assign(t=np.where(np.arange(40) == 30, 12, np.arange(40)))
+    with pytest.raises(chdp.ChdpError, match="have the same 't'"):
+        job(table, response="a", likelihood={"name": "var", "time": "t"})
+
+
+def test_new_rows_may_have_any_batches_of_several_columns():
+    table = TABLE.assign(plate=[*"uuvvw"] * 8)
+    short = {"chains": 1, "warmup": 5, "draws": 5, "refit_draws": 5, "jobs": 1, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        fit = chdp.fit(table, "a,b", batch="site,plate", **short)
+        for rows in (table[:1], table[:6].assign(plate="z")):
+            assert np.isfinite(fit.predict(rows)["log_density"]).all()
 
 
 def test_any_line_can_be_skipped(tmp_path):

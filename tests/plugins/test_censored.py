@@ -44,9 +44,21 @@ def test_kinds_under_a_detection_limit_are_found_and_predicted():
     assert fit.predict(table[:1])["mean_a"].item() == pytest.approx(table["a"].mean(), abs=0.3)
 
 
+def test_a_limit_is_in_the_inputs_own_units():
+    table = pd.DataFrame({"y": np.random.default_rng(0).lognormal(2, 1, 300).clip(5)})
+    options = {"likelihood": Censored(limit=5), "transform": "log", "components": 1, "draws": 100}
+    fit = chdp.fit(table, "y", trace_only=True, **options, **SHORT)
+    assert fit.trace["posterior"]["mean"].mean() == pytest.approx(2, abs=0.15)
+
+
 @pytest.mark.parametrize(
     ("keys", "message"),
-    [({}, "detection limit"), ({"event": "e"}, "but has 2"), ({"limit": {"z": 0}}, "names 'z'")],
+    [
+        ({}, "detection limit"),
+        ({"limit": 50}, "Every value of 'y'"),
+        ({"event": "e"}, "but has 2"),
+        ({"limit": {"z": 0}}, "names 'z'"),
+    ],
 )
 def test_refusals(keys, message):
     table = pd.DataFrame({"y": np.arange(20.0), "e": [1, 2] * 10})

@@ -65,6 +65,9 @@ def _of_level(changes: Changes, term: Term, lines: pd.DataFrame, noun: str) -> S
     changed = lines[lines["call"] == CHANGED]
     claims = [_claim(changes, term, line, noun) for line in changed.itertuples()]
     text = f"{_setting(changes, term, lines['level'].iloc[0])}, {listed(claims, _MOST_NAMED)}."
+    crossing = (each.columns for each in changes.design.terms if {*term.columns} < {*each.columns})
+    if others := sorted({name for each in crossing for name in each} - {*term.columns}):
+        text += f" That is averaged over {listed(others, 4)}."
     if carried := [*map(str, lines["kind"][lines["call"] == MADE_ROOM])]:
         nouns = noun.replace(" ", "s ") if carried[1:] else noun
         text += f" The share of {nouns}{listed(carried, 8)} moved only to make room."

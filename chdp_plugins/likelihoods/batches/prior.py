@@ -134,7 +134,8 @@ class BatchEffects:
     def start(self, effect: Array) -> dict[str, Array]:
         """The variables, at an estimate of the (B, G) shifts of the ``levels``."""
         if self.parts:
-            effect = np.linalg.lstsq(1.0 * self.members.T, effect)[0]
+            known = effect[: len(self.levels)]  # New rows may have other batches, or fewer.
+            effect = np.linalg.lstsq(1.0 * self.members.T[: len(known)], known)[0]
         squares = np.square(effect / self.unit).mean(axis=0)
         spread = np.median(squares) + (self.scale / 100) ** 2
         return {EFFECT: effect, VARIANCE: squares + spread, SPREAD: np.array(spread)}

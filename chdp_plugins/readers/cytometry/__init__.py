@@ -17,7 +17,9 @@ from chdp_plugins.readers.tables.sheets import NOTES, Sheet
 
 _SPILLOVER = ("spillover", "spill")
 # What the instrument notes of each event, and no antibody measures.
-_NO_MARKER = re.compile(r"(?i)time|[fs]sc?\b|(event|cell)[ _]?length|center|offset|width|residual")
+_NO_MARKER = re.compile(
+    r"(?i)(time|[fs]sc?|(event|cell)[ _]?length|center|offset|width|residual)(?![a-z])"
+)
 
 
 @contextmanager

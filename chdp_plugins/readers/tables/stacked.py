@@ -9,13 +9,15 @@ from collections.abc import Sequence
 from itertools import accumulate, takewhile
 from typing import NamedTuple
 
-from chdp_core import warn
+from chdp_core import ChdpError, warn
 from chdp_core.recipe.options import DataOptions
 from chdp_plugins.readers.tables.numbers import MISSING, is_number
 
 _MOST_LINES, _FEWEST_BELOW = 5, 3
 # A column holds categories if it has so many rows for each of its values.
 _ROWS_PER_CATEGORY = 5
+# A true row may well have a few rare labels.
+_MANY_LABELS = 5
 
 Row = Sequence[str]
 
@@ -30,10 +32,10 @@ class Heading(NamedTuple):
 
 
 def _lines_below(rows: Sequence[Row], options: DataOptions) -> int:
-    """How many of the first rows have words above numbers, or labels that never come again."""
+    """How many of the first rows have words above numbers, or many labels that never come again."""
     gaps = {"", *MISSING, *(str(each).lower() for each in options.missing or ())}
     most = max(min(_MOST_LINES, len(rows) - _FEWEST_BELOW), 0)
-    fits, misfits = Counter[int](), Counter[int]()
+    fits, misfits, words = Counter[int](), Counter[int](), Counter[int]()
     for column in list(zip(*(row for row in rows if len(row) == len(rows[0])), strict=True))[:200]:
         cells = [cell.strip() for cell in column]
         seen, below = Counter(cells), [each for each in cells[most:] if each.lower() not in gaps]
@@ -42,9 +44,15 @@ def _lines_below(rows: Sequence[Row], options: DataOptions) -> int:
             continue
         for number, cell in enumerate(cells[:most]):
             if cell.lower() not in gaps:
-                is_usual = is_number(cell) if is_numeric else cell in below or seen[cell] > 2
+                is_value = is_number(cell.lstrip("<>≤≥=~ "))
+                is_usual = is_value if is_numeric else cell in below or seen[cell] > 2
                 (fits if is_usual else misfits)[number] += 1
-    return len([*takewhile(lambda k: misfits[k] >= max(2, 4 * fits[k]), range(most))])
+                words[number] += is_numeric and not is_value
+
+    def is_header(line: int) -> bool:
+        return misfits[line] >= max(2 if words[line] else _MANY_LABELS, 4 * fits[line])
+
+    return len([*takewhile(is_header, range(most))])
 
 
 def _cell_or_left(left: str, cell: str) -> str:
@@ -59,7 +67,8 @@ def _joined(lines: Sequence[Row]) -> tuple[list[str], dict[str, list[str]]]:
     names, aliases = [], {}
     for parts in zip(*lines, strict=True):
         names.append("_".join(dict.fromkeys(filter(None, (parts[k] for k in telling)))))
-        aliases[names[-1]] = ["_".join(filter(None, parts[k:])) for k in range(len(parts))]
+        tails = ("_".join(filter(None, parts[k:])) for k in range(len(parts)))
+        aliases[names[-1]] = [*filter(None, tails)]
     return names, aliases
 
 
@@ -75,10 +84,13 @@ def heading(
     first, end = at, at + 1
     if isinstance(options.header, tuple):
         chosen = [k for k, line in enumerate(lines) if line in options.header]
+        for line in {*options.header} - {*lines}:
+            raise ChdpError(f"data.header lists line {line}, which is not at the top of {file}.")
         padded = [[*rows[k], *[""] * len(names)][: len(names)] for k in chosen]
         listed = ", ".join(map(str, options.header))
         return Heading(*_joined(padded), range(at, chosen[-1] + 1), f"header on lines {listed}")
-    if options.skip is None and len(rows[end:]) and len(rows[end]) == len(names):
+    is_stated = options.skip is not None or not isinstance(options.header, bool | None)
+    if not is_stated and len(rows[end:]) and len(rows[end]) == len(names):
         end += _lines_below(rows[end:], options)
     aliases, own = dict[str, list[str]](), range(at, at + 1)
     named = [name.strip() for name in names[1:] or names]

@@ -27,16 +27,19 @@ def read_statistical(
             f"Cannot read {file} as .{kind}: {error}. It may be cut short, or need data.encoding."
         ) from None
     types = {folded(name): each for name, each in (options.types or {}).items()}
+    titles = {name: title for name, title in about.column_names_to_labels.items() if title}
+    codes = pd.to_numeric(pd.Series(options.missing or [], dtype=object), errors="coerce")
     labelled = []
     for name, labels in about.variable_value_labels.items():
+        frame[name] = frame[name].mask(frame[name].isin(codes))
         is_whole = frame[name].dropna().isin(list(labels)).all()
-        if types.get(folded(name), "text" if is_whole else "number") == "text":
+        stated = types.get(folded(name)) or types.get(folded(titles.get(name, name)))
+        if stated == "text" if stated else is_whole:
             named = frame[name].map(lambda value, own=labels: own.get(value, value))
             frame[name] = named.astype("category")
             labelled.append(name)
-    titles = about.column_names_to_labels
     frame.attrs[NOTES] = {
-        "aliases": {name: [title] for name, title in titles.items() if title},
+        "aliases": {name: [title] for name, title in titles.items()},
         "facts": [f"values are read as their labels in {first_few(labelled)}"] * bool(labelled),
     }
     return frame
