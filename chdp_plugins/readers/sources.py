@@ -32,7 +32,9 @@ from chdp_plugins.readers.tables.sheets import Sheet, Sheets, find_embedding
 from chdp_plugins.transforms import on_scale
 
 # The variance of a marker's noise after asinh. Narrower clusters only tell zero from nearly zero.
-_NOISE, _IN_BAND = 0.4, 0.2
+_NOISE = 0.4
+# The least share of the values that makes a band around zero.
+_IN_BAND = 0.2
 _SPELLING = ("encoding", "decimal", "date_order", "date_formats", "missing", "types")
 # ``chdp inspect`` puts a list here, to be shown each source that is opened.
 WATCHED: ContextVar["list[Opened] | None"] = ContextVar("watched", default=None)
@@ -80,7 +82,7 @@ class Opened(Source):
             values = pd.Series(on_scale(self.table.numbers(name), transform)).dropna()
             shares.append(np.mean(values.abs() < np.arcsinh(1)))
             variances.append(values.var())
-        return np.mean(shares) >= _IN_BAND and max(variances) > 2 * _NOISE
+        return bool(np.mean(shares) >= _IN_BAND and max(variances) > 2 * _NOISE)
 
     def embedding(self) -> dict[str, Array]:
         """Each of several files would have a picture of its own."""

@@ -87,6 +87,7 @@ def _orient(
     else:
         in_rows = count_names.genes_in_rows(notes, down, across, clues)
     if len(across) == 1 and not (in_rows or options.response or options.genes_in or clues.genes):
+        Matrix(values, across, name=matrix.name, advice=matrix.advice).require_counts()
         raise ChdpError(
             f"{notes.name} has one column of counts, {across[0]!r}. If the table is long, head its "
             "columns 'gene' and 'cell', or for counts of kinds by sample, use chdp effects with "
