@@ -4,7 +4,9 @@ from operator import attrgetter
 
 import pandas as pd
 
-from chdp_core import Analysis, Fit, hookimpl
+from chdp_core import Analysis, Fit, hookimpl, warn
+from chdp_core.errors import near_miss
+from chdp_core.recipe.job import Job
 from chdp_plugins.analyses.classes import group_classes
 from chdp_plugins.analyses.diagnostics.misfit import misfit
 from chdp_plugins.analyses.diagnostics.traces import invariant_traces
@@ -53,6 +55,14 @@ __all__ = [
 ]
 
 
+def _warn_of_mistyped_tables(job: Job) -> None:
+    """Any plugin may read a key of ``[analysis]``, so an unknown one is not refused."""
+    known = {"effects", "markers", "metaclusters", "novelty"}
+    for key in {*job.recipe.analysis} - known - {*job.recipe.analyses()}:
+        if meant := near_miss(key, known):
+            warn(f"No built-in analysis reads [analysis.{key}]. Did you mean {meant!r}?")
+
+
 @hookimpl
 def chdp_analyses() -> dict[str, Analysis]:
     own_warnings = attrgetter("warnings")
@@ -73,7 +83,7 @@ def chdp_analyses() -> dict[str, Analysis]:
         "effects": Analysis(own_effects, check=check_design),
         "conditions": Analysis(conditions_of),
         "findings": Analysis(Findings, summary=Findings.summary, warnings=own_warnings),
-        "summary": Analysis(Summary),
+        "summary": Analysis(Summary, check=_warn_of_mistyped_tables),
     }
 
 

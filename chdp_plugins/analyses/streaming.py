@@ -188,6 +188,8 @@ def require_unclaimed(path: Path, folder: RunFolder, fit: Fit, inputs: Iterable[
     for source in sources:
         if any(is_same_file(source, parent) for parent in real.parents) and _is_data(real):
             raise ChdpError(f"{path} is part of the input, {source}. Choose another name.")
+    if (real.parent / WORK / "study").exists() and _is_data(real):
+        raise ChdpError(f"{path} is among a study's results. Choose another name.")
     runs = folder, RunFolder(path.parent), RunFolder(real.parent)
     if WORK in real.parts or any(run.owns(path) for run in runs) or _is_table(path, folder, fit):
         raise ChdpError(f"{path} is one of a run's own files. Choose another name.")

@@ -265,3 +265,8 @@ def test_without_a_folder_nothing_is_left_behind(tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
     assert len(fit.clusters) == 60
     assert any("incomplete" in message for message in fit.summary["warnings"])
+
+
+def test_a_mistyped_table_of_options_is_pointed_out():
+    with pytest.warns(chdp.ChdpWarning, match="Did you mean 'metaclusters'"):
+        short_fit(analysis={"metacluster": {"rule": "dip"}})

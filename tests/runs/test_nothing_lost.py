@@ -7,6 +7,8 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.runs import pipeline
+from chdp_plugins.analyses.streaming import write_predictions
+from chdp_plugins.studies.running import StudyFolder
 from tests.release.shared import command
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
@@ -121,3 +123,12 @@ def test_writing_a_fits_tables_spares_its_input(tmp_path):
     fit = short_fit(tmp_path / "weights.csv", trace_only=False)
     with pytest.raises(chdp.ChdpError, match="over its input"):
         fit.write(tmp_path)
+
+
+def test_predictions_do_not_replace_a_studys_results(place):
+    StudyFolder(place / "study").claim("trial")
+    (results := place / "study" / "results.csv").write_text("data,variant\n")
+    options = {"means": True, "overwrite": True, "jobs": 1, "scheduler": None}
+    with pytest.raises(chdp.ChdpError, match="among a study's results"):
+        write_predictions(place / "run", place / "new.csv", results, None, **options)
+    assert results.read_text() == "data,variant\n"
