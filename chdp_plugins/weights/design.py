@@ -35,7 +35,7 @@ __all__ = ["DesignWeights"]
 _FAMILY, _PRIOR = "design weights", ("variables", "log_weights")
 
 
-@attrs.frozen(kw_only=True, slots=False)
+@attrs.frozen(kw_only=True, slots=False, getstate_setstate=True)
 class DesignWeights(GammaWeights):
     """q_jd ~ Gamma(α p_j exp(x_d β_j), 1), where x_d is the sample's centred row of the design.
 

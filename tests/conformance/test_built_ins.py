@@ -1,5 +1,7 @@
 """Every built-in goes through the checks that third parties get."""
 
+import pickle
+
 import attrs
 import numpy as np
 import pytest
@@ -39,6 +41,13 @@ def test_every_kind_is_found():
 @pytest.mark.parametrize("plugin", PLUGINS, ids=label)
 def test_declarations(plugin):
     check(plugin, only=EXACT)
+
+
+@pytest.mark.parametrize("plugin", PLUGINS, ids=label)
+def test_a_worker_gets_every_option(plugin):
+    own = plugin.example() if hasattr(plugin, "example") else None
+    own = own or plugin(**{"covariate": "x"} if "covariate" in attrs.fields_dict(plugin) else {})
+    assert repr(pickle.loads(pickle.dumps(own))) == repr(own)
 
 
 @pytest.mark.slow

@@ -44,6 +44,15 @@ def test_a_run_has_its_effects_its_finding_and_its_pictures(folder):
     assert "The report lacks" not in page
 
 
+def test_workers_give_a_design_the_same_draws():
+    options = SHORT | {"design": "condition", "chains": 2, "warmup": 5, "draws": 5}
+    one, two = (
+        chdp.fit(cells(), "u,v", "donor,condition", trace_only=True, **options | {"jobs": jobs})
+        for jobs in (1, 2)
+    )
+    np.testing.assert_array_equal(*(each.trace["posterior"]["effect"] for each in (one, two)))
+
+
 def test_a_finished_run_takes_another_design(folder):
     assert set(chdp.effects(folder, "condition + age")["term"]) == {"condition", "age"}
     sheet = pd.DataFrame({"donor": ["d3", "d2", "d1", "d0"], "sex": list("fmmf")})

@@ -194,7 +194,8 @@ class Changes:
                 parts.append(self._called(part.assign(fdr=np.minimum(fdr, 1.0))))
         columns = ["term", "level", "kind", "log2_fold_change", "lower", "upper", "fdr", "call"]
         columns += ["p_value", "baseline", *["start", "end"] * bool(self.windows)]
-        return pd.concat(parts or [pd.DataFrame()], ignore_index=True).reindex(columns=columns)
+        parts = parts or [pd.DataFrame(columns=columns)]
+        return pd.concat(parts, ignore_index=True).reindex(columns=columns)
 
     def _called(self, part: pd.DataFrame) -> pd.DataFrame:
         """With the column "call", and the clearest first within each level."""
