@@ -42,7 +42,8 @@ def transformed(data: Data, text: str | None, place: Callable[[int, str], str]) 
             raise ChdpError(
                 f"The response {data.responses[g]!r} has {y[row, g]:g} in "
                 f"{place(row, data.responses[g])}, which has no {name}. Use --transform asinh:1, "
-                "or list the value in data.missing."
+                "or list the value in data.missing. If it stands for a value under a detection "
+                "limit, replace it by that limit."
             )
         y[:, g] = on_scale(y[:, g], text)
     return attrs.evolve(data, y=y)

@@ -186,17 +186,16 @@ def _refusal_of_text(table: Table, names: Sequence[str]) -> ChdpError | None:
 def _draft_likelihood(spec: Spec, responses: str) -> Any:
     """Before the rows are read, the recipe's keys may be those of another default."""
 
-    def built(responses: str) -> Any:
+    def built(spec: Spec, responses: str) -> Any:
         table = _with_default_likelihood(spec, responses)["likelihood"]
         return structure.build_plugin("likelihood", table, "likelihood", providers_in(spec))
 
-    try:
-        return built(responses)
-    except ChdpError:
-        for other in ("numbers", "text"):
-            with suppress(ChdpError):
-                return built(other)
-        raise
+    for case in (responses, "numbers", "text"):
+        with suppress(ChdpError):
+            return built(spec, case)
+    # Where no likelihood is named, the rows will show which one should judge the keys.
+    is_open = isinstance(given := spec.get("likelihood"), Mapping) and "name" not in given
+    return built({**spec, "likelihood": {}} if is_open else spec, responses)
 
 
 def _read(spec: Spec, source: Any) -> Read:

@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
@@ -17,9 +18,12 @@ from chdp_core.draws import spread
 from chdp_core.errors import diverted
 from chdp_core.files import replacing
 from chdp_core.recipe.job import Job
+from chdp_core.runs.folder import WORK
 from chdp_core.traits import AddsToAnnData, HasLayers
 from chdp_plugins.analyses.partitions.clustering import Assigned
 from chdp_plugins.readers.chunks import read_rows
+
+STUDY_RESULTS = ("results.csv", "summary.csv", "differences.csv", "results.nc", "report.html")
 
 # The cells whose counts show whether an AnnData is the fitted one.
 _COMPARED = 200
@@ -30,6 +34,13 @@ _ALIKE, _FEWEST_SHARED = 0.8, 20
 _FORMULA = re.compile(r"\s*(?:[=@].|[+-].*\w)", re.DOTALL)
 _QUOTED = ";\t\r\n\v\f\x1c\x1d\x1e\x85\u2028\u2029"
 _NUMBER = re.compile(r"\s*[+-](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?\s*")
+
+
+def spare_study(path: Path) -> None:
+    """Refuse a path that is, or leads to, one of a study's results."""
+    for each in (path, path.resolve()):
+        if each.name.casefold() in STUDY_RESULTS and (each.parent / WORK / "study").exists():
+            raise ChdpError(f"{path} is among a study's results. Choose another name.")
 
 
 def _plain(value: Any) -> Any:

@@ -25,7 +25,7 @@ from chdp_core.runs.results import Run, open_fit
 from chdp_core.runs.tasks import Workers
 from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import append_arrays
-from chdp_plugins.analyses.export import write_parts
+from chdp_plugins.analyses.export import spare_study, write_parts
 from chdp_plugins.analyses.partitions.clustering import GROUP, Assigned
 from chdp_plugins.readers.chunks import Chunk, read_chunks
 
@@ -188,8 +188,7 @@ def require_unclaimed(path: Path, folder: RunFolder, fit: Fit, inputs: Iterable[
     for source in sources:
         if any(is_same_file(source, parent) for parent in real.parents) and _is_data(real):
             raise ChdpError(f"{path} is part of the input, {source}. Choose another name.")
-    if (real.parent / WORK / "study").exists() and _is_data(real):
-        raise ChdpError(f"{path} is among a study's results. Choose another name.")
+    spare_study(path)
     runs = folder, RunFolder(path.parent), RunFolder(real.parent)
     if WORK in real.parts or any(run.owns(path) for run in runs) or _is_table(path, folder, fit):
         raise ChdpError(f"{path} is one of a run's own files. Choose another name.")

@@ -73,8 +73,11 @@ class Censored(Located):
             )
         for name in {*self.limit} - {*data.responses} if isinstance(self.limit, dict) else ():
             raise ChdpError(f"likelihood.limit names {name!r}, which is not among the responses.")
-        for g in np.flatnonzero((self.bounds(data)[1] < 0).all(axis=0)):
-            raise ChdpError(f"Every value of {data.responses[g]!r} is under likelihood.limit.")
+        for g in np.flatnonzero((self.bounds(data)[1] != 0).all(axis=0)):
+            raise ChdpError(
+                f"Every value of {data.responses[g]!r} is censored: it is under likelihood.limit, "
+                "or its event was not seen."
+            )
         return Located.resolve(attrs.evolve(self, resolution=self.resolution or 0.0), data, priors)
 
     def limits(self, data: Data) -> Array:

@@ -71,6 +71,9 @@ def inspection(arguments: Mapping[str, Any]) -> tuple[list[str], ChdpError | Non
     try:
         with diverted(notes.append):
             job = prepare(spec)
+            for analysis in job.recipe.analyses().values():
+                if analysis.check:
+                    analysis.check(job)
     except ChdpError as error:
         refusal = error
     finally:

@@ -153,37 +153,95 @@ def _varies_within(column: Column, lines: Array) -> bool:
     return bool(values.groupby(lines[lines >= 0]).nunique().gt(1).any())
 
 
-def _keyed(table: Sheet, metadata: Sheet, group: str | None) -> tuple[Keys, Array | None]:
-    """The key columns, and each row's line. A sample sheet needs only those of the group."""
-    keys, parts = _keys(table, metadata), Sheets([table]).parts(group or "")
+def _keyed(
+    table: Sheet, metadata: Sheet, group: str | None, allowed: Array | bool = True
+) -> tuple[Keys, Array | None]:
+    """The key columns, and each row's line among those ``allowed``.
+
+    A sample sheet needs only the group's columns, and any that vary within a group.
+    """
+
+    def lines(chosen: Keys) -> Array | None:
+        theirs = [np.where(allowed, each.labels(), None) for _, each in chosen]
+        return _lines_of([each.labels() for each, _ in chosen], theirs) if chosen else None
+
+    keys = _keys(table, metadata)
+    chosen = _of_group(table, keys, group)
+    if (rows := lines(chosen)) is None:
+        return keys, lines(keys)
+    chosen += [pair for pair in keys if _varies_within(pair[0], rows)]
+    return chosen, lines(chosen)
+
+
+def _of_group(table: Sheet, keys: Keys, group: str | None) -> Keys:
+    """The keys that make up the group, if all its columns are keys."""
+    parts = Sheets([table]).parts(group or "")
     own = [pair for pair in keys if any(pair[0] in table.find(name) for name in parts)]
-    for chosen in filter(None, (own if len(own) == len(parts) else [], keys)):
-        rows = _lines_of(*([each.labels() for each in side] for side in zip(*chosen, strict=True)))
-        if rows is None:
-            continue
-        others = [pair for pair in keys if pair not in chosen]
-        if any(_varies_within(ours, rows) for ours, _ in others):
-            continue
-        for ours, theirs in others:
-            differs = (rows >= 0) & (ours.labels() != theirs.take(rows).labels())
-            for row in np.flatnonzero(differs)[:1]:
-                warn(f"{metadata.name} overrules {ours.name!r}, first in {ours.place(row)}.")
-        return chosen, rows
-    return keys, None
+    return own if len(own) == len(parts) else []
 
 
-def _by_file(table: Sheet, metadata: Sheet, path: Path | None, label: str) -> Array | None:
-    """By a column that names the file: with or without its folders and its extension."""
-    for column in naming_columns(metadata) if path and metadata.length != table.length else ():
-        names = [(each or "").replace("\\", "/").casefold() for each in column]
-        tails = [f"/{each}".casefold() for each in (Path(path or "").absolute().as_posix(), label)]
+def _naming_file(columns: Iterable[Array], path: Path | None, label: str) -> Iterator[Array]:
+    """Which lines name the file, with or without its folders and extension, by each column."""
+    tails = [f"/{each}".casefold() for each in (Path(path or "").absolute().as_posix(), label)]
+    for column in columns if path else ():
+        codes, labels = pd.factorize(column, use_na_sentinel=False)
+        names = [str(each).replace("\\", "/").casefold() for each in labels]
         for is_it in (
             [any(tail.endswith(f"/{name}") for tail in tails) for name in names],
             [tails[0].endswith(f"/{name.rpartition('/')[2]}") for name in names],
         ):
-            if sum(is_it) == 1:
+            if any(is_it):
+                yield np.array(is_it)[codes]
+
+
+def _by_file(table: Sheet, metadata: Sheet, path: Path | None, label: str) -> Array | None:
+    """By the one line that names the file."""
+    if metadata.length != table.length:
+        for is_it in _naming_file(naming_columns(metadata), path, label):
+            if is_it.sum() == 1:
                 return np.full(table.length, np.argmax(is_it))
     return None
+
+
+def _keyed_within_file(
+    table: Sheet, metadata: Sheet, path: Path | None, label: str, group: str | None
+) -> tuple[Keys, Array | None]:
+    """Like ``_keyed``, but where the lines name files, those of other files match no row."""
+    keys, rows = _keyed(table, metadata, group)
+    if not keys or (rows is not None and len(np.unique(rows[rows >= 0])) == table.length):
+        return keys, rows
+    others = [each for each in metadata.columns if not table.find(each.name)]
+    named = (
+        each.labels() for each in (metadata.row_names, *others) if each and each.holds_labels()
+    )
+    allowed = next(_naming_file(named, path, label), None)
+    if allowed is None:
+        return keys, rows
+    if allowed.sum() == 1 and not _of_group(table, keys, group):
+        # The line is the whole file's. A column may share its name by chance, as "time" does.
+        return keys, None
+    return _keyed(table, metadata, group, allowed)
+
+
+def _beside(table: Sheet, metadata: Sheet, rows: Array, keys: Keys) -> Sheet:
+    """The metadata overrules a column of the rows, unless it is a key or varies within a line."""
+    own, added = [each for each, _ in keys], []
+    for theirs in (each for each in metadata.columns if all(each is not k for _, k in keys)):
+        added.append(theirs.take(rows))
+        for ours in table.find(theirs.name)[:1]:
+            if _varies_within(ours, rows):
+                own.append(ours)
+                if ours.name == theirs.name:
+                    added.pop()
+                    warn(
+                        f"{ours.name!r} of {metadata.name} is not used, since that of {table.name} "
+                        "varies among the rows of one line. To use both, rename one."
+                    )
+            elif keys and not _has_fractions(ours):
+                for row in np.flatnonzero((rows >= 0) & (ours.labels() != added[-1].labels()))[:1]:
+                    warn(f"{metadata.name} overrules {ours.name!r}, first in {ours.place(row)}.")
+    joined = attrs.evolve(table, name=f"{table.name} or {metadata.name}", columns=[*own, *added])
+    return joined.beside(table.columns)
 
 
 def _by_name(table: Sheet, metadata: Sheet, label: str) -> Array | None:
@@ -238,16 +296,12 @@ def with_metadata(
 
     Unless they are the ``whole`` of it, it is no error that the metadata has none of them.
     """
-    keys, keyed = _keyed(table, metadata, group)
+    keys, keyed = _keyed_within_file(table, metadata, path, label, group)
     rows = keyed
     if _matched(keyed) < table.length or metadata.length >= table.length:
         with suppress(*[ChdpError] * (_matched(keyed) > 0)):
             rows = max(_by_name(table, metadata, label), keyed, key=_matched)
     ways = {"the rows' names": rows, first_few(own.name for own, _ in keys): keyed}
-    if rows is keyed and 0 < _matched(keyed) < table.length / 2:
-        # A column may share its name by chance, as a sheet's "time" does with a cytometer's.
-        ways["the files' names"] = by_file = _by_file(table, metadata, path, label)
-        rows = keyed if by_file is None else by_file
     if not _matched(rows):
         others = _by_value(table, metadata, group), _by_file(table, metadata, path, label)
         ways |= {"a column with the same labels": others[0], "the files' names": others[1]}
@@ -268,7 +322,4 @@ def with_metadata(
                 f"All {rows_are} in no column of {metadata.name}. {_nearest(name, metadata)}"
             )
         warn(f"{rows_are} not in {metadata.name}.")
-    # A row that has no line keeps its own keys.
-    own = [each for each, _ in keys] if rows is keyed else []
-    added = attrs.evolve(table, name=f"{table.name} or {metadata.name}", columns=own)
-    return added.beside(each.take(rows) for each in metadata.columns).beside(table.columns)
+    return _beside(table, metadata, rows, keys if rows is keyed else [])

@@ -23,7 +23,7 @@ from chdp_core.runs.progress import progress_bar, tell
 from chdp_core.runs.tasks import WorkerLost, Workers
 from chdp_core.runs.workers import open_workers, taking_turn
 from chdp_core.trace import FORMAT_VERSION
-from chdp_plugins.analyses.export import write_csv
+from chdp_plugins.analyses.export import STUDY_RESULTS, write_csv
 from chdp_plugins.studies import calibration, tables
 from chdp_plugins.studies.cells import Cell, Cells, plan_cells
 from chdp_plugins.studies.design import Design
@@ -140,9 +140,6 @@ class Study:
         return printable("\n\n".join([*blocks, "\n".join(lines)]).strip())
 
 
-RESULTS = ("results.csv", "summary.csv", "differences.csv", "results.nc", "report.html")
-
-
 class StudyFolder:
     """Outcomes are filed by their trials' keys, so one that is changed is simply not found."""
 
@@ -159,7 +156,7 @@ class StudyFolder:
         if self._run.manifest.exists() or self._run.trace.exists():
             raise ChdpError(f"{self.path} already holds a run. Choose another folder.")
         if not self._name.exists():
-            for result in (result for result in RESULTS if (self.path / result).exists()):
+            for result in (result for result in STUDY_RESULTS if (self.path / result).exists()):
                 raise ChdpError(f"{self.path} already holds {result}. Choose another folder.")
             return
         owner = self._name.read_text("utf-8", "replace")
@@ -246,7 +243,7 @@ def _conduct(
     text = design.to_toml()
     with tempfile.TemporaryDirectory(prefix="chdp-") if out is None else nullcontext(out) as path:
         folder = StudyFolder(Path(path))
-        spare_inputs((folder.path / name for name in RESULTS), planned.inputs)
+        spare_inputs((folder.path / name for name in STUDY_RESULTS), planned.inputs)
         folder.require_own(design.name, trials)
         with folder.locked():
             folder.require_own(design.name, trials)

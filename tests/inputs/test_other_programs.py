@@ -41,7 +41,15 @@ def test_only_markers_with_a_band_of_noise_get_a_stated_noise(tmp_path):
 def test_a_sheet_that_names_the_files_is_not_joined_on_a_channel_by_chance(tmp_path):
     files = [fcs(tmp_path / f"s{k}.fcs", np.c_[np.arange(200), TRUE[:, 1:] + k]) for k in (0, 1)]
     sheet = pd.DataFrame({"file": ["s0.fcs", "s1.fcs"], "fsc-a": [0, 24], "dose": [1, 2]})
-    assert read_table(files, metadata=sheet).numbers("dose").tolist() == [1] * 200 + [2] * 200
+    table = read_table(files, metadata=sheet)
+    assert table.numbers("dose").tolist() == [1] * 200 + [2] * 200
+    assert table.numbers("fsc-a").tolist() == [0] * 200 + [24] * 200
+    assert table.numbers("FSC-A").tolist() == [*range(200)] * 2
+
+
+def test_a_bad_key_is_judged_by_the_likelihood_that_the_file_gets(tmp_path):
+    with pytest.raises(chdp.ChdpError, match="noise"):
+        job(fcs(tmp_path / "tube.fcs"), {"likelihood.nois": 1})
 
 
 def test_the_files_own_compensation_is_applied(tmp_path):

@@ -69,6 +69,34 @@ def test_a_sheet_does_not_overrule_a_column_that_varies_within_a_sample():
     assert found.data.columns["visit"].tolist() == rows["visit"].tolist()
 
 
+def test_a_line_that_names_another_file_matches_no_row(tmp_path):
+    files = [saved(tmp_path, "site,a,b\n" + BODY, name) for name in ("u.csv", "v.csv")]
+    sheet = {"file": ["u.csv", "v.csv", "v.csv"], "site": [*"ppq"], "dose": [1, 2, 3]}
+    with pytest.warns(chdp.ChdpWarning, match="20 row.* not in"):
+        table = read_table(files, response="a", group="site", metadata=sheet)
+    np.testing.assert_array_equal(table.numbers("dose"), [1, np.nan] * 20 + [2, 3] * 20)
+    assert table.labels("site").tolist() == ["p", "q"] * 40
+
+
+def test_a_files_line_spares_a_column_that_varies_within_it(tmp_path):
+    text = TABLE.assign(time=[0, 24] * 20).to_csv(index=False)
+    files = [saved(tmp_path, text, name) for name in ("u.csv", "v.csv")]
+    sheet = {"file": ["u", "v"], "time": [0, 24], "dose": [1, 2]}
+    with pytest.warns(chdp.ChdpWarning, match="'time' of .* is not used"):
+        table = read_table(files, response="a", metadata=sheet)
+    assert table.numbers("dose").tolist() == [1] * 40 + [2] * 40
+    assert table.numbers("time").tolist() == [0, 24] * 40
+
+
+def test_a_stray_cell_in_one_column_leaves_the_others_overruled():
+    rows = TABLE.assign(visit=[2] + [1] * 39, arm="old")
+    sheet = {"site": ["p", "q"], "visit": [1, 1], "arm": ["new", "old"]}
+    with pytest.warns(chdp.ChdpWarning) as said:
+        table = read_table(rows, response="a", group="site", metadata=sheet)
+    assert table.labels("arm")[1:4].tolist() == ["old", "new", "old"]
+    assert any("overrules 'arm'" in str(each.message) for each in said)
+
+
 def test_unlike_names_do_not_stop_a_join_by_position():
     rows = TABLE.assign(cell=[f"cell-{k}" for k in range(40)])
     notes = pd.DataFrame({"note": [f"seen by {chr(200 + k)}" for k in range(40)]})

@@ -57,11 +57,12 @@ def test_a_limit_is_in_the_inputs_own_units():
         ({}, "detection limit"),
         ({"limit": 50}, "Every value of 'y'"),
         ({"event": "e"}, "but has 2"),
+        ({"event": "never"}, "Every value of 'y'"),
         ({"limit": {"z": 0}}, "names 'z'"),
     ],
 )
 def test_refusals(keys, message):
-    table = pd.DataFrame({"y": np.arange(20.0), "e": [1, 2] * 10})
+    table = pd.DataFrame({"y": np.arange(20.0), "e": [1, 2] * 10, "never": 0})
     with pytest.raises(chdp.ChdpError, match=message):
         chdp.fit(table, "y", likelihood={"name": "censored", **keys}, **SHORT)
 

@@ -7,6 +7,7 @@ import pytest
 
 import chdp_core as chdp
 from chdp_core.runs import pipeline
+from chdp_plugins.analyses.effects.sources import write_effects
 from chdp_plugins.analyses.streaming import write_predictions
 from chdp_plugins.studies.running import StudyFolder
 from tests.release.shared import command
@@ -131,4 +132,6 @@ def test_predictions_do_not_replace_a_studys_results(place):
     options = {"means": True, "overwrite": True, "jobs": 1, "scheduler": None}
     with pytest.raises(chdp.ChdpError, match="among a study's results"):
         write_predictions(place / "run", place / "new.csv", results, None, **options)
+    with pytest.raises(chdp.ChdpError, match="among a study's results"):
+        write_effects(place / "new.csv", results, {}, None, {}, overwrite=True)
     assert results.read_text() == "data,variant\n"

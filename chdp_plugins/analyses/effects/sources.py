@@ -23,7 +23,7 @@ from chdp_core.runs.results import open_fit
 from chdp_plugins.analyses.effects.changes import Census, Changes, Rows, design_of, effect_options
 from chdp_plugins.analyses.effects.sentences import sentences
 from chdp_plugins.analyses.effects.states import unions_of
-from chdp_plugins.analyses.export import write_csv
+from chdp_plugins.analyses.export import spare_study, write_csv
 from chdp_plugins.analyses.streaming import require_unclaimed
 from chdp_plugins.designs import columns_in
 from chdp_plugins.options import group_names
@@ -302,6 +302,7 @@ def write_effects(
     elif RunFolder(out.parent).owns(out):
         raise ChdpError(f"{out} is one of a run's own files. Choose another name.")
     spare_inputs([out], inputs)
+    spare_study(out)
     if out.exists() and not overwrite:
         raise ChdpError(f"{out} already exists. Choose another name, or add --overwrite.")
     with reading(folder.trace if fit else source):

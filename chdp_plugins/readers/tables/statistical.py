@@ -31,7 +31,9 @@ def read_statistical(
     codes = pd.to_numeric(pd.Series(options.missing or [], dtype=object), errors="coerce")
     labelled = []
     for name, labels in about.variable_value_labels.items():
-        frame[name] = frame[name].mask(frame[name].isin(codes))
+        frame[name] = frame[name].mask(
+            frame[name].isin([*codes.dropna(), *(options.missing or [])])
+        )
         is_whole = frame[name].dropna().isin(list(labels)).all()
         stated = types.get(folded(name)) or types.get(folded(titles.get(name, name)))
         if stated == "text" if stated else is_whole:
