@@ -69,9 +69,9 @@ def test_numbers_can_be_declared_categories():
     assert job.data.categories["grade"] == ("1", "2", "3")
 
 
-def test_true_and_false_alone_stay_numbers():
+def test_true_and_false_get_the_mixed_likelihood():
     table = survey().assign(flag=lambda t: t["flag"] == 1)
-    assert job_of(table, ["size", "flag"]).recipe.likelihood.name == "gaussian"
+    assert job_of(table, ["size", "flag"]).recipe.likelihood.name == "mixed"
 
 
 def test_a_text_response_may_have_a_slash_in_its_name():
@@ -88,7 +88,8 @@ def test_a_text_response_may_have_a_slash_in_its_name():
         (["size"], {"covariates": ["x,flag"]}, "together: x,flag:spatial"),
         (["size"], {"covariates": ["x,flag:gaussian"]}, "is several columns"),
         (["colour"], {"likelihood": {"categories": "grde"}}, "'grde', which is not among"),
-        (["size"], {"covariates": ["x:spatial"]}, "must name 2 different columns"),
+        (["size"], {"covariates": ["x:spatial"]}, "name them all, with commas"),
+        (["size"], {"covariates": ["x,x:spatial"]}, "must name 2 different columns"),
         (["size"], {"covariates": ["x,colour:spatial"]}, "'colour' is text"),
     ],
 )

@@ -99,6 +99,8 @@ class Sheet:
     def suggest(self, name: str) -> str:
         """What to say when ``name`` is no column."""
         hint = suggestion(name, [each for c in self.columns for each in (c.name, *_aliases(c)[:1])])
+        if name.endswith("_1") and self.find(name[:-2]):
+            hint += " For a kernel on several columns, name them all, with commas between them."
         for fact in {fact for column in self.columns for fact in column.origin.facts}:
             hint += f" Note that {fact}." * fact.startswith("obsm")
         for column in self.columns:
