@@ -162,7 +162,7 @@ def _keyed(
     """
 
     def lines(chosen: Keys) -> Array | None:
-        theirs = [np.where(allowed, each.labels(), None) for _, each in chosen]
+        theirs = [np.where(allowed, each.labels(), np.array(None)) for _, each in chosen]
         return _lines_of([each.labels() for each, _ in chosen], theirs) if chosen else None
 
     keys = _keys(table, metadata)

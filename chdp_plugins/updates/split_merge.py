@@ -36,6 +36,10 @@ is the product of
 For an empty component g is the prior and W = 1. Where g is exact, W is the marginal likelihood.
 The anchors and the order of the rows are equally likely in both directions, and cancel.
 
+**Many attempts.** Few splits or merges of real clusters are accepted, so chains meet only if many
+are tried. Given ``attempts``, the normal family runs steps 1 to 3 of split_merge in a compiled
+loop and passes on the promising ones. ``likelihoods.normal.screen`` has the further factor of R.
+
 **Sources.** The anchors are those of Jain and Neal (2004), "A split-merge Markov chain Monte Carlo
 procedure for the Dirichlet process mixture model", J. Comput. Graph. Stat. 13, 158–182. Step 3 is
 the sequential allocation of Dahl and Newcomb (2022), "Sequentially allocated merge-split samplers
@@ -44,17 +48,18 @@ for conjugate Bayesian nonparametric models", doi:10.1080/00949655.2021.1998502.
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import attrs
 import numpy as np
 from numpy.random import Generator
 from scipy.special import gammaln
 
-from chdp_core import Array, ComponentPosterior, Model, Params, State, Stats, Step, moves
+from chdp_core import Array, ChdpError, ComponentPosterior, Model, Params, State, Stats, Step, moves
 from chdp_core.numerics import LogGamma, accept, compiled, features
 from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
 from chdp_plugins.known_kinds import log_factor
+from chdp_plugins.options import positive
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.posterior import Fitter
 from chdp_plugins.updates.trials import log_allocation, with_values
@@ -72,6 +77,8 @@ _FULL_URN = 1e30
 # Laplace's method makes an attempt dear, and with many coordinates too rough to be accepted. By
 # default it gets this share of the turns, up to so many coordinates.
 _LAPLACE_SHARE, _LAPLACE_COORDINATES = 0.03, 20
+# Screened attempts on more rows than this, or than n / J, are thinned to cost no more.
+_FEW_ROWS = 50.0
 # What birth_death tells ``reshare`` of the counts: only which of the two components are in use.
 _MERGED, _DIVIDED = np.array([[1, 0]]), np.array([[1, 1]])
 
@@ -138,18 +145,22 @@ def choose_pair(rng: Generator, state: State) -> Pair | None:
     second = int(first + rng.integers(1, len(z))) % len(z)
     anchors = [first, second]
     j, k = z[anchors].tolist()
-    splitting = j == k
-    if splitting:
+    if j == k:
         empty = _empty_components(state)
         if not len(empty):
             return None
         k = int(empty[rng.integers(len(empty))])
     others = (z == j) | (z == k)
     others[anchors] = False
-    rows = np.concatenate([anchors, rng.permutation(np.flatnonzero(others))])
+    return _pair(state, k, np.concatenate([anchors, rng.permutation(np.flatnonzero(others))]))
+
+
+def _pair(state: State, k: int, rows: Array) -> Pair:
+    z = state["z"]
+    j = int(z[rows[0]])
     return Pair(
         components=[j, k],
-        splitting=splitting,
+        splitting=bool(z[rows[1]] == j),
         rows=rows,
         group=state.model.weights.data.group[rows],
         log_kernel=state["log_kernel"][rows[:, None], [j, k]],
@@ -304,7 +315,9 @@ def _even_shape(state: State, pair: Pair, shape: Array) -> Array:
     return shape.mean(axis=-1, keepdims=True)
 
 
-def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Proposal:
+def _with_weights_integrated(
+    rng: Generator, state: State, pair: Pair, sides: Sides | None = None
+) -> _Proposal:
     """split_merge. A row's odds for a side are about (N_jd + a_j) K_ij / (1 + S_jd)."""
     shape = moves.gamma_shape(state)[..., pair.components]
     log_rate = np.logaddexp(0.0, moves.log_exposure(state)[:, pair.components])
@@ -317,14 +330,39 @@ def _with_weights_integrated(rng: Generator, state: State, pair: Pair) -> _Propo
         """The pair's factors of log P. ``pull`` brings the power −N_jd of 1 + S_jd."""
         return (gammaln(count + a) - gammaln(a) - a * log_rate).sum() + _sum_chosen(pull, side)
 
-    urns = np.maximum(_even_shape(state, pair, shape), np.full(log_rate.shape, _LEAST_URN))
-    urns[pair.group[:2], [0, 1]] += 1
-    sides = propose_sides(rng, state, pair, pull, urns)
+    if sides is None:
+        urns = np.maximum(_even_shape(state, pair, shape), np.full(log_rate.shape, _LEAST_URN))
+        urns[pair.group[:2], [0, 1]] += 1
+        sides = propose_sides(rng, state, pair, pull, urns)
     before, after = counts(pair.before), counts(sides.after)
     shared = propose_global_weights(rng, state, pair, before, after)
     proposed = log_target(sides.after, after, shared.shape)
     present = log_target(pair.before, before, shape)
     return _Proposal(sides, shared, group_weights={}, allocation=proposed - present)
+
+
+@moves.on_complete_rows
+def _screened(rng: Generator, state: State, attempts: int) -> Stats:
+    """split_merge in two stages, of which the likelihood runs the first."""
+    model, size = state.model, len(state["z"])
+    plugin: Any = model.likelihood.plugin
+    first_to_pass = plugin.screen_pairs(state.data, state.params(model.likelihood))
+    group, log_rate = model.weights.data.group, np.logaddexp(0.0, moves.log_exposure(state))
+    pull = state["log_kernel"] - log_rate[group]
+    # The first stage must not depend on p, which the second may change.
+    even = {name: np.full(model.components, -np.log(model.components)) for name in _reshared(model)}
+    shape = (moves.gamma_shape(state, even) + np.zeros_like(log_rate)).sum(axis=1) / size
+    most_rows, remaining, total = max(_FEW_ROWS, size / model.components), attempts, np.zeros(3)
+    while remaining > 0:
+        weights = group, pull, np.ascontiguousarray(state["counts"].T, float), shape
+        remaining, k, rows, side, log_ratio = first_to_pass(
+            rng, remaining, most_rows, state["z"], weights
+        )
+        if remaining >= 0:
+            pair = _pair(state, k, rows)
+            sides = Sides(side * pair.splitting, log_ratio)
+            total += _decide(rng, state, pair, partial(_with_weights_integrated, sides=sides))
+    return Stats(total[0], attempts, total[2])
 
 
 def _with_fresh_weights(rng: Generator, state: State, pair: Pair) -> _Proposal:
@@ -432,17 +470,32 @@ class SplitMerge(_ClusterMove):
     """Splits a cluster or merges two, given ξ and with q integrated out. Suits broad kernels.
 
     Attributes:
-        probability: of an attempt in any one sweep. Default: 100 / n, within 0.05 and 0.25.
+        probability: of running in any one sweep. Default: 100 / n, within 0.05 and 0.25.
+        attempts: for the normal family, so many screened attempts each time, and not a plain one.
     """
 
     name: ClassVar[str] = "split_merge"
     stage: ClassVar[moves.Stage] = moves.Stage.SPLIT
     bounds: ClassVar[tuple[float, float]] = (0.05, 0.25)
+    attempts: int | None = attrs.field(default=None, validator=positive)
 
     def steps(self, model: Model) -> Iterator[Step]:
-        if moves.has_gamma_weights(model):
-            reads, writes = list(moves.XI_READS), _reshared(model)
-            yield from self._steps(model, _with_weights_integrated, reads, writes, ["log_q"])
+        if not moves.has_gamma_weights(model):
+            return
+        traits, attempts = model.likelihood.traits, self.attempts or 0
+        if attempts and (traits.family != "normal" or "screen_pairs" in traits.lost):
+            raise ChdpError(
+                "split_merge takes attempts only with the likelihoods gaussian, regression and "
+                f"var, not with {traits.plugin.name}. Leave that key out."
+            )
+
+        def screened(rng: Generator, state: State) -> Stats | None:
+            is_due = self.due(rng, model) and len(model.data) > 1
+            return _screened(rng, state, attempts) if is_due else None
+
+        reads, writes = list(moves.XI_READS), _reshared(model)
+        for step in self._steps(model, _with_weights_integrated, reads, writes, ["log_q"]):
+            yield attrs.evolve(step, run=screened) if attempts else step
 
 
 @attrs.frozen

@@ -6,7 +6,7 @@ import attrs
 import numpy as np
 import pytest
 
-from chdp_core import State
+from chdp_core import ChdpError, State
 from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check, run_checks
 from chdp_core.testing.cases import Case, joint_draw
@@ -142,6 +142,24 @@ def test_whole_sweep_with_batches(likelihood):
 )
 def test_split_merge_in_every_sweep(companions):
     check(SplitMerge(probability=1.0), *companions, only=["audit", "geweke"], effort=1.5)
+
+
+@pytest.mark.parametrize(
+    "companions",
+    [
+        pytest.param([stock.BELL, stock.in_batches(stock.SHARING)], marks=SLOW),
+        pytest.param([stock.DDP, stock.SERIES], marks=RARE),
+    ],
+    ids=label,
+)
+def test_screened_splits_and_merges(companions):
+    check(SplitMerge(probability=1.0, attempts=12), *companions, only=["audit", "geweke"])
+
+
+def test_attempts_are_refused_outside_the_normal_family():
+    model = Case.around(SplitMerge, [stock.FACTOR]).model
+    with pytest.raises(ChdpError, match="not with factor"):
+        Scheduler(model, add=[SplitMerge(attempts=5)])
 
 
 @pytest.mark.parametrize(

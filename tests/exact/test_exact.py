@@ -60,6 +60,13 @@ def test_the_default_sweep(case):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize("case", ["chdp_gaussian", "hdp_gaussian"])
+def test_screened_splits_and_merges(case):
+    screened = {"name": "split_merge", "attempts": 20, "probability": 1.0}
+    assert_matches(case, run(case, {"sampler.replace": {"split_merge": screened}}))
+
+
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("case", THIN)
 def test_the_papers_sweep(case):
     assert_matches(case, run(case, {"sampler.sweep": "paper", "sampler.thin": THIN[case]}))

@@ -1,6 +1,7 @@
 """The linear model that the three normal likelihoods are; they differ in the design matrix."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar, Literal, Self
 
 import attrs
@@ -12,7 +13,7 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Upda
 from chdp_core.numerics import InverseWishart, MatrixNormal, filled, rounding_step
 from chdp_core.traits import Traits, Turns
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
-from chdp_plugins.likelihoods.normal import loops, updates
+from chdp_plugins.likelihoods.normal import loops, screen, updates
 from chdp_plugins.likelihoods.normal.priors import (
     LogUniform,
     Sharing,
@@ -66,6 +67,7 @@ class LinearNormal(Batched):
         updates=_MODEL,
         component_posterior=_MODEL,
         split_in_turn=_MODEL,
+        screen_pairs=(*_MODEL, "split_in_turn"),
         start=_MODEL,
         impute=_MODEL,
         mean=("simulate",),
@@ -302,6 +304,13 @@ class LinearNormal(Batched):
         table = whitened.table.take(rows, axis=0)
         roots = np.array([whitened.prior_root] * 2)
         return loops.split_in_turn(tuple(turns), table, roots, whitened.dof, len(data.responses))
+
+    def screen_pairs(self, data: Data, params: Params) -> Callable[..., Any]:
+        """``screen.first_to_pass`` on these rows. It is for ``split_merge`` alone."""
+        whitened = self.whitened_rows(data, params).given(params)
+        inverse = loops.solve_lower(whitened.prior_root, np.eye(len(whitened.prior)))
+        table, size = whitened.table @ inverse.T, len(data.responses)
+        return partial(screen.first_to_pass, table=table, dof=float(whitened.dof), g=size)
 
     def updates(self, sweep: str) -> list[Update]:
         given_z = [updates.NormalGibbs(), *self._batch_updates(updates.NormalShifts())]
