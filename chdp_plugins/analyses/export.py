@@ -3,6 +3,7 @@
 import io
 import json
 import math
+import os
 import re
 from collections.abc import Iterable, Mapping
 from os import PathLike
@@ -38,7 +39,7 @@ _NUMBER = re.compile(r"\s*[+-](?:\d+[.,]?\d*|[.,]\d+)(?:[eE][+-]?\d+)?\s*")
 
 def spare_study(path: Path) -> None:
     """Refuse a path that is, or leads to, one of a study's results."""
-    for each in (path, path.resolve()):
+    for each in (path, Path(os.path.realpath(path))):
         if each.name.casefold() in STUDY_RESULTS and (each.parent / WORK / "study").exists():
             raise ChdpError(f"{path} is among a study's results. Choose another name.")
 

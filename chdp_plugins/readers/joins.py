@@ -153,17 +153,15 @@ def _varies_within(column: Column, lines: Array) -> bool:
     return bool(values.groupby(lines[lines >= 0]).nunique().gt(1).any())
 
 
-def _keyed(
-    table: Sheet, metadata: Sheet, group: str | None, allowed: Array | bool = True
-) -> tuple[Keys, Array | None]:
-    """The key columns, and each row's line among those ``allowed``.
+def _keyed(table: Sheet, metadata: Sheet, group: str | None) -> tuple[Keys, Array | None]:
+    """The key columns, and each row's line.
 
     A sample sheet needs only the group's columns, and any that vary within a group.
     """
 
     def lines(chosen: Keys) -> Array | None:
-        theirs = [np.where(allowed, each.labels(), np.array(None)) for _, each in chosen]
-        return _lines_of([each.labels() for each, _ in chosen], theirs) if chosen else None
+        ours, theirs = ([pair[side].labels() for pair in chosen] for side in (0, 1))
+        return _lines_of(ours, theirs) if chosen else None
 
     keys = _keys(table, metadata)
     chosen = _of_group(table, keys, group)
@@ -180,47 +178,61 @@ def _of_group(table: Sheet, keys: Keys, group: str | None) -> Keys:
     return own if len(own) == len(parts) else []
 
 
-def _naming_file(columns: Iterable[Array], path: Path | None, label: str) -> Iterator[Array]:
-    """Which lines name the file, with or without its folders and extension, by each column."""
+def _naming_file(column: Array, path: Path | None, label: str) -> Iterator[Array]:
+    """Which lines name the file: with some of its folders or by its label; then in any folder."""
+    codes, labels = pd.factorize(column)
+    names = [each.replace("\\", "/").casefold() for each in labels]
     tails = [f"/{each}".casefold() for each in (Path(path or "").absolute().as_posix(), label)]
-    for column in columns if path else ():
-        codes, labels = pd.factorize(column, use_na_sentinel=False)
-        names = [str(each).replace("\\", "/").casefold() for each in labels]
-        for is_it in (
-            [any(tail.endswith(f"/{name}") for tail in tails) for name in names],
-            [tails[0].endswith(f"/{name.rpartition('/')[2]}") for name in names],
-        ):
-            if any(is_it):
-                yield np.array(is_it)[codes]
+    for is_it in (
+        [any(tail.endswith(f"/{name}") for tail in tails) for name in names],
+        [tails[0].endswith(f"/{name.rpartition('/')[2]}") for name in names],
+    ):
+        yield np.array([*is_it, False])[codes] & bool(path)
 
 
 def _by_file(table: Sheet, metadata: Sheet, path: Path | None, label: str) -> Array | None:
     """By the one line that names the file."""
-    if metadata.length != table.length:
-        for is_it in _naming_file(naming_columns(metadata), path, label):
+    for column in naming_columns(metadata) if metadata.length != table.length else ():
+        for is_it in _naming_file(column, path, label):
             if is_it.sum() == 1:
                 return np.full(table.length, np.argmax(is_it))
     return None
 
 
-def _keyed_within_file(
-    table: Sheet, metadata: Sheet, path: Path | None, label: str, group: str | None
-) -> tuple[Keys, Array | None]:
-    """Like ``_keyed``, but where the lines name files, those of other files match no row."""
-    keys, rows = _keyed(table, metadata, group)
-    if not keys or (rows is not None and len(np.unique(rows[rows >= 0])) == table.length):
-        return keys, rows
-    others = [each for each in metadata.columns if not table.find(each.name)]
-    named = (
-        each.labels() for each in (metadata.row_names, *others) if each and each.holds_labels()
-    )
-    allowed = next(_naming_file(named, path, label), None)
-    if allowed is None:
-        return keys, rows
-    if allowed.sum() == 1 and not _of_group(table, keys, group):
-        # The line is the whole file's. A column may share its name by chance, as "time" does.
-        return keys, None
-    return _keyed(table, metadata, group, allowed)
+def for_each_file(metadata: Sheet, files: Sequence[tuple[Path | None, str]]) -> list[Sheet]:
+    """The metadata of each file, by its path and label: the other files' lines are blank.
+
+    The column of files is the one that names most of them. Since any label may equal a file's by
+    chance, it must give their extensions or have "file" in its heading.
+    """
+
+    names = tuple(path.name.casefold() for path, _ in files if path)
+
+    def named(column: Column) -> Array:
+        """(files, lines) whether each line names each file."""
+        codes, labels = pd.factorize(column.labels())
+        says_so = "file" in column.name.casefold()
+        if not (says_so or any(each.casefold().endswith(names) for each in labels)):
+            return np.zeros((len(files), 1), bool)
+        labels = np.array([*labels, None], object)
+        both = [[*_naming_file(labels, path, label if says_so else "")] for path, label in files]
+        exact, loose = np.swapaxes(both, 0, 1)
+        return np.where(exact.any(axis=0), exact, loose)[:, codes]
+
+    columns = [each for each in (metadata.row_names, *metadata.columns) if each]
+    columns = [each for each in columns if each.holds_labels() or "file" in each.name.casefold()]
+    owners = max(map(named, columns), key=lambda each: each.any(axis=1).sum(), default=None)
+    if owners is None or not owners.any():
+        return [metadata] * len(files)
+    sheets = []
+    for (path, label), own in zip(files, owners, strict=True):
+        lines = np.where(own | ~owners.any(axis=0), np.arange(metadata.length, dtype=np.int32), -1)
+        if lines.max() < 0:
+            raise ChdpError(f"{metadata.name} has no line for {path or label}. Give it one.")
+        taken = [each.take(lines) for each in metadata.columns]
+        row_names = metadata.row_names and metadata.row_names.take(lines)
+        sheets.append(attrs.evolve(metadata, columns=taken, row_names=row_names))
+    return sheets
 
 
 def _beside(table: Sheet, metadata: Sheet, rows: Array, keys: Keys) -> Sheet:
@@ -237,7 +249,7 @@ def _beside(table: Sheet, metadata: Sheet, rows: Array, keys: Keys) -> Sheet:
                         f"{ours.name!r} of {metadata.name} is not used, since that of {table.name} "
                         "varies among the rows of one line. To use both, rename one."
                     )
-            elif keys and not _has_fractions(ours):
+            elif (keys or metadata.length < table.length) and not _has_fractions(ours):
                 for row in np.flatnonzero((rows >= 0) & (ours.labels() != added[-1].labels()))[:1]:
                     warn(f"{metadata.name} overrules {ours.name!r}, first in {ours.place(row)}.")
     joined = attrs.evolve(table, name=f"{table.name} or {metadata.name}", columns=[*own, *added])
@@ -296,12 +308,17 @@ def with_metadata(
 
     Unless they are the ``whole`` of it, it is no error that the metadata has none of them.
     """
-    keys, keyed = _keyed_within_file(table, metadata, path, label, group)
+    keys, keyed = _keyed(table, metadata, group)
     rows = keyed
     if _matched(keyed) < table.length or metadata.length >= table.length:
         with suppress(*[ChdpError] * (_matched(keyed) > 0)):
             rows = max(_by_name(table, metadata, label), keyed, key=_matched)
     ways = {"the rows' names": rows, first_few(own.name for own, _ in keys): keyed}
+    are_numbers = not (_of_group(table, keys, group) or any(own.holds_labels() for own, _ in keys))
+    if rows is keyed and are_numbers and 0 < _matched(keyed) < table.length:
+        # A measurement may share a heading by chance, as a cytometer's time does with a sheet's.
+        ways["the files' names"] = by_file = _by_file(table, metadata, path, label)
+        rows = keyed if by_file is None else by_file
     if not _matched(rows):
         others = _by_value(table, metadata, group), _by_file(table, metadata, path, label)
         ways |= {"a column with the same labels": others[0], "the files' names": others[1]}

@@ -19,6 +19,7 @@ from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import is_path
 from chdp_core.recipe.structure import build
 from chdp_core.traits import Traits
+from chdp_plugins.readers.joins import for_each_file
 from chdp_plugins.readers.matrix import (
     Matrix,
     as_counts,
@@ -198,7 +199,12 @@ class Opener:
         options = attrs.evolve(options, response=_pieces(options.response or ()) or None)
         wanted = options, [*self.columns, *whole], _pieces(self.responses), self.as_counts
         listed = zip(sources, tables * len(sources), _file_names(sources), strict=False)
-        return [Request(_located(each), *wanted, table, file) for each, table, file in listed]
+        requests = [Request(_located(each), *wanted, table, file) for each, table, file in listed]
+        if len(tables) == len(sources) or tables[0] is None:
+            return requests
+        sheets = for_each_file(tables[0], [(each.path, each.label) for each in requests])
+        pairs = zip(requests, sheets, strict=True)
+        return [attrs.evolve(request, metadata=sheet) for request, sheet in pairs]
 
     def shapes(self) -> list[tuple[int, int]] | None:
         """Each source's rows and columns, if they can all be read in parts."""

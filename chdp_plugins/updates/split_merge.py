@@ -486,7 +486,7 @@ class SplitMerge(_ClusterMove):
         if attempts and (traits.family != "normal" or "screen_pairs" in traits.lost):
             raise ChdpError(
                 "split_merge takes attempts only with the likelihoods gaussian, regression and "
-                f"var, not with {traits.plugin.name}. Leave that key out."
+                f"var, and without --sticky; not with {traits.plugin.name}. Leave that key out."
             )
 
         def screened(rng: Generator, state: State) -> Stats | None:

@@ -88,6 +88,18 @@ def test_a_files_line_spares_a_column_that_varies_within_it(tmp_path):
     assert table.numbers("time").tolist() == [0, 24] * 40
 
 
+@pytest.mark.parametrize("arm", [["u", "v"], ["v", "u"], [None, "u.csv"]])
+def test_a_label_that_happens_to_name_a_file_changes_no_join(tmp_path, arm):
+    files = [
+        saved(tmp_path, TABLE[TABLE["site"] == site].to_csv(index=False), name)
+        for site, name in zip("pq", ("u.csv", "v.csv"), strict=True)
+    ]
+    sheet = {"site": ["p", "q"], "arm": arm, "file": ["u.csv", "v.csv"], "dose": [1, 2]}
+    assert read_table(files, metadata=sheet).numbers("dose").tolist() == [1] * 20 + [2] * 20
+    with pytest.raises(chdp.ChdpError, match=r"no line for .*v\.csv"):
+        read_table(files, metadata={"site": ["p", "q"], "file": "u.csv"})
+
+
 def test_a_stray_cell_in_one_column_leaves_the_others_overruled():
     rows = TABLE.assign(visit=[2] + [1] * 39, arm="old")
     sheet = {"site": ["p", "q"], "visit": [1, 1], "arm": ["new", "old"]}

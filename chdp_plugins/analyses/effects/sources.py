@@ -18,7 +18,7 @@ from chdp_core.recipe.job import Job
 from chdp_core.recipe.options import DataOptions
 from chdp_core.recipe.rows import distinct, in_natural_order, indices
 from chdp_core.recipe.spec import is_path, override
-from chdp_core.runs.folder import RunFolder
+from chdp_core.runs.folder import WORK, RunFolder
 from chdp_core.runs.results import open_fit
 from chdp_plugins.analyses.effects.changes import Census, Changes, Rows, design_of, effect_options
 from chdp_plugins.analyses.effects.sentences import sentences
@@ -299,7 +299,7 @@ def write_effects(
         raise ChdpError(f"{out} is a folder. Name a CSV file for the effects.")
     if (folder := RunFolder(source)).holds_run:
         require_unclaimed(out, folder, fit := open_fit(folder), inputs[1:])
-    elif RunFolder(out.parent).owns(out):
+    elif RunFolder(out.parent).owns(out) or WORK in out.parts:
         raise ChdpError(f"{out} is one of a run's own files. Choose another name.")
     spare_inputs([out], inputs)
     spare_study(out)
