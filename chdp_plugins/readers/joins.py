@@ -24,6 +24,8 @@ from chdp_plugins.readers.tables.sheets import Sheet, Sheets
 # A barcode, and what tools put around it: a sample's name before, "-1" or "_2" after.
 _AFFIXED = re.compile(r"(.*?)([ACGT]{8,})(.*)")
 Keys = list[tuple[Column, Column]]  # Each of the rows' columns, with the metadata's.
+Files = Sequence[tuple[Path | None, str]]  # Each input's path and label.
+_FILE = re.compile(r"(?i)(?<!pro)file")
 _SEARCHED = 20_000  # Names among which the nearest is sought; more would take seconds.
 
 
@@ -190,45 +192,62 @@ def _naming_file(column: Array, path: Path | None, label: str) -> Iterator[Array
         yield np.array([*is_it, False])[codes] & bool(path)
 
 
-def _by_file(table: Sheet, metadata: Sheet, path: Path | None, label: str) -> Array | None:
-    """By the one line that names the file."""
-    for column in naming_columns(metadata) if metadata.length != table.length else ():
+def _by_file(
+    table: Sheet, metadata: Sheet, path: Path | None, label: str, whole: bool
+) -> Array | None:
+    """By the one line that names the file, unless there may be a line for each of its rows."""
+    for column in naming_columns(metadata):
+        if whole and table.length == metadata.length == pd.notna(column).sum():
+            continue
         for is_it in _naming_file(column, path, label):
             if is_it.sum() == 1:
                 return np.full(table.length, np.argmax(is_it))
     return None
 
 
-def for_each_file(metadata: Sheet, files: Sequence[tuple[Path | None, str]]) -> list[Sheet]:
-    """The metadata of each file, by its path and label: the other files' lines are blank.
+def _owners(column: Column, files: Files) -> Array:
+    """(files, lines) whether each line names each file. It has no lines if none does."""
+    codes, labels = pd.factorize(column.labels())
+    ends = tuple(
+        each.casefold() for path, label in files if path for each in (path.name, label) if each
+    )
+    if not any(each.casefold().endswith(ends) for each in labels):
+        return np.zeros((len(files), 0), bool)
+    labels = np.array([*labels, None], object)
+    exact, loose = np.swapaxes([[*_naming_file(labels, *file)] for file in files], 0, 1)
+    return np.take(np.where(exact.any(axis=0), exact, loose), codes, axis=1)
 
-    The column of files is the one that names most of them. Since any label may equal a file's by
-    chance, it must give their extensions or have "file" in its heading.
+
+def _column_of_files(metadata: Sheet, files: Files) -> tuple[Column, Array] | None:
+    """The column that names all the files that any does, with its ``_owners``.
+
+    Any label may equal a file's by chance, so it must give extensions or say "file" in its heading.
     """
+    bare = [(path, "") for path, _ in files]
+    found, named = [], np.zeros(len(files), bool)
+    for column in (each for each in (metadata.row_names, *metadata.columns) if each):
+        says_so = bool(_FILE.search(column.name))
+        if says_so or column.holds_labels():
+            owners = _owners(column, files)
+            named |= owners.any(axis=1)
+            if owners.any() and (says_so or _owners(column, bare).any()):
+                found.append((column, owners))
+    found = [each for each in found if np.array_equal(each[1].any(axis=1), named)]
+    # The plainest heading wins, as "file" does over "control_file".
+    found.sort(key=lambda each: (not _FILE.search(each[0].name), len(each[0].name)))
+    return next(iter(found), None)
 
-    names = tuple(path.name.casefold() for path, _ in files if path)
 
-    def named(column: Column) -> Array:
-        """(files, lines) whether each line names each file."""
-        codes, labels = pd.factorize(column.labels())
-        says_so = "file" in column.name.casefold()
-        if not (says_so or any(each.casefold().endswith(names) for each in labels)):
-            return np.zeros((len(files), 1), bool)
-        labels = np.array([*labels, None], object)
-        both = [[*_naming_file(labels, path, label if says_so else "")] for path, label in files]
-        exact, loose = np.swapaxes(both, 0, 1)
-        return np.where(exact.any(axis=0), exact, loose)[:, codes]
-
-    columns = [each for each in (metadata.row_names, *metadata.columns) if each]
-    columns = [each for each in columns if each.holds_labels() or "file" in each.name.casefold()]
-    owners = max(map(named, columns), key=lambda each: each.any(axis=1).sum(), default=None)
-    if owners is None or not owners.any():
+def for_each_file(metadata: Sheet, files: Files) -> list[Sheet]:
+    """The metadata as each file sees it, with the lines of other files left blank."""
+    found = all(path for path, _ in files) and _column_of_files(metadata, files)
+    if not found:
         return [metadata] * len(files)
-    sheets = []
-    for (path, label), own in zip(files, owners, strict=True):
-        lines = np.where(own | ~owners.any(axis=0), np.arange(metadata.length, dtype=np.int32), -1)
+    of_any, sheets = pd.isna(found[0].labels()), []
+    for (path, _), own in zip(files, found[1], strict=True):
+        lines = np.where(own | of_any, np.arange(metadata.length, dtype=np.int32), -1)
         if lines.max() < 0:
-            raise ChdpError(f"{metadata.name} has no line for {path or label}. Give it one.")
+            raise ChdpError(f"{metadata.name} has no line for {path}. Give it one.")
         taken = [each.take(lines) for each in metadata.columns]
         row_names = metadata.row_names and metadata.row_names.take(lines)
         sheets.append(attrs.evolve(metadata, columns=taken, row_names=row_names))
@@ -317,10 +336,10 @@ def with_metadata(
     are_numbers = not (_of_group(table, keys, group) or any(own.holds_labels() for own, _ in keys))
     if rows is keyed and are_numbers and 0 < _matched(keyed) < table.length:
         # A measurement may share a heading by chance, as a cytometer's time does with a sheet's.
-        ways["the files' names"] = by_file = _by_file(table, metadata, path, label)
+        ways["the files' names"] = by_file = _by_file(table, metadata, path, label, whole)
         rows = keyed if by_file is None else by_file
     if not _matched(rows):
-        others = _by_value(table, metadata, group), _by_file(table, metadata, path, label)
+        others = _by_value(table, metadata, group), _by_file(table, metadata, path, label, whole)
         ways |= {"a column with the same labels": others[0], "the files' names": others[1]}
         rows = next((each for each in (*others, rows, keyed) if each is not None), None)
     if rows is None:
