@@ -11,12 +11,13 @@ from chdp_plugins.kernels.gaussian.marginal_loops import (
     TILT,
     WIDEN,
     Curve,
-    Rows,
     apply_map,
     log_likelihood,
 )
+from chdp_plugins.kernels.marginal import Rows
 from chdp_plugins.kernels.paper import allowed_centres, truncated_normal
-from chdp_plugins.kernels.periodic import periodic_log_kernel, resultant
+from chdp_plugins.kernels.periodic import marginal as periodic
+from chdp_plugins.kernels.periodic.waves import periodic_log_kernel, resultant
 from chdp_plugins.updates.split_merge import allocate_in_turn
 from chdp_plugins.weights.gamma import component_term, hierarchy_term
 
@@ -59,7 +60,7 @@ def test_the_marginal_likelihood_of_a_curve(rng, spread):
     x, rows = rng.random(2500), rng.normal(0, spread, (4, 2500))
     w = -1 - (x - 0.3) ** 2 / (2 * np.exp(-4)) + rows[3]
     terms = np.logaddexp(rows[0], w + rows[2]) - np.logaddexp(rows[1], w)
-    found = log_likelihood(Curve(-1.0, 0.3, -4.0), Rows(x, *rows), 7, 2400)
+    found = log_likelihood(Curve(-1.0, 0.3, -4.0), Rows(x, *rows, np.empty(2500)), 7, 2400)
     assert found == pytest.approx(terms[7:2400].sum(), rel=1e-11)
 
 
@@ -83,6 +84,19 @@ def test_a_map_about_the_pivot_keeps_what_it_says(move):
     moved = apply_map(move, curve, 0.3, 0.7).curve
     kept = np.isclose(height_and_slope(moved), height_and_slope(curve))
     assert kept.tolist() == [True, move == BEND]
+
+
+@pytest.mark.parametrize("move", [periodic.LEVEL, periodic.TURN, periodic.WIDEN, periodic.STRETCH])
+def test_a_map_of_a_wave_is_reversible_and_keeps_volume(move):
+    def mapped(wave, step):
+        return np.array(periodic.apply_map(move, periodic.Wave(*wave), step, 0.6, 0.45))
+
+    wave = np.array([-1.0, 0.3, -0.5, -2.0])
+    moved = mapped(wave, 0.4)
+    assert abs(moved[1]) <= 0.5
+    np.testing.assert_allclose(mapped(moved, -0.4), wave)
+    slopes = [(mapped(wave + step, 0.4) - moved) / 1e-7 for step in 1e-7 * np.eye(4)]
+    assert np.linalg.det(slopes) == pytest.approx(1, abs=1e-5)
 
 
 def test_the_allowed_centres_are_those_that_keep_every_row_under_its_ceiling(rng):

@@ -8,7 +8,7 @@ means r_j and h_j have, given θ, the Gamma shapes a_j and the spreads s² and m
     × Π_jd Normal(x*_jd | r_j, s²) Normal(log σ²_jd | h_j, m²)        prior of the kernel
     × Π_j Normal(r_j | μ_r, σ_r²) Normal(h_j | μ_h, σ_h²)             prior of the means.
 
-A design shifts each group's r_j and h_j. With z fixed, f_ij is 1 where z_i = j and 0 elsewhere.
+A design shifts each group's r_j and h_j. ``kernels.marginal`` computes the likelihood.
 
 **Proposals and ratios.** Steps ε are symmetric about zero. For each visited component:
 
@@ -32,23 +32,17 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
-from chdp_core import Array, Model, Params, Part, State, Stats, Step
-from chdp_core.moves import Stage, gamma_shape, has_gamma_weights, other_kernels, parts_in
+from chdp_core import Model, Params, Part, State, Stats, Step
+from chdp_core.moves import Stage, has_gamma_weights, parts_in
 from chdp_core.numerics import adapted_scale, tune_scale
 from chdp_plugins.kernels.gaussian import marginal_loops
 from chdp_plugins.kernels.hierarchy import shifts
+from chdp_plugins.kernels.marginal import Given, marginal_step
 from chdp_plugins.options import positive
 
-# A component with a smaller share of the global weight than this seldom holds rows. It is visited
-# with a small chance, which rises to 1 as the rows fall to ``_FEW_ROWS`` and visits become cheap.
-_MINOR_SHARE = 0.005
-_MINOR_CHANCE = 0.03
-_FEW_ROWS = 30
 # By default, rounds × rows is about this, within the bounds below.
 _ROW_BUDGET = 1000
 _FEWEST_ROUNDS, _MOST_ROUNDS = 2, 8
-# With z held, the moves leave out one more sweep between their turns for each so many rows.
-_REFIT_ROWS = 50_000
 # Where warm-up starts, for a covariate scaled to [0, 1].
 _FIRST_SCALE = 0.3
 _FIRST_PIVOT = 0.5
@@ -57,7 +51,6 @@ _PIVOT_RATE = 0.1
 # A little under the 0.44 that suits one normal coordinate, which favours longer steps.
 _ACCEPTANCE = 0.35
 _KERNEL_VARIABLES = ("centre", "log_bandwidth", "centre_mean", "log_bandwidth_mean")
-_NO_MATRIX = np.empty((0, 0))
 
 
 def _two_level(part: Part, params: Params, name: str) -> marginal_loops.TwoLevel:
@@ -94,42 +87,19 @@ class GaussianMarginal:
 
     def _step(self, model: Model, part: Part) -> Step:
         label = f"{self.name}:{part.plugin.covariate}"
-        order, starts = part.data.by_group
-        x = part.x[order]
         layout = part.shape("centre")
-        rounds = self.rounds or min(max(_ROW_BUDGET // len(x), _FEWEST_ROUNDS), _MOST_ROUNDS)
-        minor_chance = max(_MINOR_CHANCE, _FEW_ROWS / len(x))
-        held: Array | None = None
-        if "z" in model.fixed:
-            held = np.where(
-                np.equal.outer(model.fixed["z"], range(part.components)), 0.0, marginal_loops.NEVER
-            )
+        rounds = self.rounds or min(max(_ROW_BUDGET // len(part.x), _FEWEST_ROUNDS), _MOST_ROUNDS)
 
-        # The refit is read for θ, which these moves do not touch.
-        interval = 1 if held is None else 1 + len(x) // _REFIT_ROWS
-
-        def run(rng: Generator, state: State) -> Stats | None:
-            if state.sweep % interval:
-                return None
+        def move(rng: Generator, state: State, given: Given) -> Stats:
             params = state.params(part)
-            shape = gamma_shape(state) + np.zeros(layout)
-            log_f = np.ascontiguousarray(state["log_likelihood"] if held is None else held)
-            rest = other_kernels(state, part)
-            log_rest = _NO_MATRIX if rest is None else np.ascontiguousarray(rest)
-            given = marginal_loops.Given(x, order, starts, log_f, log_rest)
             copies = {name: params[name].copy() for name in _KERNEL_VARIABLES}
-            values = marginal_loops.Values(log_q=state["log_q"].copy(), **copies)
+            values = marginal_loops.Values(log_q=given.log_q, **copies)
             priors = marginal_loops.Priors(
-                shape,
+                given.shape,
                 centre=_two_level(part, params, "centre"),
                 log_bandwidth=_two_level(part, params, "log_bandwidth"),
             )
-            # The choice rests on the shapes alone, which these moves do not change.
-            is_major = (shape > _MINOR_SHARE * shape.sum(axis=1, keepdims=True)).any(axis=0)
-            visit = is_major | (rng.random(len(is_major)) < minor_chance)
             tuning = marginal_loops.Tuning(
-                np.flatnonzero(visit),
-                np.flatnonzero(~visit),
                 scale=adapted_scale(state, label, _FIRST_SCALE, (*layout, marginal_loops.SCALES)),
                 pivot=adapted_scale(state, f"{label} pivot", _FIRST_PIVOT, layout).copy(),
                 pivot_rate=_PIVOT_RATE if state.adapting else 0.0,
@@ -143,16 +113,7 @@ class GaussianMarginal:
                 state.tuning[f"{label} pivot"] = tuning.pivot
                 acceptance = np.nan_to_num(record.acceptance, nan=_ACCEPTANCE)
                 tune_scale(state, label, acceptance, _ACCEPTANCE)
-            state["log_q"] = values.log_q
-            state.write(part, {name: getattr(values, name) for name in _KERNEL_VARIABLES})
+            state.write(part, copies)
             return Stats(*record.tally)
 
-        reads = [*model.weights.keys, *part.keys.values(), "log_kernel"]
-        return Step(
-            label,
-            run,
-            reads=[*reads, "log_likelihood" if held is None else "z"],
-            writes=["log_q", *map(part.key, _KERNEL_VARIABLES)],
-            integrates_out=["z"] if held is None else [],
-            takes_masked=True,
-        )
+        return marginal_step(label, model, part, _KERNEL_VARIABLES, move)
