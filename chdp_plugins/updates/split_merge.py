@@ -276,10 +276,15 @@ def _log_labels(state: State, pair: Pair, side: Array) -> float:
 
 
 @moves.on_complete_rows
-def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> Stats:
-    """Propose all but θ, then θ, and accept or reject the whole."""
+def _decide(
+    rng: Generator, state: State, pair: Pair, propose: _Proposing, screened: bool = False
+) -> Stats:
+    """Propose all but θ, then θ, and accept or reject the whole.
+
+    The screen counts the exact ``responses`` among the ``sides``, so after it θ can wait.
+    """
     proposal = propose(rng, state, pair)
-    theta = propose_theta(rng, state, pair, proposal.sides.after)
+    theta = Theta({}, 0.0) if screened else propose_theta(rng, state, pair, proposal.sides.after)
     allocation = proposal.allocation
     sides = proposal.sides.log_ratio
     global_weights = proposal.global_weights.log_ratio
@@ -288,8 +293,10 @@ def _decide(rng: Generator, state: State, pair: Pair, propose: _Proposing) -> St
     taken, stats = accept(rng, allocation + sides + global_weights + responses + labels)
     if taken:
         drawn = dict(theta.drawn)
-        if not pair.splitting:  # The emptied component's θ is not in the ratio, so it can wait.
-            drawn[pair.components[1]] = posterior_of(state, pair.rows[:0]).draw(rng)
+        for side, j in enumerate(pair.components):
+            if j not in drawn:  # An emptied component's θ is never in the ratio.
+                rows = np.sort(pair.rows[proposal.sides.after == side])
+                drawn[j] = posterior_of(state, rows).draw(rng)
         z = state["z"].copy()
         z[pair.rows] = np.take(pair.components, proposal.sides.after)
         state["z"] = z
@@ -361,7 +368,8 @@ def _screened(rng: Generator, state: State, attempts: int) -> Stats:
         if remaining >= 0:
             pair = _pair(state, k, rows)
             sides = Sides(side * pair.splitting, log_ratio)
-            total += _decide(rng, state, pair, partial(_with_weights_integrated, sides=sides))
+            propose = partial(_with_weights_integrated, sides=sides)
+            total += _decide(rng, state, pair, propose, True)
     return Stats(total[0], attempts, total[2])
 
 

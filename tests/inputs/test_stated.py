@@ -103,9 +103,10 @@ def test_a_label_that_happens_to_name_a_file_changes_no_join(tmp_path, arm):
 def test_a_sheet_may_list_more_files_and_as_many_lines_as_a_file_has_rows(tmp_path):
     files = [saved(tmp_path, TABLE[:3].to_csv(index=False), name) for name in ("u.csv", "v.csv")]
     sheet = {"profile": [*"vuw"], "file": ["u.csv", "v.csv", "w.csv"], "dose": [1, 2, 3]}
-    assert read_table(files, metadata=sheet).numbers("dose").tolist() == [1, 1, 1, 2, 2, 2]
+    table = read_table(files, response="a", metadata=sheet)
+    assert table.numbers("dose").tolist() == [1, 1, 1, 2, 2, 2]
     with pytest.warns(chdp.ChdpWarning, match="1 row.* not in"):
-        table = read_table(files, metadata=sheet | {"site": [*"ppq"]})
+        table = read_table(files, response="a", metadata=sheet | {"site": [*"ppq"]})
     np.testing.assert_array_equal(table.numbers("dose"), [1, np.nan, 1, 2, np.nan, 2])
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 
 from chdp_core import ChdpError, ChdpWarning, Data
 from chdp_plugins.likelihoods.gaussian import Gaussian
-from chdp_plugins.likelihoods.normal.loops import posterior_roots, student_constant, student_kernel
+from chdp_plugins.likelihoods.normal import collapsed
 from chdp_plugins.likelihoods.regression import Regression
 from chdp_plugins.likelihoods.var import Var
 from tests.support import small_data, small_model
@@ -47,14 +47,33 @@ def test_the_evidence_is_the_matrix_t_density_and_the_product_of_predictives(par
         expected
     )
     whitened = part.plugin.whiten(data)
-    for sign in (1, -1):  # From the factor without each row, and from the one with it.
-        total = -7 * np.log(np.pi)
-        for i in range(7):
-            z = np.zeros(i + (sign < 0), int)
-            _, roots, _ = posterior_roots(whitened.table, z, 1, whitened.prior)
-            total += student_constant(roots[0], dof + i, 2)
-            total += student_kernel(roots, 0, whitened.table, i, dof + i, 2, sign, np.empty(6))
-        assert total == pytest.approx(expected)
+    sides = np.zeros(6, int), np.zeros(6), np.zeros(6, int), np.ones((1, 2)), np.empty(0)
+    prior, order = (whitened.inverse_root, whitened.dof, 2), np.array([0, 7, 1, 2, 3, 4, 5, 6])
+    both = collapsed.split_in_turn(sides, whitened.table, order, prior)[1] - 8 * np.log(np.pi)
+    other = part.plugin.component_posterior(data, {}, np.array([7])).log_evidence
+    assert both == pytest.approx(expected + other)
+
+
+def test_rows_are_reallocated_by_their_exact_conditionals(part):
+    """Each turn uses what the earlier ones have made of the clusters, one of which empties."""
+    data, rng = part.data, np.random.default_rng(0)
+    whitened, z = part.plugin.whiten(data), np.arange(len(data)) % 2
+    z[0] = 2
+    rows, uniform = np.tile(np.arange(len(z)), 3), rng.random(3 * len(z))
+
+    def evidence(members):
+        return part.plugin.component_posterior(data, {}, np.flatnonzero(members)).log_evidence
+
+    expected, pull = z.copy(), rng.normal(0, 3, (len(rows), 4))
+    for i, own, chance in zip(rows, pull, uniform, strict=True):
+        expected[i], alone = -1, np.arange(len(z)) == i
+        gain = [evidence((expected == j) | alone) - evidence(expected == j) for j in range(4)]
+        odds = (np.bincount(expected[~alone], minlength=4) + 0.5) * np.exp(own + gain)
+        expected[i] = np.searchsorted(odds.cumsum(), chance * odds.sum())
+    weights = np.bincount(z, minlength=4)[None] * 1.0, np.full((1, 4), 0.5)
+    turns, prior = (rows, 0 * rows, pull, uniform), (whitened.prior_root, whitened.dof, 2)
+    collapsed.reallocate(z, turns, weights, whitened.table, whitened.posterior(z, 4), prior)
+    np.testing.assert_array_equal(z, expected)
 
 
 @pytest.mark.parametrize(

@@ -13,10 +13,9 @@ from chdp_core import Array, ChdpError, Data, Derivation, Params, Quantity, Upda
 from chdp_core.numerics import InverseWishart, MatrixNormal, filled, rounding_step
 from chdp_core.traits import Traits, Turns
 from chdp_plugins.likelihoods.batches.prior import EFFECT, Batched
-from chdp_plugins.likelihoods.normal import loops, screen, updates
+from chdp_plugins.likelihoods.normal import collapsed, loops, screen, updates
 from chdp_plugins.likelihoods.normal.priors import (
     LogUniform,
-    Sharing,
     known_values,
     least_squares,
     residual_covariance,
@@ -24,6 +23,7 @@ from chdp_plugins.likelihoods.normal.priors import (
     unrounded,
     within_variances,
 )
+from chdp_plugins.likelihoods.normal.sharing import Sharing
 from chdp_plugins.options import numbers, sized, with_defaults
 
 # J₀, the paper's guess at the number of clusters among which Φ₀ shares the pooled covariance out.
@@ -244,8 +244,7 @@ class LinearNormal(Batched):
         within = within_variances(whitened.table[:, predictors:], z)
         above = self.sharing(data).start(within, predictors)
         given = whitened.given(above)
-        _, *posterior = loops.posterior_roots(given.table, z, size, given.prior)
-        return shifts | above | given.draw(rng, *posterior)
+        return shifts | above | given.draw(rng, *given.posterior(z, size))
 
     def log_density(self, data: Data, params: Params) -> Array:
         data, coef, cov = self.unshifted(data, params), params["coef"], params["cov"]
@@ -301,15 +300,13 @@ class LinearNormal(Batched):
 
     def split_in_turn(self, data: Data, params: Params, rows: Array, turns: Turns) -> float:
         whitened = self.whitened_rows(data, params).given(params)
-        table = whitened.table.take(rows, axis=0)
-        roots = np.array([whitened.prior_root] * 2)
-        return loops.split_in_turn(tuple(turns), table, roots, whitened.dof, len(data.responses))
+        prior = whitened.inverse_root, float(whitened.dof), len(data.responses)
+        return collapsed.split_in_turn(tuple(turns), whitened.table, rows, prior)[0]
 
     def screen_pairs(self, data: Data, params: Params) -> Callable[..., Any]:
         """``screen.first_to_pass`` on these rows. It is for ``split_merge`` alone."""
         whitened = self.whitened_rows(data, params).given(params)
-        inverse = loops.solve_lower(whitened.prior_root, np.eye(len(whitened.prior)))
-        table, size = whitened.table @ inverse.T, len(data.responses)
+        table, size = whitened.table @ whitened.inverse_root.T, len(data.responses)
         return partial(screen.first_to_pass, table=table, dof=float(whitened.dof), g=size)
 
     def updates(self, sweep: str) -> list[Update]:

@@ -26,16 +26,17 @@ from numpy.random import Generator
 
 from chdp_core import Array
 from chdp_core.numerics import compiled
-from chdp_plugins.likelihoods.normal.loops import cholesky, posterior_roots, split_in_turn
+from chdp_plugins.likelihoods.normal.collapsed import split_in_turn
+from chdp_plugins.likelihoods.normal.loops import cholesky, posterior_roots
 
-_compiled = compiled(error_model="numpy")
+_inner = compiled(error_model="numpy", no_cpython_wrapper=True)
 _MARGIN = 1.0
 _RIVALS = 256.0  # The most rows among which the second anchor is the nearest.
 _SMALL_SIDE = 5
 _URN = 0.5  # What a side's urn starts with.
 
 
-@_compiled
+@_inner
 def _anchors(rng: Generator, table: Array) -> tuple[int, int]:
     size, width = table.shape
     first, second, nearest = int(rng.random() * size), 0, np.inf
@@ -48,21 +49,33 @@ def _anchors(rng: Generator, table: Array) -> tuple[int, int]:
     return first, second
 
 
-@_compiled
-def _log_guess(root: Array, counts: Array, shape: Array, dof: float, g: int) -> float:
-    """A cluster's term of l, from its factor, its (D,) counts and a row's (D,) share of shape."""
-    size, p, total = counts.sum(), len(root) - g, 0.0
+@_inner
+def _log_evidence(root: Array, size: float, dof: float, g: int) -> float:
+    """A cluster's log marginal likelihood, from its factor and its number of rows."""
+    p, total = len(root) - g, 0.0
     for a in range(len(root)):
         total -= (g if a < p else dof + size) * math.log(root[a, a])
     for a in range(g):
         total += math.lgamma((dof + size - a) / 2) - math.lgamma((dof - a) / 2)
-    for d in range(len(counts)):
-        if counts[d]:
-            total += math.lgamma(counts[d] + size * shape[d]) - math.lgamma(size * shape[d])
     return total
 
 
-@_compiled
+@_inner
+def _log_weights(first: Array, second: Array, shape: Array) -> float:
+    """The weights' term of l in a split, from the sides' (D,) counts and a row's share of shape."""
+    total, one, two = 0.0, first.sum(), second.sum()
+    for d, share in enumerate(shape):
+        for count, size, sign in (
+            (first[d], one, 1),
+            (second[d], two, 1),
+            (first[d] + second[d], one + two, -1),
+        ):
+            if count:
+                total += sign * (math.lgamma(count + size * share) - math.lgamma(size * share))
+    return total
+
+
+@_inner
 def _rows_of(rng: Generator, z: Array, first: int, second: int, size: int) -> Array:
     """The anchors, and then the other rows of their components in random order."""
     rows, done = np.empty(size, np.int64), 2
@@ -76,7 +89,7 @@ def _rows_of(rng: Generator, z: Array, first: int, second: int, size: int) -> Ar
     return rows
 
 
-@_compiled
+@_inner
 def _divide(
     rng: Generator,
     rows: Array,
@@ -84,32 +97,22 @@ def _divide(
     drawn: bool,
     odds: Array,
     data: tuple[Array, Array, int],
-    dof: float,
-    g: int,
-) -> tuple[float, Array, Array]:
-    """Draw or score ``side``. Returns log Q, the sides' factors and their (2, D) counts."""
+    prior: tuple[Array, float, int],
+) -> tuple[float, float]:
+    """Draw or score ``side``. Returns log Q and the sides' log marginal likelihood."""
     table, group, groups = data
-    own, own_group = np.empty((len(rows), table.shape[1])), np.empty(len(rows), np.int64)
+    own_group, urns = np.empty(len(rows), np.int64), np.full((groups, 2), _URN)
     uniform = np.empty(len(rows) - 2 if drawn else 0)
-    urns, roots = np.full((groups, 2), _URN), np.zeros((2, table.shape[1], table.shape[1]))
     for turn in range(len(rows)):
         own_group[turn] = group[rows[turn]]
-        for a in range(table.shape[1]):
-            own[turn, a] = table[rows[turn], a]
     for turn in range(len(uniform)):
         uniform[turn] = rng.random()
     for each in range(2):
         urns[own_group[each], each] += 1
-        for a in range(table.shape[1]):
-            roots[each, a, a] = 1.0
-    turns = side[2:], odds[2:], own_group[2:], urns, uniform
-    log_chance, counts = split_in_turn(turns, own, roots, dof, g), np.zeros((2, groups))
-    for turn in range(len(rows)):
-        counts[side[turn], own_group[turn]] += 1
-    return log_chance, roots, counts
+    return split_in_turn((side[2:], odds[2:], own_group[2:], urns, uniform), table, rows, prior)
 
 
-@_compiled
+@_inner
 def _joint_root(first: Array, second: Array) -> Array:
     """The factor of two clusters together, from their sums, each of which holds the prior."""
     sums = np.empty_like(first)
@@ -119,7 +122,7 @@ def _joint_root(first: Array, second: Array) -> Array:
     return cholesky(sums)
 
 
-@_compiled
+@compiled(error_model="numpy")
 def first_to_pass(
     rng: Generator,
     attempts: int,
@@ -141,11 +144,14 @@ def first_to_pass(
 
     Returns:
         The attempts that remain, or −1 if none passed; the component k; the rows; their sides in
-        the divided state; and the log of the factors ``sides`` and s(reverse) / s(forward).
+        the divided state; and the log of ``sides`` × ``responses`` × s(reverse) / s(forward).
     """
     group, pull, counts, shape = weights
-    sums, roots, sizes = posterior_roots(table, z, len(counts), np.eye(table.shape[1]))
-    empty, data = np.flatnonzero(sizes == 0), (table, group, len(shape))
+    prior, data = (np.eye(table.shape[1]), dof, g), (table, group, len(shape))
+    sums, roots, sizes = posterior_roots(table, z, len(counts), prior[0])
+    empty, evidence = np.flatnonzero(sizes == 0), np.zeros(len(sizes))
+    for j in np.flatnonzero(sizes):
+        evidence[j] = _log_evidence(roots[j], sizes[j], dof, g)
     for remaining in range(attempts - 1, -1, -1):
         first, second = _anchors(rng, table)
         j, k = int(z[first]), int(z[second])
@@ -160,31 +166,28 @@ def first_to_pass(
         for turn, i in enumerate(rows):
             side[turn], odds[turn] = z[i] == k, pull[i, k] - pull[i, j]
         side[1] = 1
+        # ``responses`` and ``gain`` are for the divided state over the merged one.
         if splitting:
-            log_chance, parts, held = _divide(rng, rows, side, splitting, odds, data, dof, g)
-            gain = _log_guess(parts[0], held[0], shape, dof, g)
-            gain += _log_guess(parts[1], held[1], shape, dof, g)
-            gain -= _log_guess(roots[j], counts[j], shape, dof, g)
+            log_chance, apart = _divide(rng, rows, side, splitting, odds, data, prior)
+            responses = apart - evidence[j]
         else:
-            gain = _log_guess(roots[j], counts[j], shape, dof, g)
-            gain += _log_guess(roots[k], counts[k], shape, dof, g)
-            gain -= _log_guess(_joint_root(sums[j], sums[k]), counts[j] + counts[k], shape, dof, g)
-        moved = 0
-        for turn in range(size):
-            if side[turn]:
-                gain, moved = gain + odds[turn], moved + 1
-        if rng.random() * _SMALL_SIDE > min(moved, size - moved):
+            together = _log_evidence(_joint_root(sums[j], sums[k]), float(size), dof, g)
+            responses = evidence[j] + evidence[k] - together
+        held, gain = np.zeros((2, len(shape))), responses
+        for turn, i in enumerate(rows):
+            held[side[turn], group[i]] += 1
+            gain += odds[turn] if side[turn] else 0.0
+        if rng.random() * _SMALL_SIDE > min(held[0].sum(), held[1].sum()):
             continue
-        if splitting:
-            sides = math.log(len(empty)) - log_chance
-            guess = gain + sides
-        elif -gain > least:  # Q is at most 1, so most merges fail before it is found.
-            log_chance = _divide(rng, rows, side, splitting, odds, data, dof, g)[0]
-            sides = log_chance - math.log(len(empty) + 1)
-            guess = sides - gain
-        else:
-            continue
+        gain += _log_weights(held[0], held[1], shape)
+        if not splitting:
+            if -gain <= least:  # Q is at most 1, so most merges fail before it is found.
+                continue
+            log_chance = _divide(rng, rows, side, splitting, odds, data, prior)[0]
+        sign = 1 if splitting else -1
+        sides = sign * (math.log(len(empty) + (not splitting)) - log_chance)
+        guess = sign * gain + sides
         if guess > least:
             screen = min(0.0, _MARGIN - guess) - min(0.0, _MARGIN + guess)
-            return remaining, k, rows, side, sides + screen
+            return remaining, k, rows, side, sides + sign * responses + screen
     return -1, 0, empty, empty, 0.0

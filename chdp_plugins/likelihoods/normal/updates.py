@@ -22,7 +22,7 @@ from scipy.special import gammaln
 from chdp_core import Array, Model, Params, Part, State, Step, moves
 from chdp_plugins.known_kinds import kinds_of_rows
 from chdp_plugins.likelihoods.batches.prior import EFFECT, shift_steps
-from chdp_plugins.likelihoods.normal import loops, priors
+from chdp_plugins.likelihoods.normal import collapsed, loops, sharing
 from chdp_plugins.options import positive
 
 _LEAST_TURNS = 30
@@ -56,6 +56,10 @@ class Whitened:
         root[p:, p:] *= np.sqrt(params["cov_factor"])
         return Whitened(self.table, self.coef_mean, self.coef_root, self.dof, root @ root.T, root)
 
+    def posterior(self, z: Array, components: int) -> tuple[Array, Array]:
+        """Each component's factor and number of rows."""
+        return loops.posterior_roots(self.table, z, components, self.prior)[1:]
+
     def draw(self, rng: Generator, roots: Array, counts: Array) -> dict[str, Array]:
         responses = self.coef_mean.shape[1]
         chi_squares = 2 * rng.standard_gamma(
@@ -64,6 +68,11 @@ class Whitened:
         noise = rng.standard_normal((*roots.shape[:2], responses))
         coef, cov = loops.draw_from_roots(roots, chi_squares, noise)
         return {"coef": self.coef_mean + self.coef_root @ coef, "cov": cov}
+
+    @property
+    def inverse_root(self) -> Array:
+        """That of the prior's factor."""
+        return loops.solve_lower(self.prior_root, np.eye(len(self.prior)))
 
     def log_constant(self, root: Array, count: int) -> float:
         """The log normalising constant of the posterior with this factor."""
@@ -121,7 +130,7 @@ class NormalGibbs:
     def steps(self, model: Model) -> Iterator[Step]:
         part = model.likelihood
 
-        learned = [key for key in priors.NAMES if key in part.keys and key not in model.fixed]
+        learned = [key for key in sharing.NAMES if key in part.keys and key not in model.fixed]
 
         @moves.on_complete_rows
         def run(rng: Generator, state: State) -> None:
@@ -130,10 +139,7 @@ class NormalGibbs:
             elif learned:
                 state["cov_factor"] = _draw_factor(rng, state)
             whitened = _whitened(state)
-            _, *found = loops.posterior_roots(
-                whitened.table, state["z"], part.components, whitened.prior
-            )
-            state.write(part, whitened.draw(rng, *found))
+            state.write(part, whitened.draw(rng, *whitened.posterior(state["z"], part.components)))
 
         if moves.parts_in(model, "normal"):
             yield Step(self.name, run, reads=["z", *part.keys], writes=["coef", "cov", *learned])
@@ -153,14 +159,8 @@ def _learn_sharing(rng: Generator, state: State, learned: list[str]) -> None:
     coef = np.linalg.inv(whitened.coef_root) @ (params["coef"][occupied] - whitened.coef_mean)
     params = prior.given_components(rng, params, coef, params["cov"][occupied], learned)
     if "cov_sharing" in learned:
-        given, p = whitened.given(params), len(whitened.coef_root)
-        sums, roots, counts = loops.posterior_roots(
-            given.table, state["z"], part.components, given.prior
-        )
-        # What is left of the responses' scatter once the coefficients have had their share.
-        explained = roots[occupied, p:, :p]
-        scatter = sums[occupied, p:, p:] - given.prior[p:, p:] - explained @ explained.mT
-        params["cov_sharing"] = prior.draw_sharing(rng, params, scatter, counts[occupied])
+        roots, counts = whitened.given(params).posterior(state["z"], part.components)
+        params["cov_sharing"] = prior.draw_sharing(rng, params, roots[occupied], counts[occupied])
     state.write(part, {name: params[name] for name in learned})
 
 
@@ -202,7 +202,6 @@ class NormalReallocate(moves.Occasional):
         @moves.on_complete_rows
         def move(rng: Generator, state: State) -> None:
             whitened, z = _whitened(state), state["z"].copy()
-            posterior = loops.posterior_roots(whitened.table, z, part.components, whitened.prior)
             rows = rng.choice(len(z), min(self.rows, len(z)), replace=False)
             rows = np.tile(rows, max(1, _LEAST_TURNS // len(rows)))
             rows = rows[kinds_of_rows(model.data)[rows] < 0]  # Labelled rows stay where they are.
@@ -210,7 +209,7 @@ class NormalReallocate(moves.Occasional):
                 state["log_kernel"][rows]
                 - np.logaddexp(0.0, moves.log_exposure(state))[group[rows]]
             )
-            loops.reallocate(
+            collapsed.reallocate(
                 z,
                 (rows, group[rows], pull, rng.random(len(rows))),
                 (
@@ -218,11 +217,11 @@ class NormalReallocate(moves.Occasional):
                     moves.gamma_shape(state) + np.zeros(state["counts"].shape),
                 ),
                 whitened.table,
-                posterior,
-                (whitened.prior_root[None], whitened.dof, len(state.data.responses)),
+                whitened.posterior(z, part.components),
+                (whitened.prior_root, whitened.dof, len(state.data.responses)),
             )
             state["z"] = z
-            state.write(part, whitened.draw(rng, *posterior[1:]))
+            state.write(part, whitened.draw(rng, *whitened.posterior(z, part.components)))
 
         if moves.parts_in(model, "normal") and moves.has_gamma_weights(model):
             yield Step(

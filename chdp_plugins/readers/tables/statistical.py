@@ -20,9 +20,11 @@ def read_statistical(
     A column whose values all have labels holds those, unless ``data.types`` calls it a number.
     """
     encoding = {"encoding": options.encoding} if options.encoding and kind != "por" else {}
+    # Older versions of the library do not export the second.
+    errors = library.ReadstatError, getattr(library, "PyreadstatError", library.ReadstatError)
     try:
         frame, about = getattr(library, f"read_{kind}")(str(path), **encoding)
-    except (library.ReadstatError, library.PyreadstatError, UnicodeError) as error:
+    except (*errors, UnicodeError) as error:
         raise ChdpError(
             f"Cannot read {file} as .{kind}: {error}. It may be cut short, or need data.encoding."
         ) from None
