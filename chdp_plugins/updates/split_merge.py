@@ -37,8 +37,8 @@ For an empty component g is the prior and W = 1. Where g is exact, W is the marg
 The anchors and the order of the rows are equally likely in both directions, and cancel.
 
 **Many attempts.** Few splits or merges of real clusters are accepted, so chains meet only if many
-are tried. Given ``attempts``, the normal family runs steps 1 to 3 of split_merge in a compiled
-loop and passes on the promising ones. ``likelihoods.normal.screen`` has the further factor of R.
+are tried. So the normal family runs steps 1 to 3 of split_merge in a compiled loop, and passes on
+the promising ones. ``likelihoods.normal.screen`` has the further factor of R.
 
 **Sources.** The anchors are those of Jain and Neal (2004), "A split-merge Markov chain Monte Carlo
 procedure for the Dirichlet process mixture model", J. Comput. Graph. Stat. 13, 158–182. Step 3 is
@@ -59,7 +59,6 @@ from chdp_core import Array, ChdpError, ComponentPosterior, Model, Params, State
 from chdp_core.numerics import LogGamma, accept, compiled, features
 from chdp_core.traits import FitsComponents, Reshares, SplitsInTurn, Turns
 from chdp_plugins.known_kinds import log_factor
-from chdp_plugins.options import positive
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.posterior import Fitter
 from chdp_plugins.updates.trials import log_allocation, with_values
@@ -79,6 +78,7 @@ _FULL_URN = 1e30
 _LAPLACE_SHARE, _LAPLACE_COORDINATES = 0.03, 20
 # Screened attempts on more rows than this, or than n / J, are thinned to cost no more.
 _FEW_ROWS = 50.0
+_ATTEMPTS = (4, 100)
 # What birth_death tells ``reshare`` of the counts: only which of the two components are in use.
 _MERGED, _DIVIDED = np.array([[1, 0]]), np.array([[1, 1]])
 
@@ -348,6 +348,10 @@ def _with_weights_integrated(
     return _Proposal(sides, shared, group_weights={}, allocation=proposed - present)
 
 
+def _most_rows(model: Model) -> float:
+    return max(_FEW_ROWS, len(model.data) / model.components)
+
+
 @moves.on_complete_rows
 def _screened(rng: Generator, state: State, attempts: int) -> Stats:
     """split_merge in two stages, of which the likelihood runs the first."""
@@ -359,7 +363,7 @@ def _screened(rng: Generator, state: State, attempts: int) -> Stats:
     # The first stage must not depend on p, which the second may change.
     even = {name: np.full(model.components, -np.log(model.components)) for name in _reshared(model)}
     shape = (moves.gamma_shape(state, even) + np.zeros_like(log_rate)).sum(axis=1) / size
-    most_rows, remaining, total = max(_FEW_ROWS, size / model.components), attempts, np.zeros(3)
+    most_rows, remaining, total = _most_rows(model), attempts, np.zeros(3)
     while remaining > 0:
         weights = group, pull, np.ascontiguousarray(state["counts"].T, float), shape
         remaining, k, rows, side, log_ratio = first_to_pass(
@@ -473,37 +477,63 @@ class _ClusterMove(moves.Occasional):
         )
 
 
+def can_screen(model: Model) -> bool:
+    """Whether split_merge has a first stage for this model."""
+    traits = model.likelihood.traits
+    is_normal = traits.family == "normal" and "screen_pairs" not in traits.lost
+    return is_normal and moves.has_gamma_weights(model)
+
+
 @attrs.frozen
 class SplitMerge(_ClusterMove):
     """Splits a cluster or merges two, given ξ and with q integrated out. Suits broad kernels.
 
     Attributes:
-        probability: of running in any one sweep. Default: 100 / n, within 0.05 and 0.25.
-        attempts: for the normal family, so many screened attempts each time, and not a plain one.
+        probability: of running in any one sweep. Default: 100 / n, within 0.05 and 0.25; with
+            screened attempts, 1,000 / n and at least 0.05.
+        attempts: for the normal family, the screened attempts each time; 0 makes one plain attempt.
+            Default: twice the square of the responses, within 4 and 100, and fewer on many rows.
     """
 
     name: ClassVar[str] = "split_merge"
     stage: ClassVar[moves.Stage] = moves.Stage.SPLIT
     bounds: ClassVar[tuple[float, float]] = (0.05, 0.25)
-    attempts: int | None = attrs.field(default=None, validator=positive)
+    attempts: int | None = attrs.field(
+        default=None, validator=attrs.validators.optional(attrs.validators.ge(0)), kw_only=True
+    )
 
     def steps(self, model: Model) -> Iterator[Step]:
         if not moves.has_gamma_weights(model):
             return
-        traits, attempts = model.likelihood.traits, self.attempts or 0
-        if attempts and (traits.family != "normal" or "screen_pairs" in traits.lost):
+        if self.attempts and not can_screen(model):
             raise ChdpError(
                 "split_merge takes attempts only with the likelihoods gaussian, regression and "
-                f"var, and without --sticky; not with {traits.plugin.name}. Leave that key out."
+                f"var, and without --sticky; not with {model.likelihood.plugin.name}. Leave that "
+                "key out."
             )
+        attempts = _usual_attempts(model) if self.attempts is None else self.attempts
+        turns = _Screening(self.probability)
 
         def screened(rng: Generator, state: State) -> Stats | None:
-            is_due = self.due(rng, model) and len(model.data) > 1
+            is_due = turns.due(rng, model) and len(model.data) > 1
             return _screened(rng, state, attempts) if is_due else None
 
         reads, writes = list(moves.XI_READS), _reshared(model)
         for step in self._steps(model, _with_weights_integrated, reads, writes, ["log_q"]):
             yield attrs.evolve(step, run=screened) if attempts else step
+
+
+class _Screening(moves.Occasional):
+    rows_per_run: ClassVar[int] = 1000
+
+
+def _usual_attempts(model: Model) -> int:
+    """With more responses, rows cross between clusters less freely, and more rests on this move."""
+    if not can_screen(model):
+        return 0
+    fewest, most = _ATTEMPTS
+    wanted = min(2 * len(model.data.responses) ** 2, most)
+    return max(round(wanted * _FEW_ROWS / _most_rows(model)), fewest)
 
 
 @attrs.frozen

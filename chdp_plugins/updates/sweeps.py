@@ -10,13 +10,14 @@ from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.moves import Elliptical, Hamiltonian
 from chdp_plugins.updates.laplace.posterior import FittedStart
 from chdp_plugins.updates.search import ClusterSearch
-from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge
+from chdp_plugins.updates.split_merge import BirthDeath, SplitMerge, can_screen
 from chdp_plugins.updates.swap import Swap
 from chdp_plugins.updates.weights import KernelRefresh, Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
 # Beside the shaped moves, the walk is left with clusters that were born after warm-up.
 _RESTS = 7
+_SELDOM = 0.02
 
 
 @hookimpl
@@ -28,7 +29,7 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     updates += [update for update in own_updates(model, name) if update not in updates]
     if name == "default":
         brought = {update.name for update in updates}
-        updates += [move for move in _BOLD_MOVES if move.name not in brought]
+        updates += [_as_needed(move, model) for move in _BOLD_MOVES if move.name not in brought]
         if model.steps_of(Swap()):
             updates.append(Swap())
     left = unserved(model, updates)
@@ -40,6 +41,12 @@ def chdp_sweep(name: str, model: Model) -> list[Update] | None:
     if model.data.kinds is not None:
         updates.append(KnownKinds())
     return in_stages(updates)
+
+
+def _as_needed(move: Update, model: Model) -> Update:
+    """With no kernels, screened splits do nearly all of birth_death's work."""
+    is_spare = isinstance(move, BirthDeath) and can_screen(model) and not model.factors
+    return BirthDeath(probability=_SELDOM) if is_spare else move
 
 
 def _shaped_moves(model: Model, left: list[str]) -> list[Update]:

@@ -49,7 +49,7 @@ def test_wider_tables_get_a_longer_warm_up(monkeypatch):
     monkeypatch.undo()
     rows = table().assign(c=lambda t: t["a"] ** 2)
     specs = (spec_from_arguments(response=names) for names in ("a,b,c", "a,b,c,x"))
-    assert [prepare(spec, rows).recipe.sampler.warmup for spec in specs] == [400, 1000]
+    assert [prepare(spec, rows).recipe.sampler.warmup for spec in specs] == [400, 500]
 
 
 def test_the_saved_recipe_repeats_the_run(tmp_path):

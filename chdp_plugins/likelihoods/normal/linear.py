@@ -52,7 +52,7 @@ def covariance(name: str, value: Any, size: int) -> Array:
 
 def _warmup(responses: int) -> int | None:
     """With more responses, small clusters take longer to come and go."""
-    return 1000 if responses > 3 else None
+    return 500 if responses > 3 else None
 
 
 @attrs.frozen(kw_only=True)
