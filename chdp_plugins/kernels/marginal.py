@@ -172,7 +172,7 @@ class Sums(NamedTuple):
 
     Attributes:
         earlier: (2, n) over the components that are already moved, or are not visited.
-        later: (V, 2, n) over those that come after each visited one.
+        later: (V + 1, 2, n) over the visited components from each one on.
         total, own: (2, n) room for both together, and for one component's terms.
         log_f, log_rest: (V, n), sorted by group.
     """
@@ -245,15 +245,24 @@ def begin_visits(given: Given) -> Sums:
     count, visited = len(given.x), given.visited
     log_f = _by_component(given.log_f, given.order, visited)
     log_kernel = _by_component(given.log_kernel, given.order, visited)
-    later, own = np.full((len(visited), 2, count), _EMPTY_SUM), np.empty((2, count))
-    for place in range(len(visited) - 1, 0, -1):
+    later, own = np.full((len(visited) + 1, 2, count), _EMPTY_SUM), np.empty((2, count))
+    for place in range(len(visited) - 1, -1, -1):
         for d in range(len(given.starts) - 1):
             for i in range(given.starts[d], given.starts[d + 1]):
                 own[1, i] = given.log_q[d, visited[place]] + log_kernel[place, i]
                 own[0, i] = own[1, i] + log_f[place, i]
-        _log_add(later[place - 1], later[place], own)
+        _log_add(later[place], later[place + 1], own)
     log_rest = _by_component(given.log_rest, given.order, visited)
     return Sums(_held_sums(given), later, np.empty((2, count)), own, log_f, log_rest)
+
+
+@inner
+def all_together(given: Given, sums: Sums) -> Rows:
+    """Before any visit: the visited components as one, whose summed weights are ``log_rest``."""
+    for i in range(len(given.x)):
+        sums.own[0, i] = sums.later[0, 0, i] - sums.later[0, 1, i]
+    held, weights = sums.earlier, sums.later[0, 1]
+    return Rows(given.x, held[0], held[1], sums.own[0], weights, sums.own[1])
 
 
 @inner
@@ -266,6 +275,6 @@ def visit(given: Given, sums: Sums, place: int) -> Rows:
         for which in range(2):
             for i in range(len(given.x)):
                 sums.earlier[which, i] = sums.total[which, i]
-    _log_add(sums.total, sums.earlier, sums.later[place])
+    _log_add(sums.total, sums.earlier, sums.later[place + 1])
     log_rest = sums.log_rest[place % len(sums.log_rest)]
     return Rows(given.x, sums.total[0], sums.total[1], sums.log_f[place], log_rest, sums.own[1])

@@ -78,7 +78,8 @@ _FULL_URN = 1e30
 _LAPLACE_SHARE, _LAPLACE_COORDINATES = 0.03, 20
 # Screened attempts on more rows than this, or than n / J, are thinned to cost no more.
 _FEW_ROWS = 50.0
-_ATTEMPTS = (4, 100)
+# The bounds on the usual number of attempts. A few rows can be divided in few ways, and get fewer.
+_ATTEMPTS, _ROWS_PER_ATTEMPT = (4, 100), 4
 # What birth_death tells ``reshare`` of the counts: only which of the two components are in use.
 _MERGED, _DIVIDED = np.array([[1, 0]]), np.array([[1, 1]])
 
@@ -492,7 +493,8 @@ class SplitMerge(_ClusterMove):
         probability: of running in any one sweep. Default: 100 / n, within 0.05 and 0.25; with
             screened attempts, 1,000 / n and at least 0.05.
         attempts: for the normal family, the screened attempts each time; 0 makes one plain attempt.
-            Default: twice the square of the responses, within 4 and 100, and fewer on many rows.
+            Default: twice the square of the responses, within 4 and 100,
+            and fewer if the rows are few or many.
     """
 
     name: ClassVar[str] = "split_merge"
@@ -533,7 +535,8 @@ def _usual_attempts(model: Model) -> int:
         return 0
     fewest, most = _ATTEMPTS
     wanted = min(2 * len(model.data.responses) ** 2, most)
-    return max(round(wanted * _FEW_ROWS / _most_rows(model)), fewest)
+    affordable = max(round(wanted * _FEW_ROWS / _most_rows(model)), fewest)
+    return min(affordable, 1 + len(model.data) // _ROWS_PER_ATTEMPT)
 
 
 @attrs.frozen

@@ -11,7 +11,6 @@ from chdp_core.testing import check, run_checks
 from chdp_plugins.updates.generic import AllocationWalk
 from tests.conformance import stock
 
-pytestmark = pytest.mark.slow
 Together = pytest.importorskip("chdp_example", reason="it is not installed").Together
 
 
@@ -28,10 +27,12 @@ class Tempered(Together):
         return super().law(data, params, params["power"] * log_odds, log_likelihood)
 
 
+@pytest.mark.exhaustive
 def test_an_allocation_with_a_variable():
     check(Tempered)
 
 
+@pytest.mark.slow
 def test_the_walk_alone():
     check(AllocationWalk, Tempered, stock.CATEGORY, only=["audit", "geweke"])
 
@@ -45,6 +46,7 @@ class Careless(Together):
         return attrs.evolve(law, smoothed=law.predicted)
 
 
+@pytest.mark.exhaustive
 def test_a_wrong_law_is_caught():
     (result,) = run_checks(Careless, only=["geweke"])
     assert not result.passed

@@ -10,6 +10,9 @@ from chdp_core import ChdpError, State
 from chdp_core.scheduler import Scheduler
 from chdp_core.testing import check, run_checks
 from chdp_core.testing.cases import Case, joint_draw
+from chdp_plugins.kernels import marginal
+from chdp_plugins.kernels.gaussian.marginal import GaussianMarginal
+from chdp_plugins.kernels.periodic.marginal import PeriodicMarginal
 from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch, OccupiedOnly
 from chdp_plugins.likelihoods.factor import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
@@ -53,7 +56,13 @@ def test_a_worker_gets_every_option(plugin):
 @pytest.mark.slow
 @pytest.mark.parametrize("plugin", PLUGINS, ids=label)
 def test_plugin_with_its_default_priors(plugin):
-    """Under both sweeps, if it has steps of its own for each."""
+    check(plugin, sweep="default", only=OF_CHAINS + STATISTICAL, effort=0.6)
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("plugin", PLUGINS, ids=label)
+def test_plugin_under_both_sweeps(plugin):
+    """The paper's is checked if the plugin has steps of its own for it."""
     check(plugin, only=OF_CHAINS + STATISTICAL, effort=0.6)
 
 
@@ -112,7 +121,7 @@ def test_products_of_kernels_and_a_known_period(plugins, sweep):
     check(*plugins, sweep=sweep, only=["shapes", "saving", "audit", "geweke"], effort=0.6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("update", "likelihood"), [(NormalGibbs, stock.SHARING), (FactorGibbs, stock.FACTOR)], ids=label
 )
@@ -141,7 +150,9 @@ def test_whole_sweep_with_batches(likelihood):
     ids=label,
 )
 def test_split_merge_in_every_sweep(companions):
-    check(SplitMerge(probability=1.0), *companions, only=["audit", "geweke"], effort=1.5)
+    check(
+        SplitMerge(probability=1.0, attempts=0), *companions, only=["audit", "geweke"], effort=1.5
+    )
 
 
 @pytest.mark.parametrize(
@@ -154,6 +165,19 @@ def test_split_merge_in_every_sweep(companions):
 )
 def test_screened_splits_and_merges(companions):
     check(SplitMerge(probability=1.0, attempts=12), *companions, only=["audit", "geweke"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("update", "kernel"),
+    [(GaussianMarginal, stock.BELL), (PeriodicMarginal, stock.CYCLE)],
+    ids=label,
+)
+def test_marginal_moves_that_leave_some_components_alone(monkeypatch, update, kernel):
+    """On so few rows they would visit all."""
+    for name, value in {"_FEW_ROWS": 0, "_MINOR_SHARE": 0.3, "_MINOR_CHANCE": 0.3}.items():
+        monkeypatch.setattr(marginal, name, value)
+    check(update, kernel, stock.CATEGORY, only=["audit", "geweke"])
 
 
 def test_attempts_are_refused_outside_the_normal_family():

@@ -179,7 +179,7 @@ def test_the_moves_keep_the_posterior(update, likelihood):
     check(update, likelihood, only=["audit", "saving", "geweke"], effort=0.6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_check_sees_a_wrong_slice(monkeypatch):
     """So the mass matrices are in use there."""
     monkeypatch.setattr(moves, "_log_student", lambda standard: 0.0)

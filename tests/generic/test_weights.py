@@ -180,10 +180,12 @@ BESIDE = {
     "labels": {"table": TABLE.assign(known=TABLE["truth"][::10]), "labels": "known"},
     "paper": {"sweep": "paper", "priors": "paper", "initial_clusters": 3},
 }
-PRIORS = [PitmanYor(), CommonAtoms(), StickBreaking(), own.ByArm(), own.Teams()]
+PRIORS = [
+    *(pytest.param(each, marks=SLOW) for each in (PitmanYor(), CommonAtoms(), StickBreaking())),
+    *(pytest.param(each, marks=RARE) for each in (own.ByArm(), own.Teams())),
+]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("options", BESIDE.values(), ids=BESIDE)
 @pytest.mark.parametrize("weights", PRIORS, ids=label)
 def test_beside_the_other_options(weights, options):
@@ -198,7 +200,7 @@ def test_beside_the_other_options(weights, options):
     [
         pytest.param([own.Restated(components=3, concentration=4.0)], marks=RARE),
         pytest.param([own.Restated(components=3, concentration=4.0, weight="w")], marks=SLOW),
-        pytest.param([own.Shares], marks=SLOW),
+        pytest.param([own.Shares], marks=RARE),
         pytest.param([own.ByArm], marks=SLOW),
         pytest.param([own.ByArm, CATEGORY], marks=RARE),
         pytest.param([own.Teams], marks=SLOW),
@@ -217,7 +219,7 @@ def test_exact_under_sticky_states(plugin):
     check(plugin, only=["geweke"], sticky=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_geweke_catches_a_sampler_that_ignores_a_coupling(monkeypatch):
     monkeypatch.setattr(moves, "coupled", lambda part, name, dim: [])
     (result,) = run_checks(own.Sticks, own.Even, only=["geweke"])

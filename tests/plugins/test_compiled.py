@@ -13,6 +13,7 @@ from chdp_plugins.kernels.gaussian.marginal_loops import (
     Curve,
     apply_map,
     log_likelihood,
+    times_factor,
 )
 from chdp_plugins.kernels.marginal import Rows
 from chdp_plugins.kernels.paper import allowed_centres, truncated_normal
@@ -84,6 +85,18 @@ def test_a_map_about_the_pivot_keeps_what_it_says(move):
     moved = apply_map(move, curve, 0.3, 0.7).curve
     kept = np.isclose(height_and_slope(moved), height_and_slope(curve))
     assert kept.tolist() == [True, move == BEND]
+
+
+def test_a_common_factor_multiplies_a_curve_and_has_the_stated_jacobian():
+    def log_w(curve, x):
+        return curve[0] - (x - curve[1]) ** 2 / (2 * np.exp(curve[2]))
+
+    curve, x = np.array([-1.0, 0.3, -2.0]), np.linspace(0, 1, 5)
+    moved = np.array(times_factor(Curve(*curve), 2.0, -3.0))
+    np.testing.assert_allclose(log_w(moved, x) - log_w(curve, x), 2 * x + 1.5 * x**2, atol=1e-12)
+    nudged = [times_factor(Curve(*curve + step), 2.0, -3.0) for step in 1e-7 * np.eye(3)]
+    slopes = (np.array(nudged) - moved) / 1e-7
+    assert np.log(np.linalg.det(slopes)) == pytest.approx(2 * (moved[2] - curve[2]), abs=1e-5)
 
 
 @pytest.mark.parametrize("move", [periodic.LEVEL, periodic.TURN, periodic.WIDEN, periodic.STRETCH])

@@ -125,7 +125,7 @@ def test_the_simulation_study_reaches_its_ceiling():
     assert np.mean([point_ari(pd.read_csv(file), recipe=recipe) for file in files]) >= 0.975
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_autoregression_simulation_is_recovered():
     replicates = [simulate("var", seed) for seed in range(10)]
     assert np.mean([point_ari(table, recipe=recipe) for table, recipe in replicates]) >= 0.98

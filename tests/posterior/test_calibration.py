@@ -9,8 +9,13 @@ SHORT = {"sampler.chains": 2, "sampler.warmup": 150, "sampler.draws": 150, "samp
 REPLICATES = 4
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["scales", "groups", "spells", "cycle"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("groups", "cycle")),
+        *(pytest.param(each, marks=pytest.mark.exhaustive) for each in ("scales", "spells")),
+    ],
+)
 def test_whole_fits_say_what_is_true(name):
     results = [calibration.replicate(name, SHORT, seed) for seed in range(REPLICATES)]
     true = set(calibration.CASES[name].true)

@@ -12,8 +12,6 @@ from chdp_core.recipe.job import Job, prepare
 from chdp_core.runs.start import start_state
 from tests.posterior.toys import as_dataset
 
-pytestmark = pytest.mark.slow
-
 REPLICATES, WARMUP, DRAWS = 70, 100, 400
 # The shortest interval of a few hundred dependent draws falls short by up to about this much.
 SHORTFALL = 0.02
@@ -71,6 +69,7 @@ def assert_nominal(shares):
     assert (rate <= nominal + 3.5 * error).all(), (rate, error)
 
 
+@pytest.mark.slow
 def test_weights_given_the_true_partition():
     rng, shares = np.random.default_rng(0), []
     for truth, job in replicates(rng):
@@ -86,6 +85,7 @@ def test_weights_given_the_true_partition():
     assert_nominal(shares)
 
 
+@pytest.mark.exhaustive
 def test_means_from_the_full_posterior():
     rng, shares = np.random.default_rng(0), []
     for _, (truth, job) in zip(range(REPLICATES), replicates(rng), strict=False):

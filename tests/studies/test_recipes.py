@@ -53,7 +53,7 @@ def test_four_models_takes_a_folder_of_replicates():
     assert all(set(truth.labels) == set("123") for _, truth in planned.sources.values())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_weight_priors():
     """The example package, which the tests install, has a ``stick_breaking`` of its own."""
     built_in = {"providers.weights.stick_breaking": "chdp-framework"}

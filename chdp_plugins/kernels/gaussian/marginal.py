@@ -10,7 +10,13 @@ means r_j and h_j have, given θ, the Gamma shapes a_j and the spreads s² and m
 
 A design shifts each group's r_j and h_j. ``kernels.marginal`` computes the likelihood.
 
-**Proposals and ratios.** Steps ε are symmetric about zero. For each visited component:
+**A common factor.** The weights stay as they are if all of a group's curves are multiplied by one
+exp(a + b x − c x² / 2). So only the prior holds that factor, and no single curve can change it.
+For the visited components, (b, c) takes several Metropolis steps under the prior, and a keeps Σ q
+as it is. That prior is in the coefficients of log w, where it has a further σ⁴ for each curve. The
+result is accepted with the ratio of the likelihoods, which the other components alone move from 1.
+
+**Proposals and ratios.** Steps ε are symmetric about zero. Then, for each visited component:
 
 1. In each group, draw q_jd from its prior, which lets the component enter or leave the group.
    The ratio is that of the likelihoods.

@@ -48,6 +48,8 @@ SCALES = MAPS + 2
 _JITTER_BASE = 4.0
 _LEAST_POWER = -1.3
 _POWER_RANGE = 2.0
+# A common factor takes so many steps, on this scale beside the curves' typical 1 / σ².
+_FACTOR_STEPS, _FACTOR_SCALE = 20, 0.5
 
 
 class Curve(NamedTuple):
@@ -176,12 +178,18 @@ def _store(values: Values, d: int, j: int, curve: Curve) -> None:
 
 
 @inline
-def _curve_prior(curve: Curve, d: int, j: int, values: Values, priors: Priors) -> float:
+def _kernel_prior(curve: Curve, d: int, j: int, values: Values, priors: Priors) -> float:
     centre = curve.centre - values.centre_mean[j] - priors.centre.shifts[d, j]
     centre = centre**2 / priors.centre.spread
     bandwidth = curve.log_bandwidth - values.log_bandwidth_mean[j]
     bandwidth = (bandwidth - priors.log_bandwidth.shifts[d, j]) ** 2 / priors.log_bandwidth.spread
-    return weight_prior(curve.log_q, priors.shape[d, j]) - 0.5 * (centre + bandwidth)
+    return -0.5 * (centre + bandwidth)
+
+
+@inline
+def _curve_prior(curve: Curve, d: int, j: int, values: Values, priors: Priors) -> float:
+    kernel = _kernel_prior(curve, d, j, values, priors)
+    return weight_prior(curve.log_q, priors.shape[d, j]) + kernel
 
 
 @inner
@@ -281,11 +289,83 @@ def _shift_component(
 
 
 @_compiled
+def times_factor(curve: Curve, slope: float, curvature: float) -> Curve:
+    """The curve times exp(slope · x − curvature · x² / 2). It is NaN if that has no peak."""
+    precision = math.exp(-curve.log_bandwidth)
+    pull, sharper = precision * curve.centre + slope, precision + curvature
+    rise = (pull**2 / sharper - precision * curve.centre**2) / 2
+    return Curve(curve.log_q + rise, pull / sharper, -math.log(sharper))
+
+
+@inner
+def _factor_prior(
+    slope: float, curvature: float, d: int, visited: Array, values: Values, priors: Priors
+) -> tuple[float, float]:
+    """The log prior of a common factor, with the total weight held; and the log of that total."""
+    total, shapes, top, scaled = 0.0, 0.0, -np.inf, 0.0
+    for j in visited:
+        curve = times_factor(_curve(values, d, j), slope, curvature)
+        total += _kernel_prior(curve, d, j, values, priors) + 2 * curve.log_bandwidth
+        total += priors.shape[d, j] * curve.log_q
+        shapes += priors.shape[d, j]
+        if curve.log_q > top:
+            top, scaled = curve.log_q, scaled * math.exp(top - curve.log_q) + 1
+        else:
+            scaled += math.exp(curve.log_q - top)
+    log_sum = top + math.log(scaled)
+    return total - shapes * log_sum, log_sum
+
+
+@inner
+def _move_together(
+    rng: Generator,
+    d: int,
+    given: Given,
+    later: Array,
+    rows: Rows,
+    values: Values,
+    priors: Priors,
+    record: Record,
+) -> None:
+    """Multiply all of a group's visited curves by one factor, which the data hardly notice."""
+    first, last, visited = given.starts[d], given.starts[d + 1], given.visited
+    scale = 0.0
+    for j in visited:
+        scale += _FACTOR_SCALE * math.exp(-values.log_bandwidth_mean[j]) / len(visited)
+    slope = curvature = 0.0
+    prior, log_sum = _factor_prior(slope, curvature, d, visited, values, priors)
+    level = 0.0
+    for _ in range(_FACTOR_STEPS):
+        step, bends = _draw_step(rng, scale), rng.random() < 0.5
+        new = slope + step * rng.random(), curvature + step * bends
+        new_prior, new_log_sum = _factor_prior(new[0], new[1], d, visited, values, priors)
+        if new_prior - prior > math.log(rng.random()):
+            (slope, curvature), prior, level = new, new_prior, log_sum - new_log_sum
+    for i in range(first, last):
+        rows.log_w[i] = rows.log_rest[i]
+    fit = marginal.log_likelihood(rows, first, last)
+    for i in range(first, last):
+        rows.log_w[i] += level + (slope - curvature * rows.x[i] / 2) * rows.x[i]
+    if not accept_one(rng, marginal.log_likelihood(rows, first, last) - fit, record.tally):
+        return
+    for j in visited:
+        log_q, centre, log_bandwidth = times_factor(_curve(values, d, j), slope, curvature)
+        _store(values, d, j, Curve(log_q + level, centre, log_bandwidth))
+    for place in range(1, len(visited)):
+        for which in range(2):
+            for i in range(first, last):
+                later[place, which, i] += level + (slope - curvature * rows.x[i] / 2) * rows.x[i]
+
+
+@_compiled
 def marginal_moves(
     rng: Generator, given: Given, values: Values, priors: Priors, tuning: Tuning, record: Record
 ) -> None:
     """Move the visited components in turn. It changes ``values``, the pivots and ``record``."""
     starts, sums = given.starts, marginal.begin_visits(given)
+    together = marginal.all_together(given, sums)
+    for d in range(len(starts) - 1):
+        _move_together(rng, d, given, sums.later, together, values, priors, record)
     for place, j in enumerate(given.visited):
         rows = marginal.visit(given, sums, place)
         fits = np.empty(len(starts) - 1)
