@@ -57,7 +57,7 @@ from chdp_core.traits import FitsComponents
 from chdp_plugins.known_kinds import log_factor
 from chdp_plugins.updates.laplace.components import components_of
 from chdp_plugins.updates.laplace.posterior import WarmFitter
-from chdp_plugins.updates.split_merge import posterior_of
+from chdp_plugins.updates.split_merge import can_screen, posterior_of
 
 # The posterior of a component that holds some rows.
 Fitting: TypeAlias = Callable[[Array], ComponentPosterior]
@@ -69,6 +69,8 @@ _JEFFREYS = 0.5
 
 # When to search, as fractions of warm-up. Its second half is left to the exact updates.
 _SCHEDULE = (0.01, 0.03, 0.06, 0.1, 0.15, 0.2, 0.27, 0.35, 0.42, 0.5)
+# Up to so many rows, screened splits and merges do most of the work, and a few searches will do.
+_FEW_ROWS = 2_000
 _MANY_ROWS, _SWEEPS_APART = 15_000, 25
 # Merging stops this many nats a row below the best score met.
 _PATIENCE = 0.1
@@ -175,6 +177,8 @@ class ClusterSearch:
         fits = model.likelihood.traits.has(FitsComponents)
         climbs = not fits and components_of(model) is not None
         schedule = _SCHEDULE[1::2] if climbs else _SCHEDULE
+        if can_screen(model) and len(model.data) <= _FEW_ROWS:
+            schedule = _SCHEDULE[1::3]
 
         @on_complete_rows
         def search(rng: Generator, state: State) -> Stats:

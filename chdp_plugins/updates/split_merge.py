@@ -79,7 +79,7 @@ _LAPLACE_SHARE, _LAPLACE_COORDINATES = 0.03, 20
 # Screened attempts on more rows than this, or than n / J, are thinned to cost no more.
 _FEW_ROWS = 50.0
 # The bounds on the usual number of attempts. A few rows can be divided in few ways, and get fewer.
-_ATTEMPTS, _ROWS_PER_ATTEMPT = (4, 100), 4
+_ATTEMPTS, _ROWS_PER_ATTEMPT = (4, 50), 4
 # What birth_death tells ``reshare`` of the counts: only which of the two components are in use.
 _MERGED, _DIVIDED = np.array([[1, 0]]), np.array([[1, 1]])
 
@@ -493,7 +493,7 @@ class SplitMerge(_ClusterMove):
         probability: of running in any one sweep. Default: 100 / n, within 0.05 and 0.25; with
             screened attempts, 1,000 / n and at least 0.05.
         attempts: for the normal family, the screened attempts each time; 0 makes one plain attempt.
-            Default: twice the square of the responses, within 4 and 100,
+            Default: twice the square of the responses, within 4 and 50,
             and fewer if the rows are few or many.
     """
 

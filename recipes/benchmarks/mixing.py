@@ -26,11 +26,12 @@ def measure(path, seed):
     from arviz_stats.base import array_stats
 
     import chdp_core as chdp
+    from chdp_core.posterior import adjusted_rand_index
 
     warnings.simplefilter("ignore")
     table = pd.read_csv(path)
     responses = [column for column in table if column not in ("label", "group")]
-    options = {"jobs": 1, "trace_only": True, "progress": False}
+    options = {"jobs": 1, "progress": False}
     given = table, responses, "group" if "group" in table else None
     chdp.fit(*given, chains=1, warmup=20, draws=5, **options)  # So that nothing compiles later.
     started = time.process_time()
@@ -41,6 +42,7 @@ def measure(path, seed):
         "rhat": float(array_stats.rhat(trace, chain_axis=0, draw_axis=1)),
         "ess": float(array_stats.ess(trace, chain_axis=0, draw_axis=1)),
         "draws": trace.shape[1],
+        "ari": float(adjusted_rand_index(fit.clusters["metacluster"], table["label"])),
         "seconds": seconds,
     }
 

@@ -1,14 +1,16 @@
 """A run that is given no number of draws takes as many as help."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import xarray as xr
 
 import chdp_core as chdp
 from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs import pipeline
 from chdp_plugins.analyses.diagnostics import verdicts
-from chdp_plugins.analyses.diagnostics.verdicts import needs_draws
 from tests.runs.helpers import assert_same_draws, short_fit, table
 
 OPEN = {"draws": None, "warmup": 40}
@@ -24,7 +26,7 @@ def short_default(monkeypatch):
 
 def answering(monkeypatch, *answers):
     answers = iter(answers)
-    monkeypatch.setattr(verdicts, "needs_draws", lambda *_: next(answers))
+    monkeypatch.setattr(verdicts.Diagnostics, "needs_draws", property(lambda _: next(answers)))
 
 
 def draws(fit):
@@ -45,11 +47,11 @@ def test_a_given_length_is_kept(monkeypatch):
     assert draws(short_fit(draws=120)) == 120
 
 
-def test_wider_tables_get_a_longer_warm_up(monkeypatch):
+def test_wider_tables_get_more_sweeps_for_a_draw(monkeypatch):
     monkeypatch.undo()
     rows = table().assign(c=lambda t: t["a"] ** 2)
     specs = (spec_from_arguments(response=names) for names in ("a,b,c", "a,b,c,x"))
-    assert [prepare(spec, rows).recipe.sampler.warmup for spec in specs] == [400, 500]
+    assert [prepare(spec, rows).recipe.sampler.thin for spec in specs] == [1, 2]
 
 
 def test_the_saved_recipe_repeats_the_run(tmp_path):
@@ -74,12 +76,15 @@ def test_a_run_stopped_between_rounds_goes_on_alike(monkeypatch, tmp_path):
 
 @pytest.mark.parametrize(
     ("verdict", "apart", "needed"),
-    [("usable", 0, False), ("rough", 0, True), ("unsettled", 0, True), ("unsettled", 50, False)],
+    [("usable", 0, False), ("rough", 0, True), ("usable", 2, True), ("unsettled", 50, False)],
 )
 def test_draws_are_needed_unless_enough_or_hopeless(verdict, apart, needed):
     log_density = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[0], [apart]])
-    results = {"weights": {"verdict": "usable"}, "parameters": {"verdict": verdict}}
-    assert needs_draws(results, {"log_density": log_density}) == needed
+    stats = {"log_density": xr.DataArray(log_density), "n_clusters": xr.DataArray([[3] * 200] * 2)}
+    diagnostics = verdicts.Diagnostics(SimpleNamespace(trace={"sample_stats": stats}))
+    diagnostics._can_judge = True
+    diagnostics.results = {"weights": {"verdict": "usable"}, "parameters": {"verdict": verdict}}
+    assert diagnostics.needs_draws == needed
 
 
 @pytest.mark.slow

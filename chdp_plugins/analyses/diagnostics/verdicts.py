@@ -220,13 +220,6 @@ def _cause(log_density: Array, n_clusters: Array) -> str:
     return "modes" if _deviations_apart(log_density) > _HELD_APART or fixed_apart else "slow"
 
 
-def needs_draws(results: dict[str, Result], watched: dict[str, Array]) -> bool:
-    """Whether some result cannot be used yet, and more draws may settle it."""
-    if all(each["verdict"] == USABLE for each in results.values()):
-        return False
-    return not _deviations_apart(watched["log_density"]) > _PLAINLY_APART
-
-
 def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:
     if cause == "settling":
         longer = max(4 * warmup, 300)
@@ -418,14 +411,26 @@ class Diagnostics:
     @cached_property
     def results(self) -> dict[str, Result]:
         """The verdicts; none for a consensus run, or for very few draws."""
+        return results(self._fit) if self._can_judge else {}
+
+    @cached_property
+    def _can_judge(self) -> bool:
         fit = self._fit
-        can_judge = fit.draws().shape[1] >= traces.FEWEST_DRAWS and not fit.recipe.consensus
-        return results(fit) if can_judge else {}
+        return fit.draws().shape[1] >= traces.FEWEST_DRAWS and not fit.recipe.consensus
 
     @property
     def needs_draws(self) -> bool:
-        """Whether a run that is free to go on should."""
-        return not self.results or needs_draws(self.results, self._fit.monitored)
+        """Whether some result cannot be used yet, and more draws may settle it."""
+        if not self._can_judge:
+            return True
+        stats = self._fit.trace["sample_stats"]
+        cheap = {name: (stats[name].values, 1.0) for name in ("log_density", "n_clusters")}
+        if _deviations_apart(cheap["log_density"][0]) > _PLAINLY_APART:
+            return False
+        # If those two fall short, so does some result, and no partition need be sought.
+        if _judged(cheap)["verdict"] != USABLE:
+            return True
+        return any(each["verdict"] != USABLE for each in self.results.values())
 
     @cached_property
     def figures(self) -> dict[str, Any]:

@@ -50,9 +50,9 @@ def covariance(name: str, value: Any, size: int) -> Array:
     return matrix
 
 
-def _warmup(responses: int) -> int | None:
+def _thin(responses: int) -> int | None:
     """With more responses, small clusters take longer to come and go."""
-    return 500 if responses > 3 else None
+    return 2 if responses > 3 else None
 
 
 @attrs.frozen(kw_only=True)
@@ -73,7 +73,7 @@ class LinearNormal(Batched):
         mean=("simulate",),
         with_batch=(*_MODEL, "simulate"),
     )
-    defaults: ClassVar[Mapping[str, Any]] = {"sampler.warmup": _warmup}
+    defaults: ClassVar[Mapping[str, Any]] = {"sampler.thin": _thin}
     # Whether the paper's prior for Φ₀ is the whole pooled covariance.
     _paper_pools: ClassVar[bool] = False
     coef_mean: Any = attrs.field(default=None, converter=numbers)

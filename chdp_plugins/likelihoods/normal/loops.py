@@ -51,7 +51,7 @@ def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Ar
     """Each component's prior + Σ row rowᵀ (lower triangle), its factor, and its number of rows."""
     width = table.shape[1]
     sums, counts = np.zeros((size, width, width)), np.zeros(size)
-    roots = np.empty_like(sums)
+    roots, prior_root = np.empty_like(sums), cholesky(prior)
     for i in range(len(z)):
         j = z[i]
         counts[j] += 1
@@ -63,7 +63,7 @@ def posterior_roots(table: Array, z: Array, size: int, prior: Array) -> tuple[Ar
         for a in range(width):
             for b in range(width):
                 sums[j, a, b] += prior[a, b]
-        root = cholesky(sums[j])
+        root = cholesky(sums[j]) if counts[j] else prior_root
         for a in range(width):
             for b in range(width):
                 roots[j, a, b] = root[a, b]
