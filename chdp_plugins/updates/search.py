@@ -176,9 +176,8 @@ class ClusterSearch:
     def steps(self, model: Model) -> Iterator[Step]:
         fits = model.likelihood.traits.has(FitsComponents)
         climbs = not fits and components_of(model) is not None
-        schedule = _SCHEDULE[1::2] if climbs else _SCHEDULE
-        if can_screen(model) and len(model.data) <= _FEW_ROWS:
-            schedule = _SCHEDULE[1::3]
+        is_helped = can_screen(model) and len(model.data) <= _FEW_ROWS
+        schedule = _SCHEDULE[1::3] if is_helped else _SCHEDULE[1::2] if climbs else _SCHEDULE
 
         @on_complete_rows
         def search(rng: Generator, state: State) -> Stats:

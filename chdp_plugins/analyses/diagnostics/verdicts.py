@@ -424,7 +424,7 @@ class Diagnostics:
         if not self._can_judge:
             return True
         stats = self._fit.trace["sample_stats"]
-        cheap = {name: (stats[name].values, 1.0) for name in ("log_density", "n_clusters")}
+        cheap = {name: (np.asarray(stats[name]), 1.0) for name in ("log_density", "n_clusters")}
         if _deviations_apart(cheap["log_density"][0]) > _PLAINLY_APART:
             return False
         # If those two fall short, so does some result, and no partition need be sought.

@@ -258,7 +258,8 @@ class PeriodicMarginal:
             means = np.array([np.log(params["bandwidth_mean"]), r])
             top, period = kernel.bandwidth, (0.0, 0.0, 0.0)
             if kernel.log_period:
-                period = kernel.log_period.mean, kernel.log_period.sd, params["log_period_spread"]
+                spread = float(params["log_period_spread"])
+                period = kernel.log_period.mean, kernel.log_period.sd, spread
             numbers = top.log_mean, top.log_sd, params["bandwidth_spread"], *period
             priors = Priors(*map(float, numbers))
             tally = marginal_moves(rng, given, values, means, middles, priors, rounds)

@@ -150,8 +150,8 @@ def first_to_pass(
     prior, data = (np.eye(table.shape[1]), dof, g), (table, group, len(shape))
     sums, roots, sizes = posterior_roots(table, z, len(counts), prior[0])
     empty, evidence = np.flatnonzero(sizes == 0), np.zeros(len(sizes))
-    for j in np.flatnonzero(sizes):
-        evidence[j] = _log_evidence(roots[j], sizes[j], dof, g)
+    for used in np.flatnonzero(sizes):
+        evidence[used] = _log_evidence(roots[used], sizes[used], dof, g)
     for remaining in range(attempts - 1, -1, -1):
         first, second = _anchors(rng, table)
         j, k = int(z[first]), int(z[second])
