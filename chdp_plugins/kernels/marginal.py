@@ -1,8 +1,8 @@
-"""What the kernels' marginal moves share: the likelihood of one curve, with z and ξ summed out.
+"""What the kernels' marginal moves share: the likelihood of one curve, with ξ summed out.
 
-A curve is one component's w(x) = q K(x) in one group, times its other kernels. Given the rest, row
-i has the likelihood (A_i + w_i f_i) / (B_i + w_i), where A and B sum w f and w over the other
-components. So a proposal costs one pass over a group. With z fixed, f_ij is 1 where z_i = j and 0
+A curve is one component's w(x) = q K(x) in one group, times its other kernels. With z summed out
+too, row i has the likelihood (A_i + w_i f_i) / (B_i + w_i), where A and B sum w f and w over the
+other components. So a proposal costs one pass over a group. Given z, f_ij is 1 where z_i = j and 0
 elsewhere, which gives P(z | the weights).
 
 A and B are built by addition alone, since subtracting a dominant component would lose the rest.
@@ -69,16 +69,16 @@ def marginal_step(
     part: Part,
     names: Iterable[str],
     move: Callable[[Generator, State, Given], Stats],
+    *,
+    given_z: bool,
 ) -> Step:
     """A step in which ``move`` writes the kernel's variables ``names``, and changes ``log_q``."""
     order, starts = part.data.by_group
     x, layout = part.x[order], model.weights.shape("log_q")
     minor_chance = max(_MINOR_CHANCE, _FEW_ROWS / len(x))
-    known: Array | None = None
-    if "z" in model.fixed:
-        known = np.where(np.equal.outer(model.fixed["z"], range(part.components)), 0.0, _NEVER)
+    certain = np.where(np.eye(part.components), 0.0, _NEVER)
     # The refit is read for θ, which these moves do not touch.
-    interval = 1 if known is None else 1 + len(x) // _REFIT_ROWS
+    interval = 1 + len(x) // _REFIT_ROWS if "z" in model.fixed else 1
 
     def run(rng: Generator, state: State) -> Stats | None:
         if state.sweep % interval:
@@ -94,7 +94,7 @@ def marginal_step(
             starts,
             log_kernel=np.ascontiguousarray(state["log_kernel"]),
             log_rest=_NO_MATRIX if rest is None else np.ascontiguousarray(rest),
-            log_f=np.ascontiguousarray(state["log_likelihood"] if known is None else known),
+            log_f=certain[state["z"]] if given_z else np.ascontiguousarray(state["log_likelihood"]),
             log_q=state["log_q"].copy(),
             shape=shape,
             visited=visit.nonzero()[0],
@@ -108,9 +108,9 @@ def marginal_step(
     return Step(
         label,
         run,
-        reads=[*reads, "log_likelihood" if known is None else "z"],
+        reads=[*reads, "z" if given_z else "log_likelihood"],
         writes=["log_q", *map(part.key, names)],
-        integrates_out=["z"] if known is None else [],
+        integrates_out=[] if given_z else ["z"],
         takes_masked=True,
     )
 
@@ -276,5 +276,6 @@ def visit(given: Given, sums: Sums, place: int) -> Rows:
             for i in range(len(given.x)):
                 sums.earlier[which, i] = sums.total[which, i]
     _log_add(sums.total, sums.earlier, sums.later[place + 1])
-    log_rest = sums.log_rest[place % len(sums.log_rest)]
+    # Where there is no other kernel, one row of zeros serves every component.
+    log_rest = sums.log_rest[place if len(given.log_rest) else 0]
     return Rows(given.x, sums.total[0], sums.total[1], sums.log_f[place], log_rest, sums.own[1])

@@ -106,7 +106,7 @@ class Pair(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """(m,) each row's proposed side, and log(E / Q) in a split or log(Q / E) in a merge."""
+    """(m,) each row's proposed side, and the log of the factor ``sides``, with any screen's."""
 
     after: Array
     log_ratio: float
@@ -278,14 +278,14 @@ def _log_labels(state: State, pair: Pair, side: Array) -> float:
 
 @moves.on_complete_rows
 def _decide(
-    rng: Generator, state: State, pair: Pair, propose: _Proposing, screened: bool = False
+    rng: Generator, state: State, pair: Pair, propose: _Proposing, theta: Theta | None = None
 ) -> Stats:
     """Propose all but θ, then θ, and accept or reject the whole.
 
-    The screen counts the exact ``responses`` among the ``sides``, so after it θ can wait.
+    Where g is exact, ``theta`` may bring the ratio alone. Then θ is drawn only if it is needed.
     """
     proposal = propose(rng, state, pair)
-    theta = Theta({}, 0.0) if screened else propose_theta(rng, state, pair, proposal.sides.after)
+    theta = theta or propose_theta(rng, state, pair, proposal.sides.after)
     allocation = proposal.allocation
     sides = proposal.sides.log_ratio
     global_weights = proposal.global_weights.log_ratio
@@ -367,14 +367,14 @@ def _screened(rng: Generator, state: State, attempts: int) -> Stats:
     most_rows, remaining, total = _most_rows(model), attempts, np.zeros(3)
     while remaining > 0:
         weights = group, pull, np.ascontiguousarray(state["counts"].T, float), shape
-        remaining, k, rows, side, log_ratio = first_to_pass(
+        remaining, k, rows, side, log_ratio, responses = first_to_pass(
             rng, remaining, most_rows, state["z"], weights
         )
         if remaining >= 0:
             pair = _pair(state, k, rows)
             sides = Sides(side * pair.splitting, log_ratio)
             propose = partial(_with_weights_integrated, sides=sides)
-            total += _decide(rng, state, pair, propose, True)
+            total += _decide(rng, state, pair, propose, Theta({}, responses))
     return Stats(total[0], attempts, total[2])
 
 
@@ -481,8 +481,8 @@ class _ClusterMove(moves.Occasional):
 def can_screen(model: Model) -> bool:
     """Whether split_merge has a first stage for this model."""
     traits = model.likelihood.traits
-    is_normal = traits.family == "normal" and "screen_pairs" not in traits.lost
-    return is_normal and moves.has_gamma_weights(model)
+    is_normal = traits.family == "normal" and getattr(traits.plugin, "screens", False)
+    return is_normal and moves.has_gamma_weights(model) and model.allocation is None
 
 
 @attrs.frozen
@@ -544,7 +544,8 @@ class BirthDeath(_ClusterMove):
     """Splits a cluster or merges two without ξ, redrawing the second's q. Suits narrow kernels.
 
     Attributes:
-        probability: of an attempt in any one sweep. Default: 100 / n, and at least 0.05.
+        probability: of an attempt in any one sweep. Default: 100 / n, and at least 0.05. The
+            default sweep gives 0.02 where split_merge is screened and there are no kernels.
     """
 
     name: ClassVar[str] = "birth_death"

@@ -12,7 +12,7 @@ from chdp_core.testing import check, run_checks
 from chdp_core.testing.cases import Case, joint_draw
 from chdp_plugins.kernels import marginal
 from chdp_plugins.kernels.gaussian.marginal import GaussianMarginal
-from chdp_plugins.kernels.periodic.marginal import PeriodicMarginal
+from chdp_plugins.kernels.periodic.curves import PeriodicCurves
 from chdp_plugins.likelihoods.counts.updates.allocation import HoldoutSearch, OccupiedOnly
 from chdp_plugins.likelihoods.factor import FactorGibbs
 from chdp_plugins.likelihoods.normal.updates import NormalGibbs
@@ -170,7 +170,7 @@ def test_screened_splits_and_merges(companions):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("update", "kernel"),
-    [(GaussianMarginal, stock.BELL), (PeriodicMarginal, stock.CYCLE)],
+    [(GaussianMarginal, stock.BELL), (PeriodicCurves, stock.CYCLE)],
     ids=label,
 )
 def test_marginal_moves_that_leave_some_components_alone(monkeypatch, update, kernel):

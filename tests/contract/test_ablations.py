@@ -34,6 +34,14 @@ def test_the_generic_update_takes_over_what_is_left():
     assert said == ""
 
 
+def test_a_periodic_kernel_leaves_z_and_the_generic_walk_in_the_sweep():
+    """Recipes for earlier releases may replace that walk, or add steps that read z."""
+    options = {"covariates": ["x:periodic"], "fixed": {"x_bandwidth_spread": 1.0}}
+    sweep = job(**options, replace={"metropolis": "metropolis"}).scheduler()
+    assert "periodic_curves:x" in sweep.names
+    assert not any("z" in step.integrates_out for step in sweep.steps)
+
+
 def test_replacing_in_the_papers_sweep_and_in_a_listed_one():
     names, _ = steps(sweep="paper", replace={"paper_centre": "metropolis"})
     assert names.index("xi") < names.index("metropolis:x_centre") < names.index("paper_u")

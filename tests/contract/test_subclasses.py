@@ -14,9 +14,10 @@ from chdp_plugins.likelihoods.baynorm import BayNorm
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.likelihoods.negative_binomial import NegativeBinomial
 from chdp_plugins.likelihoods.regression import Regression
+from chdp_plugins.updates.split_merge import can_screen
 from chdp_plugins.weights.chdp import Chdp
 from chdp_plugins.weights.ddp import Ddp
-from tests.contract.small import fit, heard, steps, variant
+from tests.contract.small import fit, heard, job, steps, variant
 
 
 def laplace(self, data, params):
@@ -97,6 +98,13 @@ def test_one_rule_for_every_family(base, method, special):
         names, said = steps(**option(faithful))
         assert special in names
         assert "overridden" not in said
+
+
+def test_a_component_posterior_of_its_own_is_never_screened():
+    """The screen takes the posterior to be exact, and would not ask for its weights."""
+    own = variant(Gaussian, component_posterior=lambda *given: Gaussian.component_posterior(*given))
+    assert can_screen(job().model)
+    assert not can_screen(job(likelihood=own()).model)
 
 
 def test_an_ability_goes_only_with_the_methods_that_it_came_from():

@@ -17,7 +17,7 @@ from chdp_plugins.kernels.gaussian.marginal_loops import (
 )
 from chdp_plugins.kernels.marginal import Rows
 from chdp_plugins.kernels.paper import allowed_centres, truncated_normal
-from chdp_plugins.kernels.periodic import marginal as periodic
+from chdp_plugins.kernels.periodic import curves as periodic
 from chdp_plugins.kernels.periodic.waves import periodic_log_kernel, resultant
 from chdp_plugins.updates.split_merge import allocate_in_turn
 from chdp_plugins.weights.gamma import component_term, hierarchy_term

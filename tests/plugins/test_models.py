@@ -12,6 +12,7 @@ from chdp_core.recipe.spec import spec_from_arguments
 from chdp_core.runs.start import start_state
 from chdp_plugins.likelihoods.gaussian import Gaussian
 from chdp_plugins.studies.design import simulate
+from chdp_plugins.updates.split_merge import SplitMerge
 from tests.support import shared
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
@@ -65,9 +66,19 @@ def test_warm_up_finds_the_clusters_from_either_start(initial_clusters):
 
 def test_split_merge_alone_separates_two_clusters():
     table = blobs(100, 2)
-    sweep = ["normal_gibbs", "xi", "split_merge", "concentrations", "weights"]
+    sweep = ["normal_gibbs", "xi", SplitMerge(attempts=0), "concentrations", "weights"]
     z = chain(table, 800, 1, **BASE, sweep=sweep, likelihood=Gaussian(covariance="free"))["z"]
     assert table["truth"].groupby(z).nunique().max() == 1
+
+
+def test_screened_splits_separate_two_clusters_in_a_few_sweeps():
+    """The anchors lie close together, so a split leaves some rows for ``allocate`` to mend."""
+    table = blobs(100, 2)
+    sweep = ["normal_gibbs", "xi", "split_merge", "concentrations", "weights", "allocate"]
+    options = BASE | {"likelihood": Gaussian(covariance="free")}
+    z = chain(table, 30, 1, **options, sweep=sweep)["z"]
+    assert table["truth"].groupby(z).nunique().max() == 1
+    assert agreement(chain(table, 30, 1, **options, sweep=sweep, drop="split_merge"), table) < 0.5
 
 
 def test_birth_death_alone_founds_a_cluster():

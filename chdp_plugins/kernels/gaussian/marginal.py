@@ -26,7 +26,7 @@ result is accepted with the ratio of the likelihoods, which the other components
    The prior of the kernel does not change and the Jacobian is 1, so the ratio is that of
    likelihood × prior of log q × prior of the means.
 
-Those loops hold these ratios. The scales and pivots change in warm-up only. The Jacobian of
+``marginal_loops`` holds the ratios. The scales and pivots change in warm-up only. The Jacobian of
 a map enters as in Green (1995), "Reversible jump Markov chain Monte Carlo computation and Bayesian
 model determination", Biometrika 82, 711–732, although here the dimension stays the same.
 """
@@ -122,4 +122,6 @@ class GaussianMarginal:
             state.write(part, copies)
             return Stats(*record.tally)
 
-        return marginal_step(label, model, part, _KERNEL_VARIABLES, move)
+        return marginal_step(
+            label, model, part, _KERNEL_VARIABLES, move, given_z="z" in model.fixed
+        )

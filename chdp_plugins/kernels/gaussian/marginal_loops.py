@@ -305,7 +305,8 @@ def _factor_prior(
     total, shapes, top, scaled = 0.0, 0.0, -np.inf, 0.0
     for j in visited:
         curve = times_factor(_curve(values, d, j), slope, curvature)
-        total += _kernel_prior(curve, d, j, values, priors) + 2 * curve.log_bandwidth
+        jacobian = 2 * curve.log_bandwidth
+        total += _kernel_prior(curve, d, j, values, priors) + jacobian
         total += priors.shape[d, j] * curve.log_q
         shapes += priors.shape[d, j]
         if curve.log_q > top:
@@ -327,7 +328,10 @@ def _move_together(
     priors: Priors,
     record: Record,
 ) -> None:
-    """Multiply all of a group's visited curves by one factor, which the data hardly notice."""
+    """Multiply all of a group's visited curves by one factor, which the data hardly notice.
+
+    ``rows`` is from ``all_together``, so its ``log_rest`` is the sum of those curves.
+    """
     first, last, visited = given.starts[d], given.starts[d + 1], given.visited
     scale = 0.0
     for j in visited:
@@ -337,6 +341,7 @@ def _move_together(
     level = 0.0
     for _ in range(_FACTOR_STEPS):
         step, bends = _draw_step(rng, scale), rng.random() < 0.5
+        # A step tilts the factor, or bends it about a random value of the covariate.
         new = slope + step * rng.random(), curvature + step * bends
         new_prior, new_log_sum = _factor_prior(new[0], new[1], d, visited, values, priors)
         if new_prior - prior > math.log(rng.random()):
@@ -351,6 +356,7 @@ def _move_together(
     for j in visited:
         log_q, centre, log_bandwidth = times_factor(_curve(values, d, j), slope, curvature)
         _store(values, d, j, Curve(log_q + level, centre, log_bandwidth))
+    # The sums that the visits will use are of the same curves, and so take the same factor.
     for place in range(1, len(visited)):
         for which in range(2):
             for i in range(first, last):

@@ -11,8 +11,8 @@ import chdp_core as chdp
 from chdp_core import Array, Data, Params, numerics
 from chdp_plugins.kernels import paper
 from chdp_plugins.kernels.hierarchy import PER_PAIR, Hierarchy, KernelHierarchy
+from chdp_plugins.kernels.periodic.curves import PeriodicCurves
 from chdp_plugins.kernels.periodic.jumps import PeriodJump
-from chdp_plugins.kernels.periodic.marginal import PeriodicMarginal
 from chdp_plugins.kernels.periodic.waves import periodic_log_kernel, resultant
 from chdp_plugins.options import filled, positive
 
@@ -204,7 +204,7 @@ class PeriodicKernel(numerics.ContinuousKernel):
 
     def updates(self, sweep: str) -> list[chdp.Update]:
         if sweep != "paper":
-            return [PeriodJump(), KernelHierarchy(), PeriodicMarginal()]
+            return [PeriodJump(), KernelHierarchy(), PeriodicCurves()]
         return [
             paper.PaperLocation(),
             paper.PaperPeriod(),
@@ -234,6 +234,6 @@ def chdp_updates() -> list[type]:
         paper.PaperPeriod,
         paper.PaperPeriodicBandwidth,
         paper.PaperPeriodicHyperparameters,
-        PeriodicMarginal,
+        PeriodicCurves,
         PeriodJump,
     ]

@@ -67,7 +67,6 @@ class LinearNormal(Batched):
         updates=_MODEL,
         component_posterior=_MODEL,
         split_in_turn=_MODEL,
-        screen_pairs=(*_MODEL, "split_in_turn"),
         start=_MODEL,
         impute=_MODEL,
         mean=("simulate",),
@@ -302,6 +301,12 @@ class LinearNormal(Batched):
         whitened = self.whitened_rows(data, params).given(params)
         prior = whitened.inverse_root, float(whitened.dof), len(data.responses)
         return collapsed.split_in_turn(tuple(turns), whitened.table, rows, prior)[0]
+
+    @property
+    def screens(self) -> bool:
+        """The screen takes the posterior to be exact, which a subclass's own need not be."""
+        names = "component_posterior", "split_in_turn"
+        return all(getattr(type(self), name) is getattr(LinearNormal, name) for name in names)
 
     def screen_pairs(self, data: Data, params: Params) -> Callable[..., Any]:
         """``screen.first_to_pass`` on these rows. It is for ``split_merge`` alone."""

@@ -132,7 +132,7 @@ def first_to_pass(
     table: Array,
     dof: float,
     g: int,
-) -> tuple[int, int, Array, Array, float]:
+) -> tuple[int, int, Array, Array, float, float]:
     """Try splits and merges until one passes.
 
     Args:
@@ -144,7 +144,7 @@ def first_to_pass(
 
     Returns:
         The attempts that remain, or −1 if none passed; the component k; the rows; their sides in
-        the divided state; and the log of ``sides`` × ``responses`` × s(reverse) / s(forward).
+        the divided state; the log of ``sides`` × s(reverse) / s(forward); log ``responses``.
     """
     group, pull, counts, shape = weights
     prior, data = (np.eye(table.shape[1]), dof, g), (table, group, len(shape))
@@ -189,5 +189,5 @@ def first_to_pass(
         guess = sign * gain + sides
         if guess > least:
             screen = min(0.0, _MARGIN - guess) - min(0.0, _MARGIN + guess)
-            return remaining, k, rows, side, sides + sign * responses + screen
-    return -1, 0, empty, empty, 0.0
+            return remaining, k, rows, side, sides + screen, sign * responses
+    return -1, 0, empty, empty, 0.0, 0.0
