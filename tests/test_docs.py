@@ -1,11 +1,14 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import doctest
 import re
 import subprocess
 import sys
 
 import pytest
 
+from chdp_core import fits
+from chdp_core.runs import api
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "recipes" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
@@ -22,6 +25,16 @@ def test_the_examples_run(page):
     command = [sys.executable, ROOT / "docs" / "regenerate.py", "--check", page]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
+@pytest.mark.parametrize("module", [api, fits], ids=lambda module: module.__name__)
+def test_the_docstrings_examples_give_what_they_show(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    failed, tried = doctest.testmod(module)
+    assert tried
+    assert not failed
 
 
 @pytest.mark.parametrize("page", PAGES, ids=label)
