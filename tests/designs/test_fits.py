@@ -148,7 +148,7 @@ def test_a_sample_sheet_has_a_row_for_each_group_or_file(tmp_path):
         rows[["u", "v"]].to_csv(tmp_path / f"{name}.csv", index=False)
     files, sheet = sorted(tmp_path.iterdir()), sheet.assign(file=sheet["sample"] + ".csv")
     assert job(files, design="condition", metadata=sheet).data.sheet["age"] == wanted["age"]
-    with pytest.raises(chdp.ChdpError, match="needs a column that names each file"):
+    with pytest.raises(chdp.ChdpError, match=r"has no line for .*Ad0.csv"):
         job(files, design="condition", metadata=sheet[1:])
 
 

@@ -122,6 +122,15 @@ def test_a_summary_of_the_draws_is_made_to_keep_the_kinds():
     assert keeping_kinds(data, z, z[None]).tolist() == [1, 1, 0, 0, 0, 2, 0]
 
 
+def test_rows_without_a_label_follow_when_a_mixed_cluster_is_divided():
+    kinds = np.array(["a", "a", None, None, "b", None], dtype=object)
+    data = chdp.Data(
+        y=np.zeros((6, 1)), responses=("y",), group=np.zeros(6, int), groups=("g",), kinds=kinds
+    )
+    draws = np.array([[0, 0, 0, 0, 1, 1], [0, 0, 0, 0, 1, 1], [0, 0, 0, 1, 1, 0]])
+    assert keeping_kinds(data, np.zeros(6, int), draws).tolist() == [0, 0, 0, 0, 1, 1]
+
+
 def together(job, sweeps):
     """The (sweeps, n) allocations of one chain."""
     rng, scheduler = np.random.default_rng(0), job.scheduler()

@@ -5,7 +5,7 @@ import numpy as np
 from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.recipe.job import Job
 from chdp_plugins.analyses.partitions.comparison import by_size
-from chdp_plugins.analyses.partitions.matching import memberships
+from chdp_plugins.analyses.partitions.matching import frequencies, memberships
 from chdp_plugins.known_kinds import kind_names, kinds_of_clusters, kinds_of_rows
 
 _DRAWS = 200
@@ -54,19 +54,29 @@ def keeping_kinds(data: Data, z: Array, allocations: Array) -> Array:
     """(n,) the partition, with each labelled row in a cluster of its kind.
 
     No draw mixes two kinds, but a summary of the draws may. A row that it misplaces goes to the
-    likeliest cluster of its kind, or to a new one if its kind has none.
+    likeliest cluster of its kind, or to a new one if its kind has none. In such a mixed cluster, a
+    row without a label counts as of the kind that most draws give it.
     """
     kinds, owned = kinds_of_rows(data), kinds_of_clusters(data, z)
-    misplaced = np.flatnonzero((kinds >= 0) & (kinds != owned[z]))
-    if not len(misplaced):
+    in_mixed = np.isin(z, z[(kinds >= 0) & (kinds != owned[z])])
+    if not in_mixed.any():
         return z
     draws = allocations.reshape(-1, len(z))
-    chances = memberships(draws[:: -(-len(draws) // _DRAWS)], z)[misplaced]
+    draws = draws[:: -(-len(draws) // _DRAWS)]
+    kinds = np.where(kinds < 0, _usual_kinds(data, draws), kinds)
+    misplaced = np.flatnonzero(in_mixed & (kinds >= 0) & (kinds != owned[z]))
+    chances = memberships(draws, z)[misplaced]
     own = kinds[misplaced, None] == owned
     moved = z.copy()
     likeliest = np.where(own, chances, -1).argmax(axis=1)
     moved[misplaced] = np.where(own.any(axis=1), likeliest, len(owned) + kinds[misplaced])
     return by_size(moved)
+
+
+def _usual_kinds(data: Data, draws: Array) -> Array:
+    """(n,) the kind that each row's component has most often; −1 if that is none."""
+    drawn = (1 + kinds_of_clusters(data, z)[z] for z in draws)
+    return frequencies(drawn, (len(data), 1 + len(kind_names(data)))).argmax(axis=1) - 1
 
 
 def given_kinds(data: Data, z: Array, chances: Array) -> Array:
