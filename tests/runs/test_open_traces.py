@@ -25,7 +25,7 @@ def allocations(fit):
 
 @pytest.fixture
 def no_report(monkeypatch):
-    monkeypatch.setattr("chdp_core.report.write_report", lambda fit, path: path.touch())
+    monkeypatch.setattr("chdp_plugins.report.write_report", lambda fit, path: path.touch())
 
 
 @pytest.mark.parametrize("holder", [chdp.load, lambda out: xr.open_datatree(out / "trace.nc")])
