@@ -13,14 +13,20 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "recipes" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search(r"(?m)^```(python|sh)$", page.read_text())]
+LONGEST = ("docs/reference/command-line.md", "docs/guides/studies.md", "docs/guides/report.md")
 
 
 def label(page):
     return str(page.relative_to(ROOT))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("page", WITH_EXAMPLES, ids=label)
+def tier(page):
+    return pytest.mark.exhaustive if label(page) in LONGEST else pytest.mark.slow
+
+
+@pytest.mark.parametrize(
+    "page", [pytest.param(page, marks=tier(page)) for page in WITH_EXAMPLES], ids=label
+)
 def test_the_examples_run(page):
     command = [sys.executable, ROOT / "docs" / "regenerate.py", "--check", page]
     result = subprocess.run(command, capture_output=True, text=True)

@@ -32,7 +32,7 @@ def test_an_allocation_with_a_variable():
     check(Tempered)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_walk_alone():
     check(AllocationWalk, Tempered, stock.CATEGORY, only=["audit", "geweke"])
 

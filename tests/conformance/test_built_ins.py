@@ -22,6 +22,8 @@ from chdp_plugins.updates.laplace.posterior import FittedStart
 from chdp_plugins.updates.search import ClusterSearch
 from chdp_plugins.updates.split_merge import SplitMerge
 from chdp_plugins.updates.weights import Weights
+from chdp_plugins.weights.pitman_yor import PitmanYor
+from chdp_plugins.weights.stick_breaking import StickBreaking
 from tests.conformance import stock
 from tests.conformance.stock import built_in, label
 from tests.counts.test_invariance import UPDATES as COUNT_UPDATES
@@ -31,6 +33,8 @@ PLUGINS = built_in("kernel", "likelihood", "weights")
 EXACT = ["declarations", "shapes", "independence", "bounded", "domains"]
 OF_CHAINS = ["sweep", "seeding", "saving", "audit"]
 STATISTICAL = ["prior", "density", "component_posterior", "geweke", "geweke_refit"]
+# Their statistical checks take longest, and are left to the test under both sweeps.
+DEAR = [PitmanYor, StickBreaking]
 WARM_UP = [ClusterSearch, FittedStart, HoldoutSearch]
 # These serve none of the stock cases, and have tests of invariance beside their models.
 TESTED_APART = [*COUNT_UPDATES, OccupiedOnly, KnownKinds]
@@ -54,7 +58,7 @@ def test_a_worker_gets_every_option(plugin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("plugin", PLUGINS, ids=label)
+@pytest.mark.parametrize("plugin", [each for each in PLUGINS if each not in DEAR], ids=label)
 def test_plugin_with_its_default_priors(plugin):
     check(plugin, sweep="default", only=OF_CHAINS + STATISTICAL, effort=0.6)
 

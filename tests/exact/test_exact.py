@@ -45,15 +45,12 @@ def assert_matches(case, fit, draws=None):
         assert np.mean(np.asarray(draws[name])) == pytest.approx(mean, rel=0.05)
 
 
-# These take longest, and their plugins have Geweke tests among the slow ones.
-RARE = dict.fromkeys(
-    ["chdp_baynorm", "chdp_negative_binomial", "chdp_periodic_var", "ddp_with_group"],
-    pytest.mark.exhaustive,
-)
+# The others take longer, and their plugins have Geweke tests among the slow ones.
+USUAL = dict.fromkeys(["chdp_gaussian", "hdp_gaussian"], pytest.mark.slow)
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(case, marks=RARE.get(case, pytest.mark.slow)) for case in THIN]
+    "case", [pytest.param(case, marks=USUAL.get(case, pytest.mark.exhaustive)) for case in THIN]
 )
 def test_the_default_sweep(case):
     assert_matches(case, run(case))

@@ -15,6 +15,7 @@ from scipy.special import gammaln, logsumexp, multigammaln
 import chdp_core as chdp
 from chdp_plugins.analyses.diagnostics.traces import convergence
 
+SLOW, RARE = pytest.mark.slow, pytest.mark.exhaustive
 Y = np.array([[-1.2, -0.7], [-0.8, -1.1], [0.3, 0.5], [1.4, 0.9], [1.0, -0.6]])
 COMPONENTS, ALPHA_0, DRAWS = 3, 2.0, 200_000
 
@@ -109,12 +110,11 @@ def enumerated(prior):
     return np.tensordot(chances, allocations[:, None] == allocations[..., None], 1), chances @ means
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("likelihood", "prior", "variable", "repeated"),
     [
-        (SHARED, shared_prior, "cov_factor", ["normal_gibbs"] * 4),
-        (FACTOR, factor_prior, "noise", []),
+        pytest.param(SHARED, shared_prior, "cov_factor", ["normal_gibbs"] * 4, marks=SLOW),
+        pytest.param(FACTOR, factor_prior, "noise", [], marks=RARE),
     ],
     ids=["shared", "factor"],
 )

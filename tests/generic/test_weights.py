@@ -226,7 +226,7 @@ def test_geweke_catches_a_sampler_that_ignores_a_coupling(monkeypatch):
     assert not result.passed
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_coupled_sticks_match_a_grid():
     rng = np.random.default_rng(0)
     x, kernel = rng.random(400), own.Sticks(covariate="x", range=(0, 1))

@@ -11,7 +11,7 @@ from chdp_core.recipe.job import Job, prepare
 from chdp_plugins.likelihoods.var import forecast
 from tests.posterior.test_coverage import assert_nominal, sample
 
-pytestmark = pytest.mark.slow
+pytestmark = pytest.mark.exhaustive
 
 REPLICATES, GROUPS, SEEN, AHEAD = 40, 4, 12, 5
 LENGTH = SEEN + AHEAD
