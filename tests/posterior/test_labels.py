@@ -119,7 +119,17 @@ def test_a_summary_of_the_draws_is_made_to_keep_the_kinds():
         y=np.zeros((7, 1)), responses=("y",), group=np.zeros(7, int), groups=("g",), kinds=kinds
     )
     z = np.array([0, 0, 0, 1, 1, 1, 1])
-    assert keeping_kinds(data, z, z[None]).tolist() == [1, 1, 0, 0, 0, 2, 0]
+    draws = np.array([[0, 0, 1, 1, 1, 2, 1]])
+    assert keeping_kinds(data, z, draws).tolist() == [1, 1, 0, 0, 0, 2, 0]
+
+
+def test_rows_set_apart_do_not_join_a_cluster_of_their_kind_that_no_draw_puts_them_in():
+    kinds = np.array(["a", "a", None, None, "b", None, None, "b", None], dtype=object)
+    data = chdp.Data(
+        y=np.zeros((9, 1)), responses=("y",), group=np.zeros(9, int), groups=("g",), kinds=kinds
+    )
+    drawn = np.repeat([0, 1, 2], [4, 3, 2])
+    assert keeping_kinds(data, np.repeat([0, 1], [7, 2]), drawn[None]).tolist() == drawn.tolist()
 
 
 def test_rows_without_a_label_follow_when_a_mixed_cluster_is_divided():

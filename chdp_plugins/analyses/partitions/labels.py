@@ -5,7 +5,7 @@ import numpy as np
 from chdp_core import Array, ChdpError, Data, Fit
 from chdp_core.recipe.job import Job
 from chdp_plugins.analyses.partitions.comparison import by_size
-from chdp_plugins.analyses.partitions.matching import frequencies, memberships
+from chdp_plugins.analyses.partitions.matching import cross_table, frequencies
 from chdp_plugins.known_kinds import kind_names, kinds_of_clusters, kinds_of_rows
 
 _DRAWS = 200
@@ -53,9 +53,9 @@ def _check_sweep(job: Job) -> None:
 def keeping_kinds(data: Data, z: Array, allocations: Array) -> Array:
     """(n,) the partition, with each labelled row in a cluster of its kind.
 
-    No draw mixes two kinds, but a summary of the draws may. A row that it misplaces goes to the
-    likeliest cluster of its kind, or to a new one if its kind has none. In such a mixed cluster, a
-    row without a label counts as of the kind that most draws give it.
+    No draw mixes two kinds, but a summary of the draws may. Such a cluster is divided by kind, and
+    a row without a label counts as of the kind that most draws give it. Each row that is set apart
+    then joins whichever cluster of its kind holds most of its companions in the draws.
     """
     kinds, owned = kinds_of_rows(data), kinds_of_clusters(data, z)
     in_mixed = np.isin(z, z[(kinds >= 0) & (kinds != owned[z])])
@@ -65,12 +65,25 @@ def keeping_kinds(data: Data, z: Array, allocations: Array) -> Array:
     draws = draws[:: -(-len(draws) // _DRAWS)]
     kinds = np.where(kinds < 0, _usual_kinds(data, draws), kinds)
     misplaced = np.flatnonzero(in_mixed & (kinds >= 0) & (kinds != owned[z]))
-    chances = memberships(draws, z)[misplaced]
-    own = kinds[misplaced, None] == owned
-    moved = z.copy()
-    likeliest = np.where(own, chances, -1).argmax(axis=1)
-    moved[misplaced] = np.where(own.any(axis=1), likeliest, len(owned) + kinds[misplaced])
-    return by_size(moved)
+    pairs = np.column_stack([z, kinds])[misplaced]
+    parts, part = np.unique(pairs, axis=0, return_inverse=True)
+    divided = z.copy()
+    divided[misplaced] = len(owned) + part.ravel()
+    own = kinds[misplaced, None] == np.concatenate([owned, parts[:, 1]])
+    companions = np.where(own, _companions(draws, divided, misplaced), -1)
+    has_any = companions.max(axis=1) > 0
+    divided[misplaced[has_any]] = companions[has_any].argmax(axis=1)
+    return by_size(divided)
+
+
+def _companions(draws: Array, z: Array, rows: Array) -> Array:
+    """(rows, K) how many other rows of each cluster share a row's component, over all draws."""
+    shape = int(draws.max()) + 1, int(z.max()) + 1
+    counts = np.zeros((len(rows), shape[1]), int)
+    for drawn in draws:
+        counts += cross_table(drawn, z, shape)[drawn[rows]]
+    counts[np.arange(len(rows)), z[rows]] -= len(draws)
+    return counts
 
 
 def _usual_kinds(data: Data, draws: Array) -> Array:
