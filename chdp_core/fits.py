@@ -222,7 +222,8 @@ class Fit:
 
         Args:
             probability: the share of the draws that it holds.
-            loss: the distance between partitions, "vi" or "binder".
+            loss: "vi" or "binder". It is the distance, and the loss that chooses the centre. Under
+                the default ``loss`` of the recipe, "vi" keeps the fit's own partition.
 
         Returns:
             Its ``radius``, and the farthest draws within it: of all (``horizontal``), of those with
