@@ -8,7 +8,7 @@ import difflib
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -36,7 +36,11 @@ def cell_key(name: str | None) -> str:
 
 def naming_columns(metadata: Sheet) -> list[Array]:
     """The labels of each column that could name the cells."""
-    return [column.labels() for column in (metadata.row_names, *metadata.columns) if column]
+    return [column.labels() for column in _all_columns(metadata)]
+
+
+def _all_columns(sheet: Sheet) -> list[Column]:
+    return [column for column in (sheet.row_names, *sheet.columns) if column]
 
 
 def _rows_of(names: Sequence[str], metadata: Sheet, file: str) -> Array:
@@ -196,13 +200,28 @@ def _by_file(
     table: Sheet, metadata: Sheet, path: Path | None, label: str, whole: bool
 ) -> Array | None:
     """By the one line that names the file, unless there may be a line for each of its rows."""
-    for column in naming_columns(metadata):
-        if whole and table.length == metadata.length == pd.notna(column).sum():
+    lines: dict[str, int] = {}
+    for column in _all_columns(metadata):
+        labels = column.labels()
+        if metadata.of_files is not None and column.name not in metadata.of_files:
             continue
-        for is_it in _naming_file(column, path, label):
+        if whole and table.length == metadata.length == pd.notna(labels).sum():
+            continue
+        for is_it in _naming_file(labels, path, label):
             if is_it.sum() == 1:
-                return np.full(table.length, np.argmax(is_it))
-    return None
+                lines.setdefault(column.name, int(is_it.argmax()))
+    found = {lines[name] for name in _plainest(lines)}
+    if len(found) > 1:
+        raise ChdpError(
+            f"Several columns of {metadata.name} could name {path}: {first_few(lines)}. Give the "
+            "right one the heading 'file'."
+        )
+    return np.full(table.length, found.pop()) if found else None
+
+
+def _plainest(headings: Collection[str]) -> Collection[str]:
+    """The heading "file" alone, if it is among them."""
+    return [each for each in headings if each.casefold() == "file"] or headings
 
 
 def _owners(column: Column, files: Files) -> Array:
@@ -218,33 +237,36 @@ def _owners(column: Column, files: Files) -> Array:
     return np.take(np.where(exact.any(axis=0), exact, loose), codes, axis=1)
 
 
-def _column_of_files(metadata: Sheet, files: Files) -> tuple[Column, Array] | None:
-    """The column that names all the files that any does, with its ``_owners``.
+def _columns_of_files(metadata: Sheet, files: Files) -> list[tuple[Column, Array]]:
+    """The columns that name most of the files, each with its ``_owners``."""
+    found = [
+        (column, _owners(column, files))
+        for column in _all_columns(metadata)
+        if column.holds_labels() or _FILE.search(column.name)
+    ]
+    named = [int(owners.any(axis=1).sum()) for _, owners in found]
+    found = [each for each, count in zip(found, named, strict=True) if 0 < count == max(named)]
+    headings = _plainest([column.name for column, _ in found])
+    return [each for each in found if each[0].name in headings]
 
-    Any label may equal a file's by chance, so it must give extensions or say "file" in its heading.
-    """
+
+def _surely_of_files(column: Column, files: Files) -> bool:
+    """Any label may equal a file's by chance, so it must give extensions or be headed "file"."""
     bare = [(path, "") for path, _ in files]
-    found, named = [], np.zeros(len(files), bool)
-    for column in (each for each in (metadata.row_names, *metadata.columns) if each):
-        says_so = bool(_FILE.search(column.name))
-        if says_so or column.holds_labels():
-            owners = _owners(column, files)
-            named |= owners.any(axis=1)
-            if owners.any() and (says_so or _owners(column, bare).any()):
-                found.append((column, owners))
-    found = [each for each in found if np.array_equal(each[1].any(axis=1), named)]
-    # The plainest heading wins, as "file" does over "control_file".
-    found.sort(key=lambda each: (not _FILE.search(each[0].name), len(each[0].name)))
-    return next(iter(found), None)
+    return bool(_FILE.search(column.name) or _owners(column, bare).any())
 
 
 def for_each_file(metadata: Sheet, files: Files) -> list[Sheet]:
     """The metadata as each file sees it, with the lines of other files left blank."""
-    found = all(path for path, _ in files) and _column_of_files(metadata, files)
-    if not found:
+    found = _columns_of_files(metadata, files) if all(path for path, _ in files) else []
+    if found:
+        metadata = attrs.evolve(metadata, of_files=frozenset(column.name for column, _ in found))
+    sure = [each for each in found if _surely_of_files(each[0], files)]
+    if not sure or any(not np.array_equal(owners, sure[0][1]) for _, owners in found):
         return [metadata] * len(files)
-    of_any, sheets = pd.isna(found[0].labels()), []
-    for (path, _), own in zip(files, found[1], strict=True):
+    (column, owners), sheets = sure[0], []
+    of_any = pd.isna(column.labels())
+    for (path, _), own in zip(files, owners, strict=True):
         lines = np.where(own | of_any, np.arange(metadata.length, dtype=np.int32), -1)
         if lines.max() < 0:
             raise ChdpError(f"{metadata.name} has no line for {path}. Give it one.")
@@ -339,10 +361,16 @@ def with_metadata(
         ways["the files' names"] = by_file = _by_file(table, metadata, path, label, whole)
         rows = keyed if by_file is None else by_file
     if not _matched(rows):
-        others = _by_value(table, metadata, group), _by_file(table, metadata, path, label, whole)
-        ways |= {"a column with the same labels": others[0], "the files' names": others[1]}
-        rows = next((each for each in (*others, rows, keyed) if each is not None), None)
+        ways["a column with the same labels"] = other = _by_value(table, metadata, group)
+        if other is None:
+            ways["the files' names"] = other = _by_file(table, metadata, path, label, whole)
+        rows = next((each for each in (other, rows, keyed) if each is not None), None)
     if rows is None:
+        if metadata.of_files and not keys and table.length != metadata.length:
+            raise ChdpError(
+                f"{metadata.name} does not have exactly one line for {path}, and no key columns "
+                "that both have. Give it one line, or a column that names each row."
+            )
         rows = ways["position"] = _by_position(table, metadata, keys)
     for column in metadata.columns[:1]:
         column.origin.facts.append(f"joined by {[way for way in ways if ways[way] is rows][-1]}")

@@ -100,6 +100,29 @@ def test_a_label_that_happens_to_name_a_file_changes_no_join(tmp_path, arm):
         read_table(files, metadata={"site": ["p", "q"], "file": "u.csv"})
 
 
+@pytest.mark.parametrize(
+    ("sheet", "outcome"),
+    [
+        ({"control": [None, "u", None], "sample": [*"uvw"]}, None),
+        ({"ref_file": ["v.csv", "w.csv", "u.csv"], "File": [*"uvw"]}, None),
+        ({"ref_file": ["v.csv", "w.csv", "u.csv"], "file_name": [*"uvw"]}, "Several columns"),
+        ({"pair": [*"vwu"], "sample": [*"uvw"]}, "Several columns .* 'file'"),
+        ({"file": ["u.csv", "x.csv", "w.csv"], "control": [None, None, "v.csv"]}, "no line for"),
+        ({"sample": [*"uxw"], "control": [None, None, "v"]}, r"one line for .*v\.csv"),
+        ({"file": ["u.csv", None, "w.csv"]}, r"one line for .*v\.csv"),
+    ],
+)
+def test_a_file_never_takes_the_line_that_has_it_for_a_control(tmp_path, sheet, outcome):
+    files = [saved(tmp_path, TABLE.to_csv(index=False), f"{name}.csv") for name in "uvw"]
+    sheet = sheet | {"dose": [1, 2, 3]}
+    if outcome:
+        with pytest.raises(chdp.ChdpError, match=outcome):
+            read_table(files, response="a", metadata=sheet)
+    else:
+        doses = read_table(files, response="a", metadata=sheet).numbers("dose")
+        assert doses.tolist() == np.repeat([1, 2, 3], 40).tolist()
+
+
 def test_a_sheet_may_list_more_files_and_as_many_lines_as_a_file_has_rows(tmp_path):
     files = [saved(tmp_path, TABLE[:3].to_csv(index=False), name) for name in ("u.csv", "v.csv")]
     sheet = {"profile": [*"vuw"], "file": ["u.csv", "v.csv", "w.csv"], "dose": [1, 2, 3]}

@@ -26,12 +26,16 @@ NOTES = "chdp"
 
 @attrs.frozen(eq=False, slots=False)
 class Sheet:
-    """The columns of one file or frame. ``row_names`` is R's unnamed column, or a frame's index."""
+    """The columns of one file or frame. ``row_names`` is R's unnamed column, or a frame's index.
+
+    In metadata that several files share, ``of_files`` has the headings that could list those files.
+    """
 
     name: str
     length: int
     columns: Sequence[Column]
     row_names: Column | None = None
+    of_files: frozenset[str] | None = None
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str, options: DataOptions) -> Self:
