@@ -8,7 +8,7 @@ import difflib
 import itertools
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
@@ -18,14 +18,13 @@ import pandas as pd
 
 from chdp_core import Array, ChdpError, warn
 from chdp_core.errors import first_few
+from chdp_plugins.readers.file_lines import by_file
 from chdp_plugins.readers.tables.column import Column
 from chdp_plugins.readers.tables.sheets import Sheet, Sheets
 
 # A barcode, and what tools put around it: a sample's name before, "-1" or "_2" after.
 _AFFIXED = re.compile(r"(.*?)([ACGT]{8,})(.*)")
 Keys = list[tuple[Column, Column]]  # Each of the rows' columns, with the metadata's.
-Files = Sequence[tuple[Path | None, str]]  # Each input's path and label.
-_FILE = re.compile(r"(?i)(?<!pro)file")
 _SEARCHED = 20_000  # Names among which the nearest is sought; more would take seconds.
 
 
@@ -36,11 +35,7 @@ def cell_key(name: str | None) -> str:
 
 def naming_columns(metadata: Sheet) -> list[Array]:
     """The labels of each column that could name the cells."""
-    return [column.labels() for column in _all_columns(metadata)]
-
-
-def _all_columns(sheet: Sheet) -> list[Column]:
-    return [column for column in (sheet.row_names, *sheet.columns) if column]
+    return [column.labels() for column in metadata.all_columns]
 
 
 def _rows_of(names: Sequence[str], metadata: Sheet, file: str) -> Array:
@@ -184,98 +179,6 @@ def _of_group(table: Sheet, keys: Keys, group: str | None) -> Keys:
     return own if len(own) == len(parts) else []
 
 
-def _naming_file(column: Array, path: Path | None, label: str) -> Iterator[Array]:
-    """Which lines name the file: with some of its folders or by its label; then in any folder."""
-    codes, labels = pd.factorize(column)
-    names = [each.replace("\\", "/").casefold() for each in labels]
-    tails = [f"/{each}".casefold() for each in (Path(path or "").absolute().as_posix(), label)]
-    for is_it in (
-        [any(tail.endswith(f"/{name}") for tail in tails) for name in names],
-        [tails[0].endswith(f"/{name.rpartition('/')[2]}") for name in names],
-    ):
-        yield np.array([*is_it, False])[codes] & bool(path)
-
-
-def _by_file(
-    table: Sheet, metadata: Sheet, path: Path | None, label: str, whole: bool
-) -> Array | None:
-    """By the one line that names the file, unless there may be a line for each of its rows."""
-    lines: dict[str, int] = {}
-    for column in _all_columns(metadata):
-        labels = column.labels()
-        if metadata.of_files is not None and column.name not in metadata.of_files:
-            continue
-        if whole and table.length == metadata.length == pd.notna(labels).sum():
-            continue
-        for is_it in _naming_file(labels, path, label):
-            if is_it.sum() == 1:
-                lines.setdefault(column.name, int(is_it.argmax()))
-    found = {lines[name] for name in _plainest(lines)}
-    if len(found) > 1:
-        raise ChdpError(
-            f"Several columns of {metadata.name} could name {path}: {first_few(lines)}. Give the "
-            "right one the heading 'file'."
-        )
-    return np.full(table.length, found.pop()) if found else None
-
-
-def _plainest(headings: Collection[str]) -> Collection[str]:
-    """The heading "file" alone, if it is among them."""
-    return [each for each in headings if each.casefold() == "file"] or headings
-
-
-def _owners(column: Column, files: Files) -> Array:
-    """(files, lines) whether each line names each file. It has no lines if none does."""
-    codes, labels = pd.factorize(column.labels())
-    ends = tuple(
-        each.casefold() for path, label in files if path for each in (path.name, label) if each
-    )
-    if not any(each.casefold().endswith(ends) for each in labels):
-        return np.zeros((len(files), 0), bool)
-    labels = np.array([*labels, None], object)
-    exact, loose = np.swapaxes([[*_naming_file(labels, *file)] for file in files], 0, 1)
-    return np.take(np.where(exact.any(axis=0), exact, loose), codes, axis=1)
-
-
-def _columns_of_files(metadata: Sheet, files: Files) -> list[tuple[Column, Array]]:
-    """The columns that name most of the files, each with its ``_owners``."""
-    found = [
-        (column, _owners(column, files))
-        for column in _all_columns(metadata)
-        if column.holds_labels() or _FILE.search(column.name)
-    ]
-    named = [int(owners.any(axis=1).sum()) for _, owners in found]
-    found = [each for each, count in zip(found, named, strict=True) if 0 < count == max(named)]
-    headings = _plainest([column.name for column, _ in found])
-    return [each for each in found if each[0].name in headings]
-
-
-def _surely_of_files(column: Column, files: Files) -> bool:
-    """Any label may equal a file's by chance, so it must give extensions or be headed "file"."""
-    bare = [(path, "") for path, _ in files]
-    return bool(_FILE.search(column.name) or _owners(column, bare).any())
-
-
-def for_each_file(metadata: Sheet, files: Files) -> list[Sheet]:
-    """The metadata as each file sees it, with the lines of other files left blank."""
-    found = _columns_of_files(metadata, files) if all(path for path, _ in files) else []
-    if found:
-        metadata = attrs.evolve(metadata, of_files=frozenset(column.name for column, _ in found))
-    sure = [each for each in found if _surely_of_files(each[0], files)]
-    if not sure or any(not np.array_equal(owners, sure[0][1]) for _, owners in found):
-        return [metadata] * len(files)
-    (column, owners), sheets = sure[0], []
-    of_any = pd.isna(column.labels())
-    for (path, _), own in zip(files, owners, strict=True):
-        lines = np.where(own | of_any, np.arange(metadata.length, dtype=np.int32), -1)
-        if lines.max() < 0:
-            raise ChdpError(f"{metadata.name} has no line for {path}. Give it one.")
-        taken = [each.take(lines) for each in metadata.columns]
-        row_names = metadata.row_names and metadata.row_names.take(lines)
-        sheets.append(attrs.evolve(metadata, columns=taken, row_names=row_names))
-    return sheets
-
-
 def _beside(table: Sheet, metadata: Sheet, rows: Array, keys: Keys) -> Sheet:
     """The metadata overrules a column of the rows, unless it is a key or varies within a line."""
     own, added = [each for each, _ in keys], []
@@ -358,12 +261,12 @@ def with_metadata(
     are_numbers = not (_of_group(table, keys, group) or any(own.holds_labels() for own, _ in keys))
     if rows is keyed and are_numbers and 0 < _matched(keyed) < table.length:
         # A measurement may share a heading by chance, as a cytometer's time does with a sheet's.
-        ways["the files' names"] = by_file = _by_file(table, metadata, path, label, whole)
-        rows = keyed if by_file is None else by_file
+        ways["the files' names"] = own_line = by_file(table, metadata, path, label, whole)
+        rows = keyed if own_line is None else own_line
     if not _matched(rows):
         ways["a column with the same labels"] = other = _by_value(table, metadata, group)
         if other is None:
-            ways["the files' names"] = other = _by_file(table, metadata, path, label, whole)
+            ways["the files' names"] = other = by_file(table, metadata, path, label, whole)
         rows = next((each for each in (other, rows, keyed) if each is not None), None)
     if rows is None:
         if metadata.of_files and not keys and table.length != metadata.length:

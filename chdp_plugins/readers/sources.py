@@ -19,7 +19,7 @@ from chdp_core.recipe.schema import Recipe
 from chdp_core.recipe.spec import is_path
 from chdp_core.recipe.structure import build
 from chdp_core.traits import Traits
-from chdp_plugins.readers.joins import for_each_file
+from chdp_plugins.readers.file_lines import for_each_file
 from chdp_plugins.readers.matrix import (
     Matrix,
     as_counts,

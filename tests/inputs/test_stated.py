@@ -109,6 +109,8 @@ def test_a_label_that_happens_to_name_a_file_changes_no_join(tmp_path, arm):
         ({"pair": [*"vwu"], "sample": [*"uvw"]}, "Several columns .* 'file'"),
         ({"file": ["u.csv", "x.csv", "w.csv"], "control": [None, None, "v.csv"]}, "no line for"),
         ({"sample": [*"uxw"], "control": [None, None, "v"]}, r"one line for .*v\.csv"),
+        ({"file": ["u.csv", "v.cvs", "w.csv"], "pair": [*"vwu"]}, r"no line for .*v\.csv"),
+        ({"pair": [*"vwu"], "path": ["u.csv", "v.cvs", "w.csv"]}, "Several columns"),
         ({"file": ["u.csv", None, "w.csv"]}, r"one line for .*v\.csv"),
     ],
 )
@@ -121,6 +123,23 @@ def test_a_file_never_takes_the_line_that_has_it_for_a_control(tmp_path, sheet, 
     else:
         doses = read_table(files, response="a", metadata=sheet).numbers("dose")
         assert doses.tolist() == np.repeat([1, 2, 3], 40).tolist()
+
+
+@pytest.mark.parametrize(
+    ("names", "sheet"),
+    [
+        (["1.csv", "2.csv", "3.csv"], {"replicate": [2, 1, 1], "sample": [1, 2, 3]}),
+        (["a/x.csv", "b/x.csv"], {"file": "x.csv", "path": ["a/x.csv", "b/x.csv"]}),
+        (["u.csv"], {"control": [None, "u", None], "filename": ["u.csv", "v.csv", "w.csv"]}),
+    ],
+)
+def test_the_column_that_tells_the_files_apart_is_theirs(tmp_path, names, sheet):
+    for folder in "ab":
+        (tmp_path / folder).mkdir()
+    files = [saved(tmp_path, TABLE.to_csv(index=False), name) for name in names]
+    sheet = pd.DataFrame(sheet).assign(dose=lambda lines: 10 + lines.index)
+    doses = read_table(files, response="a", metadata=sheet).numbers("dose")
+    assert doses.tolist() == np.repeat(sheet["dose"][: len(files)], 40).tolist()
 
 
 def test_a_sheet_may_list_more_files_and_as_many_lines_as_a_file_has_rows(tmp_path):

@@ -35,7 +35,11 @@ class Sheet:
     length: int
     columns: Sequence[Column]
     row_names: Column | None = None
-    of_files: frozenset[str] | None = None
+    of_files: frozenset[str] = frozenset()
+
+    @property
+    def all_columns(self) -> list[Column]:
+        return [column for column in (self.row_names, *self.columns) if column]
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, name: str, options: DataOptions) -> Self:
