@@ -5,6 +5,7 @@ More than one column may name the files, as when each sample's line also names i
 
 import re
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from pathlib import Path
 
 import attrs
@@ -57,11 +58,11 @@ class _Listing:
     owners: Array
     is_sure: bool
 
-    @property
+    @cached_property
     def files(self) -> int:
         return int(self.owners.any(axis=1).sum())
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         return int(pd.Series(self.column.labels()).nunique())
 
@@ -94,7 +95,7 @@ def _likeliest(metadata: Sheet, files: Files) -> list[_Listing]:
     else:
         found = [each for each in found if not any(map(each.yields_to, found))]
     # Of columns that agree, the narrowest also tells apart files of one name in several folders.
-    for narrowest in (each for each in found if all(map(each.is_within, found))):
+    if narrowest := next((each for each in found if all(map(each.is_within, found))), None):
         return [attrs.evolve(narrowest, is_sure=any(each.is_sure for each in found))]
     return found
 
