@@ -32,9 +32,11 @@ from chdp_plugins.analyses.partitions.comparison import (
 )
 from chdp_plugins.analyses.partitions.labels import check_labels, labels_summary, metacluster_labels
 from chdp_plugins.analyses.partitions.point import point_partition
+from chdp_plugins.analyses.partitions.stacks import chain_weights
 from chdp_plugins.analyses.prediction.predictions import Predictions, allocation_probabilities
 from chdp_plugins.analyses.profiles import Profiles
 from chdp_plugins.analyses.refit import add_refit
+from chdp_plugins.analyses.stacking import stacking_options, stacking_summary
 from chdp_plugins.analyses.streaming import add_assignments
 from chdp_plugins.analyses.summary import Summary
 
@@ -57,7 +59,7 @@ __all__ = [
 
 def _warn_of_mistyped_tables(job: Job) -> None:
     """Any plugin may read a key of ``[analysis]``, so an unknown one is not refused."""
-    known = {"effects", "markers", "metaclusters", "novelty"}
+    known = {"effects", "markers", "metaclusters", "novelty", "stacking"}
     for key in {*job.recipe.analysis} - known - {*job.recipe.analyses()}:
         if meant := near_miss(key, known):
             warn(f"No built-in analysis reads [analysis.{key}]. Did you mean {meant!r}?")
@@ -69,6 +71,9 @@ def chdp_analyses() -> dict[str, Analysis]:
     return {
         "partition": Analysis(
             Clustering, summary=Clustering.summary, of_cut=False, check=check_loss, store=add_refit
+        ),
+        "stacking": Analysis(
+            chain_weights, summary=stacking_summary, of_cut=False, check=stacking_options
         ),
         "metaclusters": Analysis(tree_of_fit, of_cut=False, check=rule_of),
         "levels": Analysis(Levels, summary=Levels.summary),

@@ -118,7 +118,7 @@ class Levels:
         return table.rename(columns={"cluster": level})
 
     def dwell_times(self, probability: float, level: Level) -> pd.DataFrame:
-        matched = self._fit.clustering.matched.thinned(_SPELL_DRAWS)
+        matched = self._fit.clustering.stacked.thinned(_SPELL_DRAWS)
         rng = np.random.default_rng([self._fit.job.seed, Stream.REPLICATES])
         table = spell_table(self._fit.model, matched, self.owners(level), probability, rng)
         return table.rename(columns={"state": level})

@@ -25,7 +25,7 @@ def parameter_table(fit: Fit) -> pd.DataFrame:
     """cluster, variable, entry, mean, lower, upper, for the likelihood's smaller variables."""
     tables = []
     for name in tabulated(fit.model.likelihood):
-        summary = mean_and_hpd(fit.parameters(name, limit=_DRAWS)[name])
+        summary = mean_and_hpd(fit.clustering.reported(_DRAWS).parameter(name))
         table = summary.to_dataframe()
         index = table.index.to_frame(index=False)
         clusters = index.pop("cluster")

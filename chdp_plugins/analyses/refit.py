@@ -19,6 +19,7 @@ from chdp_core.trace import append_arrays, append_draws, set_attributes
 from chdp_plugins.analyses.metaclusters.fusing import tree_of
 from chdp_plugins.analyses.metaclusters.sample import ALLOCATION_DRAWS, MEAN_DRAWS
 from chdp_plugins.analyses.prediction.predictions import allocation_probabilities
+from chdp_plugins.analyses.stacking import weights_to_store
 
 # Allocation probabilities average about this many refit draws; each costs as much as a sweep.
 _PROBABILITY_DRAWS = 200
@@ -40,6 +41,7 @@ def add_refit(run: Run) -> None:
         with noting(notes), reading(folder.trace):
             partition = fit.point_partition()
             allocations = fit.clustering.allocations(ALLOCATION_DRAWS)
+            stack = weights_to_store(fit)
     del fit
     plan = Plan.of_refit(job, partition)
     model = plan.traced or plan.model
@@ -61,7 +63,7 @@ def add_refit(run: Run) -> None:
         shutil.copyfile(folder.trace, path)
         layout, blocks = plan.layouts["posterior"], store.blocks("posterior")
         append_draws(path, "refit", layout, plan.chains, plan.draws, blocks)
-        append_arrays(path, "refit", allocation.merge(tree.to_dataset()))
+        append_arrays(path, "refit", allocation.merge(tree.to_dataset()).merge(stack))
         seconds += monotonic() - started
         set_attributes(path, {"warnings": json.dumps(notes), "seconds": seconds})
     shutil.rmtree(store.folder)

@@ -19,9 +19,10 @@ from chdp_core.numerics import filled
 from chdp_plugins.analyses.diagnostics import traces
 from chdp_plugins.analyses.parameters import tabulated
 from chdp_plugins.analyses.partitions.matching import Matched
+from chdp_plugins.analyses.partitions.stacks import chain_weights
 from chdp_plugins.analyses.prediction.weights import cluster_weights, take
 from chdp_plugins.readers.duplicates import duplicates_warning
-from chdp_plugins.wording import counted, listed
+from chdp_plugins.wording import counted, listed, percent
 
 Result: TypeAlias = dict[str, Any]
 # By name, a (chain, draw) trace and a difference in it that would matter to a reader.
@@ -220,14 +221,33 @@ def _cause(log_density: Array, n_clusters: Array) -> str:
     return "modes" if _deviations_apart(log_density) > _HELD_APART or fixed_apart else "slow"
 
 
-def _remedy(cause: str, figures: dict[str, Any], warmup: int) -> str:
+def _can_judge(fit: Fit) -> bool:
+    return fit.draws().shape[1] >= traces.FEWEST_DRAWS and not fit.recipe.consensus
+
+
+def keeps_to_modes(fit: Fit) -> bool:
+    """Whether the chains have settled, each in a mode of its own."""
+    stats = fit.trace["sample_stats"].dataset
+    watched = stats["log_density"].values, stats["n_clusters"].values
+    return _can_judge(fit) and np.isfinite(watched[0]).all() and _cause(*watched) == "modes"
+
+
+def _what_it_is(stack: Array | None) -> str:
+    if stack is None:
+        return "The results pool the chains"
+    shares = listed([percent(weight) for weight in stack], _CHAINS)
+    return f"The results stack the chains, which count {shares} by how well they predict"
+
+
+def _remedy(cause: str, figures: dict[str, Any], warmup: int, stack: Array | None) -> str:
     if cause == "settling":
         longer = max(4 * warmup, 300)
         return f"The fit was still improving after warm-up. Fit again with --warmup {longer}."
     if cause == "modes":
         return (
             "Each chain keeps to a clustering of its own, so more draws will not bring them "
-            "together. The probabilities and intervals pool the chains, and so include this doubt."
+            f"together. {_what_it_is(stack)}. That is no posterior: its probabilities and "
+            "intervals leave out any clustering that no chain found. More --chains find more."
         )
     more = max(3 * figures["draws"], 1000)
     return f"The chains move slowly. Add draws: chdp resume DIR --draws {more}."
@@ -276,7 +296,9 @@ def in_doubt(results: dict[str, Result]) -> bool:
     )
 
 
-def mixing_warnings(figures: dict[str, Any], watched: dict[str, Array], warmup: int) -> list[str]:
+def mixing_warnings(
+    figures: dict[str, Any], watched: dict[str, Array], warmup: int, stack: Array | None = None
+) -> list[str]:
     if figures["draws"] < traces.FEWEST_DRAWS:
         return [
             f"With {counted(figures['draws'], 'draw')} a chain, convergence cannot be judged. Take "
@@ -285,7 +307,7 @@ def mixing_warnings(figures: dict[str, Any], watched: dict[str, Array], warmup: 
     results, found = figures["results"], []
     if in_doubt(results):
         cause = _cause(watched["log_density"], watched["n_clusters"])
-        found.append(f"{verdicts(figures)} {_remedy(cause, figures, warmup)}")
+        found.append(f"{verdicts(figures)} {_remedy(cause, figures, warmup, stack)}")
     if "refit" in results and (results["refit"]["rhat"] or 1) > RHAT_APART:
         refit = results["refit"]
         size = traces.rhat_in_words(refit["rhat"])
@@ -411,17 +433,12 @@ class Diagnostics:
     @cached_property
     def results(self) -> dict[str, Result]:
         """The verdicts; none for a consensus run, or for very few draws."""
-        return results(self._fit) if self._can_judge else {}
-
-    @cached_property
-    def _can_judge(self) -> bool:
-        fit = self._fit
-        return fit.draws().shape[1] >= traces.FEWEST_DRAWS and not fit.recipe.consensus
+        return results(self._fit) if _can_judge(self._fit) else {}
 
     @property
     def needs_draws(self) -> bool:
         """Whether some result cannot be used yet, and more draws may settle it."""
-        if not self._can_judge:
+        if not _can_judge(self._fit):
             return True
         stats = self._fit.trace["sample_stats"]
         cheap = {name: (np.asarray(stats[name]), 1.0) for name in ("log_density", "n_clusters")}
@@ -442,7 +459,8 @@ class Diagnostics:
         others = other_warnings(self.figures, fit.data, len(fit.model.data))
         if fit.recipe.consensus:
             return others
-        return mixing_warnings(self.figures, fit.monitored, fit.recipe.sampler.warmup) + others
+        warmup, stack = fit.recipe.sampler.warmup, chain_weights(fit)
+        return mixing_warnings(self.figures, fit.monitored, warmup, stack) + others
 
     def summary(self) -> dict[str, Any]:
         return {"diagnostics": self.figures}

@@ -271,7 +271,7 @@ def _drawn(
     """``names`` are the modelled rows' samples, and ``every`` those of all the input rows."""
     owners, sample = fit.levels.owners("metacluster"), indices(names, samples)
     fair = typical_rows(fit.model.data, Reason.GROUP) & (sample >= 0)
-    kinds = owners[np.array(list(fit.clustering.matched.thinned(_DRAWS).placements(fair)))]
+    kinds = owners[np.array(list(fit.clustering.stacked.thinned(_DRAWS).placements(fair)))]
     rows = Rows(sample[fair], kinds, {name: values[fair] for name, values in along.items()})
     counts = rows.counts(shape := (owners.max() + 1, len(samples)))
     if assigned := fit.clustering.assigned:

@@ -41,7 +41,7 @@ class Findings:
     """What a fit may assert of its metaclusters; or of its clusters, if all are one metacluster."""
 
     def __init__(self, fit: Fit) -> None:
-        self._fit, self._matched = fit, fit.clustering.matched.thinned(_DRAWS)
+        self._fit, self._matched = fit, fit.clustering.stacked.thinned(_DRAWS)
         self.found: list[Finding] = []
         self.warnings: list[str] = []
         self._level = fit.levels.leading
@@ -68,7 +68,7 @@ class Findings:
             return Significance(scores, periods, fit.job.seed, self._joint)
 
         def scored(up_to: Reason) -> Scores:
-            scores = Scores.of(fit.clustering.matched, fit.job.seed, up_to)
+            scores = Scores.of(fit.clustering.stacked, fit.job.seed, up_to)
             return attrs.evolve(scores, values=scores.values @ self._membership)
 
         # Rows that were taken for their group alone may compare the groups, and nothing else.

@@ -18,6 +18,7 @@ from chdp_plugins.analyses.partitions.labels import given_kinds, keeping_kinds
 from chdp_plugins.analyses.partitions.losses import loss_table
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.partitions.point import SIZEABLE, point_partition, with_sizeable
+from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked
 from chdp_plugins.options import group_names
 
 GROUP = "assigned"
@@ -134,17 +135,28 @@ class Clustering:
         """The full posterior, in terms of the clusters."""
         return Matched(self._fit.draws(), self.point_partition())
 
+    @cached_property
+    def stacked(self) -> Matched:
+        """The same, with each chain's draws in proportion to its weight if they are stacked."""
+        if (weights := chain_weights(self._fit)) is None:
+            return self.matched
+        return Matched(stacked(self._fit.draws(), weights), self.point_partition())
+
     @property
     def refit(self) -> Matched:
         return Matched(self._fit.draws(refit=True), self.point_partition())
 
-    def reported(self, limit: int | None = None) -> Matched:
-        """The draws that weights, probabilities and the clusters' parameters are read from."""
+    def reported(self, limit: int | None = None, *, by_chain: bool = False) -> Matched:
+        """The draws that weights, probabilities and the clusters' parameters are read from.
+
+        With ``by_chain`` they are the chains as they ran, which the caller may have to weigh.
+        """
         refit = self.refit  # Only a summarised run has settled on its clusters.
         if self.by_refit:
             return refit.thinned(limit)
         affordable = max(_FEWEST_MATCHED, _MATCHED_LABELS // len(self._fit.model.data))
-        return self.matched.thinned(affordable if limit is None else limit)
+        matched = self.matched if by_chain else self.stacked
+        return matched.thinned(affordable if limit is None else limit)
 
     @cached_property
     def probabilities(self) -> Array:
@@ -159,7 +171,7 @@ class Clustering:
         return Assigned.stored_in(trace[GROUP].to_dataset()) if GROUP in trace.children else None
 
     def parameters(self, names: Sequence[str], limit: int | None) -> xr.Dataset:
-        matched = self.reported(limit)
+        matched = self.reported(limit, by_chain=True)
         known = [key for key, dims, _ in self._fit.model.layout() if "component" in dims]
         for name in names:
             if name not in known:

@@ -15,6 +15,7 @@ from chdp_core.model import log_sum_exp
 from chdp_core.recipe.job import Job
 from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
+from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked
 from chdp_plugins.analyses.prediction import weights
 from chdp_plugins.analyses.prediction.criteria import loo, waic
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
@@ -125,13 +126,13 @@ class Predictions:
 
     def _chances(self, at: Predictor, size: int, limit: int | None) -> Array:
         """(size, K) each input row's probability of each cluster; NaN for one that is left out."""
-        matched = self._fit.clustering.reported(limit)
+        matched = self._fit.clustering.reported(limit, by_chain=True)
         values = np.full((size, matched.clusters), np.nan)
         if at.own is not None:
             values[at.rows.row] = self._fit.clustering.probabilities
         else:
             at = attrs.evolve(at, fitted=matched.draws.model)
-            values[at.rows.row] = new_row_probabilities(at, matched)
+            values[at.rows.row] = new_row_probabilities(at, matched, chain_weights(self._fit))
         return values
 
     def loo(self, limit: int | None) -> xr.Dataset:
@@ -141,7 +142,7 @@ class Predictions:
         return waic(self._fit.draws(limit=limit))
 
     def table(self, rows: Any, limit: int | None, *, means: bool) -> pd.DataFrame:
-        draws = self._fit.draws(limit=limit)
+        draws = stacked(self._fit.draws(), chain_weights(self._fit)).thinned(limit)
         at, size = self._predictor(rows, draws.model)
         table = prediction_table(at, draws, size) if means else pd.DataFrame({"row": range(size)})
         return table.join(self._clusters(at, size, limit)[0])
@@ -301,10 +302,11 @@ def _log_shares(mixture: Mixture, occupied: Array) -> Array:
     return mixture.log_joint() - log_sum_exp(mixture.log_weights[:, occupied])[:, None]
 
 
-def new_row_probabilities(predictor: Predictor, matched: Matched) -> Array:
+def new_row_probabilities(predictor: Predictor, matched: Matched, stack: Array | None) -> Array:
     """(n, K) P(z = k | y, x) ∝ E[p_kd(x) f(y | θ_k)], or E[p_kd(x)] where y is not given.
 
-    Each chain of the full posterior has an equal say, or the one that suits a row would decide.
+    Each chain of the full posterior has an equal say, or its weight in the ``stack``. Otherwise the
+    one that suits a row would decide.
     """
     each = []
     for chain in [matched] if matched.is_refit else matched.by_chain():
@@ -313,7 +315,7 @@ def new_row_probabilities(predictor: Predictor, matched: Matched) -> Array:
             np.logaddexp(total, match.summed(_log_shares(mixture, match.owner >= 0)), out=total)
         with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
             each.append(np.exp(total - log_sum_exp(total)[:, None]))
-    return np.mean(each, axis=0)
+    return np.average(each, axis=0, weights=None if stack is None else stack[matched.draws.chains])
 
 
 def prediction_table(predictor: Predictor, draws: Draws, size: int) -> pd.DataFrame:

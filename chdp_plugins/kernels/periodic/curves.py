@@ -1,11 +1,12 @@
-"""Moves on weights and periodic kernels, given z and without ξ. They are not in the paper.
+"""Moves on weights and periodic kernels, with z and ξ summed out. They are not in the paper.
 
 **Target.** Call (l, φ, v, u) = (log q_jd, the phase, log σ²_jd, the log period) a wave, with
 
     log w(x) = l − 2 e^−v sin²(π (x e^−u − φ)).
 
-The waves and their means h_j, r_j have their priors times P(z | them), from ``kernels.marginal``.
-ξ would hold each group's summed weight where it is, and with it the waves.
+The waves and their means h_j, r_j have their priors times the likelihood in ``kernels.marginal``.
+The step then draws z anew. It is given z instead where labels hold some rows in place, and for
+sparse counts, whose rows would not change cluster with the weights.
 
 **Proposals and ratios.** Steps ε are symmetric about zero, and their lengths do not depend on the
 state. Let c be uniform on (0, 1), and x̄ the middle of the group's rows. Each map is undone by −ε
@@ -34,7 +35,7 @@ import numpy as np
 from numpy.random import Generator
 
 from chdp_core import Array, Model, Params, Part, State, Stats, Step
-from chdp_core.moves import has_gamma_weights, parts_in
+from chdp_core.moves import has_gamma_weights, parts_in, weigh_rows
 from chdp_core.numerics import compiled
 from chdp_plugins.kernels import marginal
 from chdp_plugins.kernels.marginal import Given, Rows, inner
@@ -232,7 +233,7 @@ def move_waves(
 
 @attrs.frozen
 class PeriodicCurves:
-    """Metropolis on each weight with its phase, bandwidth and period, given z and without ξ.
+    """Metropolis on each weight with its phase, bandwidth and period, without ξ.
 
     Attributes:
         rounds: how often each kind of proposal is made per sweep. Default: 2, and up to 8 where
@@ -240,6 +241,7 @@ class PeriodicCurves:
     """
 
     name: ClassVar[str] = "periodic_curves"
+    any_likelihood: ClassVar[bool] = True
     rounds: int | None = attrs.field(default=None, validator=positive)
 
     def steps(self, model: Model) -> Iterator[Step]:
@@ -277,9 +279,27 @@ class PeriodicCurves:
             return Stats(*tally)
 
         label = f"{self.name}:{kernel.covariate}"
-        step = marginal.marginal_step(label, model, part, names, move, given_z=True)
+        is_held = "z" in model.fixed or model.data.kinds is not None
+        given_z = is_held or model.likelihood.traits.sparse
+        step = marginal.marginal_step(label, model, part, names, move, given_z=given_z)
         # h_j moves only together with its groups here, so the generic walk still serves it.
-        return attrs.evolve(step, in_passing=[part.key("bandwidth_mean")])
+        step = attrs.evolve(step, in_passing=[part.key("bandwidth_mean")])
+        return step if given_z else _redrawing_z(step)
+
+
+def _redrawing_z(step: Step) -> Step:
+    """So that any update may follow, as it could when the generic walk moved these variables."""
+
+    def run(rng: Generator, state: State) -> Stats | None:
+        stats, group = step.run(rng, state), state.model.weights.data.group
+        tables = state["log_kernel"], state["log_likelihood"]
+        _, state["z"] = weigh_rows(state["log_weights"], group, *tables, rng.random(len(group)))
+        return stats
+
+    writes, in_passing = [*step.writes, "z"], [*step.in_passing, "z"]
+    return attrs.evolve(
+        step, run=run, writes=writes, in_passing=in_passing, integrates_out=[], takes_masked=False
+    )
 
 
 def _priors(kernel: Any, params: Params) -> Priors:
