@@ -11,7 +11,7 @@ from scipy.stats import norm
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.fits import Fit
 from chdp_plugins.analyses.diagnostics import verdicts
-from chdp_plugins.analyses.diagnostics.traces import convergence
+from chdp_plugins.analyses.diagnostics.traces import convergence, convergence_of
 from chdp_plugins.analyses.prediction import criteria
 from tests.posterior import toys
 from tests.posterior.toys import prior_fit, table
@@ -257,3 +257,21 @@ def test_a_variable_that_no_result_shows_is_named_if_the_chains_have_not_met_on_
     note = verdicts._note(figures, consensus=False)
     assert "refit (ESS 45)" in note
     assert "Every result" not in note
+
+
+@pytest.mark.parametrize("shape", [(2, 20), (4, 21), (3, 101), (4, 250)])
+def test_the_figures_are_those_of_arviz(shape):
+    from arviz_stats.base import array_stats
+    from scipy.signal import lfilter
+
+    rng, named = np.random.default_rng(0), {}
+    for memory in (-0.9, -0.3, 0, 0.5, 0.9, 1):
+        trace = lfilter([1], [1, -memory], rng.normal(size=shape))
+        apart = trace + np.arange(shape[0])[:, None]
+        named |= {f"{memory}": trace, f"{memory} tied": trace.round(), f"{memory} apart": apart}
+    for name, found in convergence_of(named).items():
+        trace = named[name]
+        assert found["rhat"] == pytest.approx(array_stats.rhat(trace)), name
+        assert found["ess"] == pytest.approx(array_stats.ess(trace)), name
+        tail = array_stats.ess(trace, method="tail", prob=(0.05, 0.95))
+        assert found["ess_tail"] == pytest.approx(tail), name

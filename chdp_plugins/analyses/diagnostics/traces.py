@@ -1,6 +1,7 @@
 """Figures on the chains that do not depend on how the components are numbered."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Mapping
 from itertools import combinations
 from typing import Any
 
@@ -12,12 +13,14 @@ from chdp_core.data import dense
 from chdp_core.draws import Draws, spread
 from chdp_core.moves import is_discrete
 from chdp_core.numerics import filled
+from chdp_plugins.analyses.diagnostics import rhat
 from chdp_plugins.analyses.partitions.comparison import adjusted_rand_index, partition_distances
 from chdp_plugins.analyses.partitions.point import point_partition
 from chdp_plugins.analyses.prediction.mixture import Predictor
 
 FEWEST_DRAWS = 20  # In a chain, for R-hat and ESS to mean anything.
 LARGEST_RHAT = 100.0  # Beyond it, the figure says only that the chains have no spread of their own.
+_BLOCK_VALUES = 100_000
 _MEANS = {"rows": 5, "responses": 3, "draws": 4_000}
 _COMPARED = {"chains": 8, "rows": 1_000, "draws": 100, "pairs": 20}
 # So many draws of a chain are looked at for a variable that never changes.
@@ -73,27 +76,41 @@ def convergence(trace: Array) -> dict[str, Any]:
     All are None for a constant trace or a very short one. Chains that are each constant at
     different values get ``LARGEST_RHAT``. A single chain's halves are compared.
     """
-    from arviz_stats.base import array_stats
-
-    trace = np.asarray(trace, dtype=float)
-    finite = bool(np.isfinite(trace).all())
-    constant = finite and bool(np.ptp(trace) <= 1e-13 * np.abs(trace).max())
-    result = {"mean": trace.mean() if finite else None, "rhat": None, "ess": None, "ess_tail": None}
-    if finite and not constant and trace.shape[1] >= FEWEST_DRAWS:
-        chains = chains_or_halves(trace)
-        with np.errstate(all="ignore"):
-            # Folding can make a trace of two values constant, and its R-hat undefined.
-            rhats = [array_stats.rhat(chains, method=method) for method in ("z_scale", "folded")]
-            bulk = float(array_stats.ess(chains))
-            tail = float(array_stats.ess(chains, method="tail", prob=(0.05, 0.95)))
-        rhat = rhats[0] if len(np.unique(trace)) <= 2 else np.fmax(*rhats)
-        if not np.isnan([rhat, bulk, tail]).any():  # The one draw that differs may be left out.
-            result |= {"rhat": min(float(rhat), LARGEST_RHAT), "ess": bulk, "ess_tail": tail}
-    return result | {"constant": constant}
+    return convergence_of({"": trace})[""]
 
 
-def rhat_in_words(rhat: float) -> str:
-    return f"{rhat:.2f}" if rhat < LARGEST_RHAT else f"over {LARGEST_RHAT:.0f}"
+def convergence_of(named: Mapping[str, Array]) -> dict[str, dict[str, Any]]:
+    """The same for many traces, of which those of one shape are judged together."""
+    results: dict[str, dict[str, Any]] = {}
+    by_shape: dict[tuple[int, ...], dict[str, Array]] = {}
+    for name, given in named.items():
+        trace = np.asarray(given, dtype=float)
+        finite = bool(np.isfinite(trace).all())
+        constant = finite and bool(np.ptp(trace) <= 1e-13 * np.abs(trace).max())
+        unknown = {"rhat": None, "ess": None, "ess_tail": None}
+        results[name] = {"mean": trace.mean() if finite else None, **unknown, "constant": constant}
+        if finite and not constant and trace.shape[1] >= FEWEST_DRAWS:
+            by_shape.setdefault(trace.shape, {})[name] = chains_or_halves(trace)
+    for shape, alike in by_shape.items():
+        names, step = list(alike), max(1, _BLOCK_VALUES // math.prod(shape))
+        for block in (names[start : start + step] for start in range(0, len(names), step)):
+            found = rhat.figures(np.array([alike[name] for name in block]))
+            for name, *own in zip(block, *found, strict=True):
+                results[name] |= _stated(alike[name], *own)
+    return results
+
+
+def _stated(trace: Array, plain: float, folded: float, bulk: float, tail: float) -> dict[str, Any]:
+    # Folding can make a trace of two values constant, and its R-hat undefined.
+    has_two_values = ((trace == trace.min()) | (trace == trace.max())).all()
+    worst = plain if has_two_values else np.fmax(plain, folded)
+    if np.isnan([worst, bulk, tail]).any():  # The one draw that differs may be left out.
+        return {}
+    return {"rhat": min(float(worst), LARGEST_RHAT), "ess": float(bulk), "ess_tail": float(tail)}
+
+
+def rhat_in_words(value: float) -> str:
+    return f"{value:.2f}" if value < LARGEST_RHAT else f"over {LARGEST_RHAT:.0f}"
 
 
 def is_settling(log_density: Array) -> bool:

@@ -45,7 +45,7 @@ _PROBES, _ENTRIES = 24, 12
 
 def _judged(watched: Traces) -> Result:
     """The ``worst`` value is the one with the largest R-hat."""
-    figures = {name: traces.convergence(trace) for name, (trace, _) in watched.items()}
+    figures = traces.convergence_of({name: trace for name, (trace, _) in watched.items()})
     worst = max(figures, key=lambda name: figures[name]["rhat"] or 0)
     rhat, (trace, tolerance) = figures[worst]["rhat"], watched[worst]
     least = {
@@ -398,9 +398,7 @@ def _figures(fit: Fit, by_result: dict[str, Result]) -> dict[str, Any]:
     draws, stats, monitored = fit.draws(), fit.trace["sample_stats"].to_dataset(), fit.monitored
     (chains, length), consensus = draws.shape, fit.recipe.consensus is not None
     # Consensus chains are not meant to converge; one draw of each gives a mean and no R-hat.
-    quantities = {
-        k: traces.convergence(v[:, -1:] if consensus else v) for k, v in monitored.items()
-    }
+    quantities = traces.convergence_of({k: v[:, -1:] if consensus else v for k, v in monitored.items()})
     non_finite = np.nansum(stats["non_finite"].values, axis=(0, 1))
     judged = [each for each in (*quantities.values(), *by_result.values()) if each.get("rhat")]
     figures = {

@@ -14,7 +14,6 @@ import attrs
 import numpy as np
 import pandas as pd
 from scipy.special import expit, log_expit
-from scipy.stats import false_discovery_control
 
 from chdp_core import Array, ChdpError, warn
 from chdp_core.errors import first_few
@@ -230,6 +229,8 @@ class _Tests:
 
     def _relative(self, term: Term) -> Array:
         """(K, levels) the p-values against the term's reference; zeros if it has none."""
+        from scipy.stats import false_discovery_control  # Slow to import.
+
         gone, size = frozenset[int](), len(self._kinds)
         while True:
             chances = np.array([k.p_values()[term.places] for k in self._against_all_but(gone)])

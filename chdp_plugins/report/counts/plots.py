@@ -9,9 +9,9 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.colors import CenteredNorm
 from matplotlib.ticker import LogLocator, NullFormatter
-from scipy import stats
 
 from chdp_core import Array, ChdpError, Fit
+from chdp_core.numerics import Normal
 from chdp_plugins.analyses.counts import expression
 from chdp_plugins.analyses.counts.marker_genes import leading_genes, markers
 from chdp_plugins.report.counts.cell_plots import embedding, plot_dots, plot_embedding
@@ -245,7 +245,7 @@ def plot_gene_check(
     grid = np.linspace(observed.min() - 3 * width, observed.max() + 3 * width, 120)
 
     def smoothed(values: Array) -> Array:
-        return stats.norm.pdf(grid[:, None], values, width).mean(axis=1)
+        return np.exp(Normal(values, width).log_density(grid[:, None])).mean(axis=1)
 
     for values in replicated[:50]:
         ax.plot(grid, smoothed(values), color=_GREY, linewidth=0.5, alpha=0.5)
