@@ -14,7 +14,7 @@ import attrs
 import numpy as np
 
 from chdp_core.data import Array
-from chdp_core.model import Model, Part
+from chdp_core.model import Model, Part, log_sum_exp
 from chdp_core.moves.loops import sum_exposure, sum_own, weigh_rows
 from chdp_core.moves.plates import parents
 from chdp_core.numerics import LogGamma
@@ -87,6 +87,8 @@ def gamma_shape(state: State, proposed: Params | None = None) -> Array:
 
 def _normaliser(state: State, log_q: Array | None = None) -> Array:
     log_q, group = state["log_weights"] if log_q is None else log_q, state.model.weights.data.group
+    if not state.model.factors:
+        return log_sum_exp(log_q)[group]
     return weigh_rows(log_q, group, state["log_kernel"], _NO_MATRIX, _NO_VECTOR)[0]
 
 
@@ -98,9 +100,11 @@ def log_normaliser(state: State, log_q: Array | None = None) -> Array:
 
 
 def _exposure(state: State, log_kernel: Array | None = None) -> Array:
-    data = state.model.weights.data
-    log_kernel = state["log_kernel"] if log_kernel is None else log_kernel
-    return sum_exposure(log_kernel, state["log_xi"], data.group, len(data.groups))
+    model, data = state.model, state.model.weights.data
+    if log_kernel is None:  # With no kernels, one column serves every component.
+        log_kernel = state["log_kernel"] if model.factors else np.zeros((len(data), 1))
+    exposure = sum_exposure(log_kernel, state["log_xi"], data.group, len(data.groups))
+    return exposure + np.zeros(model.components)
 
 
 def log_exposure(state: State) -> Array:

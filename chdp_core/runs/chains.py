@@ -324,9 +324,8 @@ class _Recorder:
             for key, array in self._arrays["posterior"].items():
                 value = values[key]
                 if self._plan.traced and np.ndim(value) == array.ndim - 1:
-                    value = np.asarray(value)[
-                        tuple(map(slice, array.shape[1:]))
-                    ]  # Less that group.
+                    # The group of the enriched rows is left out.
+                    value = np.asarray(value)[tuple(map(slice, array.shape[1:]))]
                 array[self.count] = value
             if stats := self._arrays.get("sample_stats"):
                 stats["log_density"][self.count] = state["log_mixture"].sum()

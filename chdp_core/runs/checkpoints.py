@@ -52,13 +52,8 @@ class Store:
                 count(checkpoint.sweeps - segment.sweeps)
                 if checkpoint.sweeps < plan.sweeps:
                     seconds = _SHARE_OF_ELAPSED * (monotonic() - started)
-                    enqueue(
-                        Segment(
-                            segment.chain,
-                            checkpoint,
-                            min(max(seconds, _SHORTEST_SEGMENT), _LONGEST_SEGMENT),
-                        )
-                    )
+                    seconds = min(max(seconds, _SHORTEST_SEGMENT), _LONGEST_SEGMENT)
+                    enqueue(Segment(segment.chain, checkpoint, seconds))
 
     def blocks(self, group: str) -> Iterator[Block]:
         """One group's draws, a segment at a time."""

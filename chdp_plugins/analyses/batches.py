@@ -5,6 +5,7 @@ import pandas as pd
 
 from chdp_core import ChdpError, Fit, hookimpl
 from chdp_plugins.analyses.intervals import hpd
+from chdp_plugins.analyses.partitions.stacks import restacked
 from chdp_plugins.likelihoods.batches.prior import EFFECT, batches_of
 
 __all__ = ["batch_effects"]
@@ -29,7 +30,7 @@ def batch_effects(fit: Fit, probability: float = 0.95) -> pd.DataFrame:
     stored = fit.trace["posterior"].dataset[EFFECT]
     room = max(_VALUES // stored[0, 0].size, _FEWEST_DRAWS)
     step = 1 + (stored.sizes["chain"] * stored.sizes["draw"] - 1) // room
-    draws = stored[:, ::step].values.reshape(-1, *stored.shape[2:])
+    draws = restacked(fit, stored[:, ::step].compute()).values.reshape(-1, *stored.shape[2:])
     columns = batches.by_column(draws, axis=1)
     index = [[name for own in batches.names for name in own], fit.data.responses]
     table = pd.MultiIndex.from_product(index, names=["batch", "response"]).to_frame(index=False)

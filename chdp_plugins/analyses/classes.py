@@ -9,6 +9,7 @@ from chdp_core import Array, Fit
 from chdp_core.moves import is_discrete
 from chdp_plugins.analyses.partitions.comparison import similarity_matrix
 from chdp_plugins.analyses.partitions.point import point_partition
+from chdp_plugins.analyses.partitions.stacks import chain_weights
 
 _DRAWS = 2000
 
@@ -37,7 +38,9 @@ def group_classes(fit: Fit) -> Classes | None:
     values = fit.draws(limit=_DRAWS).array(names[0])
     drawn = np.unique(values, return_inverse=True)[1].reshape(values.shape)
     by_chain = np.array([similarity_matrix(chain) for chain in drawn])
-    together, partition = by_chain.mean(axis=0), point_partition(drawn)
+    stack = chain_weights(fit)
+    together = np.average(by_chain, 0, None if stack is None else stack.values[: len(drawn)])
+    partition = point_partition(drawn)
     right = np.where(partition[:, None] == partition, together, 1 - together)
     agreement = (right.sum(axis=1) - 1) / (count - 1)
     table = pd.DataFrame(

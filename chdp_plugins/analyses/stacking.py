@@ -54,7 +54,7 @@ def best_weights(log_density: Array, prior_rows: float) -> Array:
     weights = np.full(len(density), 1 / len(density))
     for _ in range(_ITERATIONS):
         rows = weights * (density @ (1 / (weights @ density)))
-        weights = 1 + rows / prior_rows
+        weights = rows + prior_rows if prior_rows < np.inf else np.ones(len(rows))
         weights /= weights.sum()
     return weights
 
@@ -77,5 +77,5 @@ def weights_to_store(fit: Fit) -> xr.Dataset:
     return xr.Dataset({STORED: ("stacked_chain", weights)})
 
 
-def stacking_summary(weights: Array | None) -> dict[str, Any]:
-    return {} if weights is None else {"chain_weights": weights}
+def stacking_summary(weights: xr.DataArray | None) -> dict[str, Any]:
+    return {} if weights is None else {"chain_weights": weights.values}

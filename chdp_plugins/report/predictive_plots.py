@@ -13,6 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from chdp_core import Array, ChdpError, Data, Fit, suggestion
 from chdp_core.data import dense, is_missing, typical_rows
 from chdp_plugins.analyses.intervals import hpd, mean_and_hpd
+from chdp_plugins.analyses.partitions.stacks import restacked, stacked_draws
 from chdp_plugins.analyses.prediction.mixture import Predictor
 from chdp_plugins.analyses.prediction.weights import covariate_grid, rows_at, typical
 from chdp_plugins.report import style
@@ -88,7 +89,7 @@ def plot_density(
     at, index = at or {}, style.response_index(fit, response)
     whole = _is_whole(fit, index)
     rows = _rows(fit, group, at, _row_budget(fit, 1000))
-    simulated = fit.simulate(rows, limit=_DRAWS).values[..., index]
+    simulated = restacked(fit, fit.simulate(rows, limit=_DRAWS)).values[..., index]
     edges = _bin_edges(simulated, _BINS if whole else _POINTS, whole=whole)
     middles, ax = (edges[1:] + edges[:-1]) / 2, style.axes_or_new(ax)
     label = ", ".join(
@@ -100,7 +101,7 @@ def plot_density(
         ax.plot(middles, gaussian_filter1d(_density(simulated, edges), 2), c=colour, label=label)
     else:
         grid = attrs.evolve(_rows(fit, group, at, _POINTS), y=middles[:, None])
-        logs = fit.log_density(grid, limit=_BAND_DRAWS)
+        logs = restacked(fit, fit.log_density(grid, limit=_BAND_DRAWS))
         curve = mean_and_hpd(logs.copy(data=np.exp(logs.values)), probability)
         ax.fill_between(middles, curve["lower"], curve["upper"], color=colour, alpha=0.18, lw=0)
         ax.plot(middles, curve["mean"], color=colour, label=label)
@@ -136,7 +137,8 @@ def plot_mean(
         raise ChdpError("This fit has no covariate to plot the mean against.")
     x = covariate_grid(fit.draws(), 1, None, along)[along].to_numpy()
     rows = _rows(fit, group, {along: x}, len(x))
-    curve = mean_and_hpd(fit.predict_mean(rows, responses=[name], limit=_BAND_DRAWS), probability)
+    means = restacked(fit, fit.predict_mean(rows, responses=[name], limit=_BAND_DRAWS))
+    curve = mean_and_hpd(means, probability)
     mean, lower, upper = (curve[part].values[:, 0] for part in ("mean", "lower", "upper"))
     ax = style.axes_or_new(ax)
     if x.dtype.kind == "O":
@@ -160,7 +162,7 @@ def replicate(fit: Fit, columns: Array, group: str | None = None) -> tuple[Array
     if not len(places):
         raise ChdpError(f"The group {group!r} has no modelled row.")
     at, rng = Predictor.for_fitted(fit.model, 0, places), np.random.default_rng(0)
-    draws = fit.draws(limit=_REPLICATES)
+    draws = stacked_draws(fit).thinned(_REPLICATES)
     # Under an allocation the rows depend on each other, so all of them are simulated.
     paths: Iterable[Array | None] = repeat(None)
     if fit.model.allocation:

@@ -69,7 +69,7 @@ def fit(path, truth, *flags):
     with psutil.Popen([*command, "--seed", "1", "--out", out, "--overwrite"]) as process:
         while process.poll() is None:
             family = psutil.Process().children(recursive=True)
-            peak = max(peak, sum(_memory(each) for each in family))
+            peak = max(peak, sum(memory_of(each) for each in family))
             time.sleep(0.5)
     seconds, found = time.perf_counter() - started, pd.read_csv(out / "clusters.csv")
     scores = [adjusted_rand_index(found[level], truth) for level in ("metacluster", "cluster")]
@@ -79,7 +79,7 @@ def fit(path, truth, *flags):
     print(f"The rarest kind: {own[rarest].mean():.3f} found, {rarest[own].mean():.3f} pure")
 
 
-def _memory(process):
+def memory_of(process):
     try:
         return process.memory_info().rss
     except psutil.Error:  # It has ended.

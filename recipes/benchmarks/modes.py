@@ -74,7 +74,7 @@ def measure(folder, bootstrap, job):
     found = {
         "one chain": pd.DataFrame(score(each, *own) for each in np.eye(chains)).mean().to_dict(),
         "pooled": score(even, *own),
-        "stacked": score(even if stack is None else stack, *own),
+        "stacked": score(even if stack is None else stack.values, *own),
     }
     if bootstrap:
         rng, each = np.random.default_rng(seed), []
@@ -86,8 +86,9 @@ def measure(folder, bootstrap, job):
             options |= {"chains": 1, "warmup": warmup, "draws": 20, "seed": 100 * seed + number}
             refit = cases.fit(again, arguments, **options)
             each.append(drawn(refit, labels[rows], DRAWS // (2 * chains)))
-        found["bootstrap"] = score(np.repeat(even / 2, 2), *map(np.concatenate, zip(*each)))
-    print(name, seed, "stacked as", stack, flush=True)
+        found["bootstrap"] = score(
+            np.repeat(even / 2, 2), *map(np.concatenate, zip(*each, strict=True))
+        )
     return pd.DataFrame(found).T.assign(set=name)
 
 

@@ -1,5 +1,6 @@
 """One component's posterior: the compiled statistics, the Laplace fit and its weights."""
 
+import attrs
 import numpy as np
 import pytest
 from scipy import stats
@@ -39,7 +40,7 @@ def without_parameters(y, capture):
 def test_the_tally_gives_the_exact_posterior(cells, spread):
     y, theta, capture = random_cells(0, cells + 3, 37, spread)
     y[:, 2] = 0
-    rows, prior = np.arange(3, cells + 3), PRIOR._replace(b2=-0.05)
+    rows, prior = np.arange(3, cells + 3), attrs.evolve(PRIOR, b2=-0.05)
     theta = np.random.default_rng(1).normal(theta, 1.5)
     fast = posterior_of(y, capture, prior, rows).log_target(theta)
     fast += without_parameters(y[rows], capture[rows])

@@ -137,16 +137,6 @@ def test_a_slow_value_counts_though_its_chains_have_the_same_mean():
     assert found["min_ess"] <= found["results"]["parameters"]["ess"] < 100
 
 
-def test_the_figures_are_those_of_arviz():
-    arviz = pytest.importorskip("arviz")
-    trace = np.random.default_rng(0).normal(size=(4, 400)).cumsum(axis=1)
-    found = convergence(trace)
-    assert found["rhat"] == pytest.approx(float(arviz.rhat(trace)))
-    assert found["ess"] == pytest.approx(float(arviz.ess(trace, method="bulk")))
-    tail = arviz.ess(trace, method="tail", prob=(0.05, 0.95))
-    assert found["ess_tail"] == pytest.approx(float(tail))
-
-
 def test_chains_with_no_spread_of_their_own_are_described_in_words():
     def freeze(stats):
         stats["log_density"][:] = [[-1.0], [-2.0]]

@@ -1,5 +1,7 @@
 """Chains in different modes count by how well they predict, and the results say so."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,7 +11,7 @@ from scipy.special import logsumexp
 
 import chdp_core as chdp
 from chdp_core.draws import Draws
-from chdp_plugins.analyses.partitions.stacks import stacked
+from chdp_plugins.analyses.partitions.stacks import restacked, stacked_draws
 from chdp_plugins.analyses.stacking import best_weights
 
 pytestmark = pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
@@ -26,16 +28,35 @@ def test_the_weights_maximise_the_stated_aim():
     assert best_weights(logs - 1e5, np.inf) == pytest.approx([0.5, 0.5])
 
 
+def numbered(weights):
+    """A stand-in for a fit, whose variable x numbers the draws of chains of 100."""
+    x = np.arange(100.0 * len(weights)).reshape(-1, 100)
+    coords = {"chain": np.arange(len(x)), "draw": np.arange(100)}
+    posterior = xr.Dataset({"x": (("chain", "draw"), x)}, coords)
+    trace = xr.DataTree.from_dict({"refit": xr.Dataset({"chain_weight": ("c", weights)})})
+    return SimpleNamespace(summarised=True, trace=trace, draws=lambda: Draws.of(None, posterior))
+
+
 @pytest.mark.parametrize("limit", [None, 60])
 def test_each_chain_gives_its_share_of_the_draws_from_all_along_it(limit):
-    values = np.arange(300.0).reshape(3, 100)
-    draws = Draws.of(None, xr.Dataset({"x": (("chain", "draw"), values)}))
-    taken = stacked(draws, np.array([0.7, 0.0, 0.3])).thinned(limit)
+    taken = stacked_draws(numbered([0.7, 0.0, 0.3])).thinned(limit)
     x = taken.array("x").ravel()
     assert [each["x"] for each in taken.each(["x"])] == list(x)
     assert np.mean(x < 100) == pytest.approx(0.7)
     assert not ((x >= 100) & (x < 200)).any()
     assert x[x < 100].mean() == pytest.approx(49.5, abs=2)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 4, 8])
+def test_a_few_draws_favour_neither_the_first_chain_nor_the_last(limit):
+    x = stacked_draws(numbered([0.01, 0.97, 0.01, 0.01])).thinned(limit).array("x")
+    assert x.size == limit
+    assert (x // 100 == 1).all()
+
+
+def test_values_by_draw_are_restacked_as_the_draws_are():
+    fit = numbered([0.2, 0.5, 0.3])
+    assert np.array_equal(restacked(fit, fit.draws().dataset["x"]), stacked_draws(fit).array("x"))
 
 
 class Trap:
@@ -78,15 +99,17 @@ def test_chains_in_a_bad_mode_count_for_little(fits):
     assert 0 < is_bad.sum() < len(is_bad)
     weights = np.array(fit.summary["chain_weights"])
     assert weights[is_bad].sum() < 0.05
+    assert "count them alike" in " ".join(pooled.summary["warnings"])
     assert pooled.summary["chain_weights"] == pytest.approx([1 / 6] * 6)
     assert any(
-        "stack the chains" in each and "no posterior" in each for each in fit.summary["warnings"]
+        "stack the chains" in each and "not the posterior" in each
+        for each in fit.summary["warnings"]
     )
 
 
 def test_the_results_follow_the_stack(fits):
     fit, pooled = fits
-    new, weights = two_kinds(100, 1), fit.analysis("stacking")
+    new, weights = two_kinds(100, 1), fit.analysis("stacking").values
     by_chain = logsumexp(fit.log_density(new), axis=1) - np.log(40)
     expected = logsumexp(by_chain, b=weights[:, None], axis=0)
     predicted = fit.predict(new)
@@ -108,8 +131,8 @@ def test_some_of_the_chains_keep_their_relative_weights(fits):
     fit = fits[0]
     trace = fit.trace.copy()
     trace["posterior"] = fit.trace["posterior"].to_dataset().isel(chain=[1, 4])
-    kept = fit.analysis("stacking")[[1, 4]]
-    assert fit.with_trace(trace).analysis("stacking") == pytest.approx(kept / kept.sum())
+    kept = fit.analysis("stacking").values[[1, 4]]
+    assert fit.with_trace(trace).analysis("stacking").values == pytest.approx(kept / kept.sum())
 
 
 def test_chains_that_meet_and_the_papers_summaries_are_not_stacked():
@@ -122,3 +145,20 @@ def test_chains_that_meet_and_the_papers_summaries_are_not_stacked():
 def test_a_bad_prior_is_refused_before_sampling():
     with pytest.raises(chdp.ChdpError, match=r"analysis\.stacking.*prior_rows"):
         trapped({"analysis.stacking.prior_rows": 0})
+
+
+def test_the_report_of_a_stack_is_whole(tmp_path):
+    table = two_kinds(200, 0).assign(batch=["a", "b"] * 100)
+    sweep = ["normal_gibbs", "normal_shifts", "batch_shrinkage", "xi", "concentrations", "weights"]
+    options = {"chains": 6, "warmup": 100, "draws": 40, "components": 3, "seed": 1, "jobs": 1}
+    settings = {"sampler.sweep": [*sweep, Trap()]}
+    fit = chdp.fit(
+        table, "y,w", batch="batch", settings=settings, out=tmp_path, progress=False, **options
+    )
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "stack the chains" in page
+    assert "The report lacks" not in page
+    mean = fit.trace["posterior"]["batch_effect"].weighted(fit.analysis("stacking"))
+    spread = np.ptp(mean.mean(("chain", "draw")).values, axis=0)
+    stated = pd.read_csv(tmp_path / "batch_effects.csv").groupby("response", sort=False)["mean"]
+    assert stated.agg(np.ptp).values == pytest.approx(spread, abs=0.03)

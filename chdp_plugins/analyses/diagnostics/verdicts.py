@@ -232,25 +232,33 @@ def keeps_to_modes(fit: Fit) -> bool:
     return _can_judge(fit) and np.isfinite(watched[0]).all() and _cause(*watched) == "modes"
 
 
+def _are_plainly_apart(log_density: Array, n_clusters: Array) -> bool:
+    is_frozen = np.ptp(n_clusters) > 0 and not np.ptp(n_clusters, axis=1).any()
+    return bool(is_frozen or _deviations_apart(log_density) > _PLAINLY_APART)
+
+
 def _what_it_is(stack: Array | None) -> str:
-    if stack is None:
-        return "The results pool the chains"
-    shares = listed([percent(weight) for weight in stack], _CHAINS)
-    return f"The results stack the chains, which count {shares} by how well they predict"
+    if stack is None or not np.ptp(stack):
+        return "Results that pool the chains count them alike."
+    return (
+        "The results stack the chains: by how well it predicts, each counts for between "
+        f"{percent(stack.min())} and {percent(stack.max())}."
+    )
 
 
-def _remedy(cause: str, figures: dict[str, Any], warmup: int, stack: Array | None) -> str:
+def _remedy(watched: dict[str, Array], draws: int, warmup: int, stack: Array | None) -> str:
+    cause = _cause(*(both := (watched["log_density"], watched["n_clusters"])))
     if cause == "settling":
         longer = max(4 * warmup, 300)
         return f"The fit was still improving after warm-up. Fit again with --warmup {longer}."
     if cause == "modes":
+        will = "will" if _are_plainly_apart(*both) else "may"
         return (
-            "Each chain keeps to a clustering of its own, so more draws will not bring them "
-            f"together. {_what_it_is(stack)}. That is no posterior: its probabilities and "
-            "intervals leave out any clustering that no chain found. More --chains find more."
+            f"Each chain keeps to a clustering of its own, so more draws {will} not bring them "
+            f"together. {_what_it_is(stack)} The probabilities and intervals are not the "
+            "posterior's, and leave out any clustering that no chain found. Add --chains for more."
         )
-    more = max(3 * figures["draws"], 1000)
-    return f"The chains move slowly. Add draws: chdp resume DIR --draws {more}."
+    return f"The chains move slowly. Add draws: chdp resume DIR --draws {max(3 * draws, 1000)}."
 
 
 def _with_reason(name: str, result: Result) -> str:
@@ -305,9 +313,8 @@ def mixing_warnings(
             "at least a few hundred (--draws) before relying on this run."
         ]
     results, found = figures["results"], []
-    if in_doubt(results):
-        cause = _cause(watched["log_density"], watched["n_clusters"])
-        found.append(f"{verdicts(figures)} {_remedy(cause, figures, warmup, stack)}")
+    if in_doubt(results) or stack is not None:
+        found.append(f"{verdicts(figures)} {_remedy(watched, figures['draws'], warmup, stack)}")
     if "refit" in results and (results["refit"]["rhat"] or 1) > RHAT_APART:
         refit = results["refit"]
         size = traces.rhat_in_words(refit["rhat"])
@@ -398,7 +405,9 @@ def _figures(fit: Fit, by_result: dict[str, Result]) -> dict[str, Any]:
     draws, stats, monitored = fit.draws(), fit.trace["sample_stats"].to_dataset(), fit.monitored
     (chains, length), consensus = draws.shape, fit.recipe.consensus is not None
     # Consensus chains are not meant to converge; one draw of each gives a mean and no R-hat.
-    quantities = traces.convergence_of({k: v[:, -1:] if consensus else v for k, v in monitored.items()})
+    quantities = traces.convergence_of(
+        {k: v[:, -1:] if consensus else v for k, v in monitored.items()}
+    )
     non_finite = np.nansum(stats["non_finite"].values, axis=(0, 1))
     judged = [each for each in (*quantities.values(), *by_result.values()) if each.get("rhat")]
     figures = {
@@ -440,7 +449,7 @@ class Diagnostics:
             return True
         stats = self._fit.trace["sample_stats"]
         cheap = {name: (np.asarray(stats[name]), 1.0) for name in ("log_density", "n_clusters")}
-        if _deviations_apart(cheap["log_density"][0]) > _PLAINLY_APART:
+        if _are_plainly_apart(cheap["log_density"][0], cheap["n_clusters"][0]):
             return False
         # If those two fall short, so does some result, and no partition need be sought.
         if _judged(cheap)["verdict"] != USABLE:
@@ -457,7 +466,8 @@ class Diagnostics:
         others = other_warnings(self.figures, fit.data, len(fit.model.data))
         if fit.recipe.consensus:
             return others
-        warmup, stack = fit.recipe.sampler.warmup, chain_weights(fit)
+        warmup, weights = fit.recipe.sampler.warmup, chain_weights(fit)
+        stack = None if weights is None else weights.values
         return mixing_warnings(self.figures, fit.monitored, warmup, stack) + others
 
     def summary(self) -> dict[str, Any]:

@@ -29,6 +29,13 @@ _MOST_WINDOWS = 20
 _SHARE = [positive, attrs.validators.lt(1)]
 
 
+def _adjusted(p_values: Array) -> Array:
+    """By Benjamini and Hochberg's method, as one family."""
+    from scipy.stats import false_discovery_control  # Slow to import.
+
+    return false_discovery_control(p_values, axis=None).reshape(p_values.shape)
+
+
 @attrs.frozen(kw_only=True)
 class EffectOptions:
     """The recipe's ``[analysis.effects]``.
@@ -189,7 +196,7 @@ class Changes:
                 ]
             for name, lines in ((name, each) for name, each in families.items() if each):
                 part = pd.DataFrame(lines).assign(term=name, baseline=term.baseline)
-                fdr = len(families) * false_discovery_control(part["p_value"])
+                fdr = len(families) * _adjusted(part["p_value"].to_numpy())
                 parts.append(self._called(part.assign(fdr=np.minimum(fdr, 1.0))))
         columns = ["term", "level", "kind", "log2_fold_change", "lower", "upper", "fdr", "call"]
         columns += ["p_value", "baseline", *["start", "end"] * bool(self.windows)]
@@ -229,12 +236,10 @@ class _Tests:
 
     def _relative(self, term: Term) -> Array:
         """(K, levels) the p-values against the term's reference; zeros if it has none."""
-        from scipy.stats import false_discovery_control  # Slow to import.
-
         gone, size = frozenset[int](), len(self._kinds)
         while True:
             chances = np.array([k.p_values()[term.places] for k in self._against_all_but(gone)])
-            fdr = false_discovery_control(chances, axis=None).reshape(chances.shape)
+            fdr = _adjusted(chances)
             called = [k for k in range(size) if k not in gone and fdr[k].min() <= self._rate]
             if not called:
                 return chances

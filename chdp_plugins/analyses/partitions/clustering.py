@@ -18,7 +18,7 @@ from chdp_plugins.analyses.partitions.labels import given_kinds, keeping_kinds
 from chdp_plugins.analyses.partitions.losses import loss_table
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.partitions.point import SIZEABLE, point_partition, with_sizeable
-from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked
+from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked_draws
 from chdp_plugins.options import group_names
 
 GROUP = "assigned"
@@ -138,9 +138,9 @@ class Clustering:
     @cached_property
     def stacked(self) -> Matched:
         """The same, with each chain's draws in proportion to its weight if they are stacked."""
-        if (weights := chain_weights(self._fit)) is None:
+        if chain_weights(self._fit) is None:
             return self.matched
-        return Matched(stacked(self._fit.draws(), weights), self.point_partition())
+        return Matched(stacked_draws(self._fit), self.point_partition())
 
     @property
     def refit(self) -> Matched:

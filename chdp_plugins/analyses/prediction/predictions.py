@@ -15,7 +15,7 @@ from chdp_core.model import log_sum_exp
 from chdp_core.recipe.job import Job
 from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
-from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked
+from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked_draws
 from chdp_plugins.analyses.prediction import weights
 from chdp_plugins.analyses.prediction.criteria import loo, waic
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
@@ -142,7 +142,7 @@ class Predictions:
         return waic(self._fit.draws(limit=limit))
 
     def table(self, rows: Any, limit: int | None, *, means: bool) -> pd.DataFrame:
-        draws = stacked(self._fit.draws(), chain_weights(self._fit)).thinned(limit)
+        draws = stacked_draws(self._fit).thinned(limit)
         at, size = self._predictor(rows, draws.model)
         table = prediction_table(at, draws, size) if means else pd.DataFrame({"row": range(size)})
         return table.join(self._clusters(at, size, limit)[0])
@@ -302,7 +302,9 @@ def _log_shares(mixture: Mixture, occupied: Array) -> Array:
     return mixture.log_joint() - log_sum_exp(mixture.log_weights[:, occupied])[:, None]
 
 
-def new_row_probabilities(predictor: Predictor, matched: Matched, stack: Array | None) -> Array:
+def new_row_probabilities(
+    predictor: Predictor, matched: Matched, stack: xr.DataArray | None
+) -> Array:
     """(n, K) P(z = k | y, x) ∝ E[p_kd(x) f(y | θ_k)], or E[p_kd(x)] where y is not given.
 
     Each chain of the full posterior has an equal say, or its weight in the ``stack``. Otherwise the
@@ -315,7 +317,9 @@ def new_row_probabilities(predictor: Predictor, matched: Matched, stack: Array |
             np.logaddexp(total, match.summed(_log_shares(mixture, match.owner >= 0)), out=total)
         with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
             each.append(np.exp(total - log_sum_exp(total)[:, None]))
-    return np.average(each, axis=0, weights=None if stack is None else stack[matched.draws.chains])
+    return np.average(
+        each, axis=0, weights=None if stack is None else stack.values[matched.draws.chains]
+    )
 
 
 def prediction_table(predictor: Predictor, draws: Draws, size: int) -> pd.DataFrame:

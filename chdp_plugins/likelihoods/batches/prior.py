@@ -259,10 +259,11 @@ class Batched:
     def _remembered(self, data: Data, compute: Callable[[], Any], *at: Any) -> Any:
         """``compute()``, or its last result on these rows if the values ``at`` are the same."""
         memory = data.cached(self._memory)
-        if not (memory and all(map(np.array_equal, memory["at"], at))):
-            memory["result"] = compute()
-            memory["at"] = [np.array(each) for each in at]
-        return memory["result"]
+        before, result = memory.get("last", ((), None))
+        if len(before) != len(at) or not all(map(np.array_equal, before, at)):
+            result = compute()
+            memory["last"] = [np.array(each) for each in at], result  # One write, for threads.
+        return result
 
     def _batch_variables(self) -> list[Variable]:
         return self.batches_in_force.variables() if self.batches_in_force else []

@@ -38,9 +38,17 @@ class Whitened:
     dof: float
     prior: Array
     prior_root: Array
+    _last: dict[bytes, "Whitened"] = attrs.field(factory=dict, init=False)
 
     def given(self, params: Params) -> "Whitened":
-        """With the prior that the variables above the clusters make, if there are any."""
+        """With the prior that the variables above the clusters make. The last result is kept."""
+        key = b"".join(np.asarray(params[n]).tobytes() for n in sharing.NAMES if n in params)
+        if (found := self._last.get(key)) is None:
+            self._last.clear()
+            found = self._last[key] = self._given(params)
+        return found
+
+    def _given(self, params: Params) -> "Whitened":
         p = len(self.coef_root)
         if "cov_shared" in params:
             dof = len(self.prior) - p + 1 + float(params["cov_sharing"])
@@ -51,7 +59,7 @@ class Whitened:
                 self.table, self.coef_mean, self.coef_root, dof, prior, loops.cholesky(prior)
             )
         if "cov_factor" not in params:
-            return self
+            return attrs.evolve(self)  # Kept in itself, it would wait for the garbage collector.
         root = self.prior_root.copy()
         root[p:, p:] *= np.sqrt(params["cov_factor"])
         return Whitened(self.table, self.coef_mean, self.coef_root, self.dof, root @ root.T, root)
@@ -69,7 +77,7 @@ class Whitened:
         coef, cov = loops.draw_from_roots(roots, chi_squares, noise)
         return {"coef": self.coef_mean + self.coef_root @ coef, "cov": cov}
 
-    @property
+    @cached_property
     def inverse_root(self) -> Array:
         """That of the prior's factor."""
         return loops.solve_lower(self.prior_root, np.eye(len(self.prior)))

@@ -11,6 +11,7 @@ from matplotlib.image import AxesImage
 from chdp_core import Array, ChdpError, Fit
 from chdp_plugins.analyses import autoregression
 from chdp_plugins.analyses.intervals import hpd
+from chdp_plugins.analyses.partitions.stacks import restacked
 from chdp_plugins.report import style
 
 MOST_ROWS, REPLICATED_ROWS, MOST_NAMES = 4000, 150, 30
@@ -68,7 +69,7 @@ def plot_series(
 
 
 def mean_coefficients(fit: Fit) -> xr.Dataset:
-    return autoregression.coefficients(fit, limit=_DRAWS).mean(("chain", "draw"))
+    return restacked(fit, autoregression.coefficients(fit, limit=_DRAWS)).mean(("chain", "draw"))
 
 
 def draw_lag(ax: Axes, fit: Fit, mean: xr.Dataset, column: int, clusters: Sequence[int]) -> None:

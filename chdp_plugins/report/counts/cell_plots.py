@@ -7,6 +7,7 @@ import pandas as pd
 from matplotlib import colormaps, dates
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from threadpoolctl import threadpool_limits
 
 from chdp_core import Array, ChdpError, Fit, suggestion
 from chdp_core.numerics import features
@@ -95,7 +96,9 @@ def _flattened(points: Array) -> tuple[str, Array]:
         return "PC", leading
     start, perplexity = 1e-4 * leading / leading[:, 0].std(), min(30, len(points) / 4)
     tsne = TSNE(perplexity=perplexity, init=start, max_iter=400, angle=0.8, random_state=0)
-    return "t-SNE", tsne.fit_transform(points)
+    # Its threads wait for each other by spinning, which on a busy machine takes ten times as long.
+    with threadpool_limits(1, user_api="openmp"):
+        return "t-SNE", tsne.fit_transform(points)
 
 
 def plot_embedding(

@@ -46,6 +46,11 @@ def is_large(data: Data) -> bool:
     return data.y.nnz >= 200_000
 
 
+def is_dear(data: Data) -> bool:
+    """Whether the steps on genes do, since even a gene with no counts has its cost."""
+    return is_large(data) or len(data.responses) >= 500
+
+
 def run_each(data: Data, task: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """``task`` on every item. Tasks draw no random numbers, so threads change no result."""
     threads = allowed_threads() if is_large(data) else 1
@@ -88,7 +93,8 @@ class Factors(NamedTuple):
         places, logs = zip(*self.split(rows), strict=True)
         parts = [rows[each] for each in places]
         ordered, starts = np.concatenate(parts), np.cumsum([0, *map(len, parts)])
-        return Cells(ordered, np.log(capture[ordered]), starts, np.exp(np.clip(logs, -80, 80)))
+        factors = np.ones_like(self.logs) if self.batch is None else np.exp(np.clip(logs, -80, 80))
+        return Cells(ordered, np.log(capture[ordered]), starts, factors)
 
     def log_gain(self, data: Data, rows: Array) -> Array:
         """(rows,) Σ_g y log γ."""

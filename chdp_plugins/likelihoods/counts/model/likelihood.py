@@ -95,8 +95,7 @@ class CountLikelihood(Batched):
         "weights.components": 30,
         "sampler.chains": 4,
         "sampler.warmup": 200,
-        "sampler.draws": 100,
-        "sampler.thin": 2,
+        "sampler.draws": 200,
         "sampler.refit_draws": 100,
     }
 
@@ -235,9 +234,13 @@ class CountLikelihood(Batched):
         return corrected_counts(data, self._codes(data), z)
 
     def component_posterior(self, data: Data, params: Params, rows: Array) -> GenePosterior:
-        prior, capture = self.gene_prior(params), self.capture(data, params)
+        def common() -> tuple[GenePrior, Factors]:
+            return self.gene_prior(params), self.batch_factors(data, params)
+
+        above = [params[name] for name in params if name not in GENES]
+        prior, factors = self._remembered(data, common, *above)
         rows = np.array(rows, dtype=np.int64)
-        return GenePosterior(data, prior, capture, rows, self.batch_factors(data, params))
+        return GenePosterior(data, prior, self.capture(data, params), rows, factors)
 
     def start(self, rng: Generator, data: Data, z: Array, params: Params) -> Params:
         """The trend at its prior's centre, and each component drawn given its own cells."""

@@ -16,8 +16,10 @@ would count a little in favour of more clusters, which make its spread harder to
 The slope c is how a gene's dispersion follows its mean from one component to the next.
 """
 
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
+import attrs
 import numpy as np
 from numpy.random import Generator
 
@@ -40,10 +42,11 @@ _LEAST_DEVIATION = 0.01
 
 def deviation(log_spread: Array, gene_spread: float) -> Array:
     """The standard deviation of the components about the baseline."""
-    return np.hypot(gene_spread * np.exp(log_spread), _LEAST_DEVIATION)
+    return np.sqrt(np.square(gene_spread * np.exp(log_spread)) + _LEAST_DEVIATION**2)
 
 
-class GenePrior(NamedTuple):
+@attrs.frozen(eq=False)
+class GenePrior:
     """m = log μ ~ Normal(centre, variance), and log φ ~ Normal(b₀ + b₁m + b₂m², trend_variance).
 
     Each of the first four is one number, or (G,) a number for each gene.
@@ -55,6 +58,7 @@ class GenePrior(NamedTuple):
     b0: Any
     b1: float = 0.0
     b2: float = 0.0
+    _ranked: dict[bytes, RankedPrior] = attrs.field(factory=dict, init=False)
 
     @classmethod
     def about(cls, baseline: Array, deviations: Array, slope: float) -> "GenePrior":
@@ -79,18 +83,20 @@ class GenePrior(NamedTuple):
         residual = theta[1] - self.trend_at(theta[0])
         return -(gap**2 / self.variance + residual**2 / self.trend_variance) / 2
 
-    @property
+    @cached_property
     def log_constant(self) -> Any:
         return -np.log(2 * np.pi * np.sqrt(self.variance * self.trend_variance))
 
     def at(self, genes: Array) -> "GenePrior":
         """For some of the genes."""
-        values: Any = (np.take(each, genes) if np.ndim(each) else each for each in self)
-        return GenePrior(*values)
+        own = {name: getattr(self, name) for name in ("centre", "variance", "trend_variance", "b0")}
+        return attrs.evolve(self, **{k: v[genes] if np.ndim(v) else v for k, v in own.items()})
 
     def ranked(self, order: Array) -> RankedPrior:
-        """As the compiled loops take it, for the genes in this order."""
-        centre, variance, trend_variance, b0 = (
-            np.full(len(order), each, dtype=float) for each in self.at(order)[:4]
-        )
-        return RankedPrior(centre, 1 / variance, 1 / trend_variance, b0, self.b1, self.b2)
+        """As the compiled loops take it, for the genes in this order. Each component asks."""
+        if (key := order.tobytes()) not in self._ranked:
+            own, ones = self.at(order), np.ones(len(order))
+            precisions = ones / own.variance, ones / own.trend_variance
+            centre, b0 = ones * own.centre, ones * own.b0
+            self._ranked[key] = RankedPrior(centre, *precisions, b0, self.b1, self.b2)
+        return self._ranked[key]

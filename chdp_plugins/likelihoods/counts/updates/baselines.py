@@ -202,7 +202,7 @@ class _Genes:
 def _run(rng: Generator, state: State) -> Stats:
     genes = _Genes(rng, state)
     genes.move_with_components_held()
-    if state.sweep % _LARGE_DATA_INTERVAL == 0 or not density.is_large(state.data):
+    if state.sweep % _LARGE_DATA_INTERVAL == 0 or not density.is_dear(state.data):
         genes.move_with_offsets_held()
     genes.move_shapes()
     genes.write()

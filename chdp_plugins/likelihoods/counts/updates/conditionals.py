@@ -287,7 +287,7 @@ class BatchFactors:
         return shift_steps(model, self.name, self.run, family="counts", location=moved)
 
     def run(self, rng: Generator, state: State) -> Stats | None:
-        if state.sweep % _BATCH_INTERVAL and density.is_large(state.data):
+        if state.sweep % _BATCH_INTERVAL and density.is_dear(state.data):
             return None
         occupied, tallies = np.unique(state["z"]), []
         plugin: Any = count_part(state).plugin
