@@ -20,7 +20,7 @@ for _point in entry_points(group="chdp", name="chdp_commands.app"):
 def main(arguments: Sequence[str] | None = None) -> None:
     """Exits with 0; 1 if a check fails; 2 for a user's mistake; 130 after Ctrl-C."""
     # Full collections walk every object that the imports made: a second in a run, and one at exit.
-    gc.set_threshold(*gc.get_threshold()[:2], 1000)
+    gc.set_threshold(*gc.get_threshold()[:2], 100)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A name that the terminal cannot show is no error.

@@ -11,6 +11,7 @@ import xarray as xr
 from chdp_core import Array, ChdpError, Data, Fit, State
 from chdp_core.numerics import as_numbers
 from chdp_plugins.analyses.intervals import hpd
+from chdp_plugins.analyses.partitions.stacks import stacked_draws
 from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.options import place_of
 from chdp_plugins.readers.sources import read_table
@@ -235,11 +236,12 @@ def _one_step(
     columns = places_of("response", responses, data.responses)
     rng = np.random.default_rng([fit.job.seed, Stream.REPLICATES])
     summary = np.empty((3, len(places), len(columns)))
+    source = fit.draws(refit=True) if replicated else stacked_draws(fit)
     length = max(1, _BLOCK // max(1, limit * len(columns)))
     for start in range(0, len(places), length):
         block = places[start : start + length]
         own, draws = data.take(block), []
-        for state in fit.states(refit=replicated, limit=limit):
+        for state in source.thinned(limit).states():
             z, y = state["z"][block], np.empty((len(block), len(columns)))
             params = state.params(fit.model.likelihood)
             design = plugin.unshifted(own, params).extras["design"]

@@ -54,7 +54,7 @@ def best_weights(log_density: Array, prior_rows: float) -> Array:
     weights = np.full(len(density), 1 / len(density))
     for _ in range(_ITERATIONS):
         rows = weights * (density @ (1 / (weights @ density)))
-        weights = rows + prior_rows if prior_rows < np.inf else np.ones(len(rows))
+        weights = rows + prior_rows if prior_rows < 1 else rows / prior_rows + 1
         weights /= weights.sum()
     return weights
 

@@ -25,7 +25,9 @@ def test_the_weights_maximise_the_stated_aim():
 
     best = minimize_scalar(loss, bounds=(0, 1)).x
     assert best_weights(logs, 3) == pytest.approx([best, 1 - best], abs=1e-4)
-    assert best_weights(logs - 1e5, np.inf) == pytest.approx([0.5, 0.5])
+    for huge in (1e308, np.inf):
+        assert best_weights(logs - 1e5, huge) == pytest.approx([0.5, 0.5])
+    assert best_weights(logs, 1e-320).sum() == pytest.approx(1)
 
 
 def numbered(weights):

@@ -121,7 +121,11 @@ def test_the_default_sweep_finds_an_enumerated_posterior():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "plugins",
-    [[stock.SERIES], [SplitMerge(probability=1.0), stock.COUNTS], [BirthDeath(probability=1.0)]],
+    [
+        [stock.SERIES],
+        [SplitMerge(probability=1.0), stock.COUNTS],
+        [BirthDeath(probability=1.0), stock.CYCLE],
+    ],
     ids=stock.label,
 )
 def test_sweeps_on_spells_keep_the_joint_distribution(plugins):

@@ -202,6 +202,8 @@ _NON_FINITE = 0.01
 _HELD_APART = 3.0
 # In a short run, slow chains can look like that. Only beyond this is the run cut short for it.
 _PLAINLY_APART = 6.0
+# With fewer draws than this, even that is no proof.
+_TELLING_DRAWS = 100
 # The results that the report leads with. It takes a warning if one of them is merely rough.
 _LEADING = ("metaclusters", "weights", "predictions")
 
@@ -252,7 +254,7 @@ def _remedy(watched: dict[str, Array], draws: int, warmup: int, stack: Array | N
         longer = max(4 * warmup, 300)
         return f"The fit was still improving after warm-up. Fit again with --warmup {longer}."
     if cause == "modes":
-        will = "will" if _are_plainly_apart(*both) else "may"
+        will = "will" if draws >= _TELLING_DRAWS and _are_plainly_apart(*both) else "may"
         return (
             f"Each chain keeps to a clustering of its own, so more draws {will} not bring them "
             f"together. {_what_it_is(stack)} The probabilities and intervals are not the "

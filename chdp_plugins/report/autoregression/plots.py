@@ -186,7 +186,7 @@ def plot_forecast(
     column = style.response_index(fit, response)
     paths = autoregression.forecast(fit, steps, future=future, groups=_series(fit, group)[0])
     ax = style.axes_or_new(ax)
-    draw_forecast(ax, fit, paths.isel(group=0, response=column), probability)
+    draw_forecast(ax, fit, restacked(fit, paths).isel(group=0, response=column), probability)
     return ax
 
 

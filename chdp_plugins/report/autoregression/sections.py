@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from chdp_core import ChdpError, Fit, hookimpl
 from chdp_plugins.analyses import autoregression
+from chdp_plugins.analyses.partitions.stacks import restacked
 from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.report.autoregression import plots
 from chdp_plugins.report.page import Plot, Section
@@ -97,7 +98,7 @@ def _forecasts(fit: Fit) -> Section:
     count = min(_RESPONSES, len(fit.data.responses))
 
     def draw(figure: Figure) -> None:
-        paths = autoregression.forecast(fit, groups=groups, limit=_FORECAST_DRAWS)
+        paths = restacked(fit, autoregression.forecast(fit, groups=groups, limit=_FORECAST_DRAWS))
         for place, ax in enumerate(panels(figure, len(groups) * count, count, 1.9)):
             one = paths.isel(group=place // count, response=place % count)
             plots.draw_forecast(ax, fit, one, 0.95)
