@@ -36,8 +36,10 @@ nav:
   - Tutorials:
       - tutorials/table.md
       - tutorials/cells.md
+      - tutorials/replicates.md
       - tutorials/series.md
       - tutorials/plugin.md
+      - tutorials/weights.md
       - tutorials/ablation.md
   - Guides:
       - guides/choosing.md
@@ -61,7 +63,6 @@ nav:
       - methods/model.md
       - methods/sampler.md
       - methods/moves.md
-      - methods/searches.md
       - methods/metaclusters.md
       - methods/summaries.md
       - methods/departures.md
@@ -82,6 +83,7 @@ nav:
       - chdp_core.numerics: reference/api/numerics.md
       - chdp_core.moves: reference/api/moves.md
       - chdp_core.traits: reference/api/traits.md
+      - chdp_core.hookspecs: reference/api/hooks.md
       - chdp_core.serial: reference/api/serial.md
       - chdp_core.reading: reference/api/reading.md
       - chdp_core.posterior: reference/api/posterior.md
@@ -89,3 +91,4 @@ nav:
       - chdp_core.testing: reference/api/testing.md
       - chdp_plugins.likelihoods.counts: reference/api/counts.md
       - chdp_plugins.likelihoods.var: reference/api/var.md
+      - reference/api/methods.md

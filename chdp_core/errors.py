@@ -37,6 +37,11 @@ def printable(text: str) -> str:
 
 
 def warn(message: str) -> None:
+    """Give a ``ChdpWarning``, which a run keeps for its summary and its report.
+
+    Args:
+        message: one or more whole sentences.
+    """
     if listen := _listener.get():
         listen(printable(message))
     else:
@@ -75,7 +80,12 @@ def first_few(names: Iterable[Any], most: int = 6) -> str:
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
-    """The sentence that follows "unknown ``word``.": the nearest name, or else the choices."""
+    """The sentence that follows "unknown ``word``.": the nearest name, or else the choices.
+
+    Args:
+        word: the name that was given.
+        known: the names that exist.
+    """
     names = list(known)
     nearest = difflib.get_close_matches(word, names, n=1)
     if nearest:

@@ -26,7 +26,8 @@ class Analysis:
         summary: gives, for the result, entries to add to summary.json.
         warnings: gives, for the result, sentences for the run to warn with.
         of_cut: false if the result is the same wherever the tree of clusters is cut.
-        check: is shown the job before any sampling, and may refuse it with a ``ChdpError``.
+        check: is shown the job, with its ``recipe``, ``data`` and ``model``, before any sampling.
+            It may refuse it with a ``ChdpError``.
         store: is given the run once its chains have ended, and may add to trace.nc.
     """
 
@@ -107,7 +108,7 @@ def chdp_analyses() -> Mapping[str, Analysis] | None:
 
 @hookspec
 def chdp_tables(fit: Any) -> Mapping[str, Any] | None:
-    """DataFrames to write into the run folder, by file name; None if the fit is not yours."""
+    """DataFrames to write into the run folder, by a file name that ends in ".csv"; or None."""
 
 
 @hookspec
@@ -166,7 +167,11 @@ def chdp_check_rows(data: "Data", place: Callable[[int, str], str]) -> None:
 
 @hookspec
 def chdp_executors(scheduler: Any) -> Any:
-    """The ``runs.Workers`` for a run's ``scheduler``; None if it is of another executor's kind."""
+    """The workers for a run's ``scheduler``; None if it is of another executor's kind.
+
+    They have ``close()`` and ``stream(function, shared, queue)``. That empties the deque, which may
+    grow meanwhile, and yields ``(task, function(shared, task))``.
+    """
 
 
 @hookspec

@@ -288,6 +288,13 @@ def forwarding(module: str) -> Callable[[str], Any]:
 
 
 def register(cls: T) -> T:
-    """Make a plugin class known by name without installing a package. Works as a decorator."""
+    """Make a plugin class known by name without installing a package. Works as a decorator.
+
+    Args:
+        cls: a kernel, likelihood, weight prior, allocation or update.
+
+    Returns:
+        The class.
+    """
     installed().add(cls)
     return cls

@@ -15,7 +15,7 @@ from chdp_core.data import Array, Data, Subsample, is_missing
 from chdp_core.errors import ChdpError
 from chdp_core.netcdf import LIBRARY, TRUE_NAME, open_tree, stored_name, with_stored_names
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # For each array: its key, the coordinate of each dimension after chain and draw, its dtype.
 Layout: TypeAlias = Iterable[tuple[str, Mapping[str, Any], str]]

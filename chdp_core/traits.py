@@ -198,12 +198,18 @@ class AddsToAnnData(Protocol):
 class HasGammaWeights(Protocol):
     def gamma_shape(self, params: Params) -> Array:
         """(J,) or (D, J) a, where the variable ``log_q`` holds the logs of independent Gamma(a, 1)
-        draws and is what ``log_weights`` returns. Updates then integrate q out."""
+        draws and is what ``log_weights`` returns. Updates then integrate q out.
+
+        It is needed only beside ``updates`` of its own, or if the prior is no ``LogGamma``.
+        """
 
 
 class HasRowWeights(Protocol):
     def log_row_weights(self, data: Data, params: Params) -> Array:
-        """(n, J) the log of a further factor on each row's weights, from the row's ``columns``."""
+        """(n, J) the log of a further factor on each row's weights, from the row's ``columns``.
+
+        It may be of any size, and is given no responses.
+        """
 
 
 class TakesCovariates(Protocol):
@@ -317,20 +323,33 @@ def method_of(ability: type) -> str:
 
 
 class Stage(IntEnum):
-    """Where in a sweep an update runs."""
+    """Where in a sweep an update runs.
 
-    SEARCH = auto()  # Warm-up's searches.
-    COMPONENTS = auto()  # Given z, with nothing integrated out.
-    AUGMENT = auto()  # ξ is drawn, and holds until MARGINAL.
-    KERNELS = auto()  # q may be integrated out from here to WEIGHTS.
-    SLICE = auto()  # The paper's u is drawn,
-    TRUNCATED = auto()  # and bounds the kernels.
+    Attributes:
+        SEARCH: warm-up's searches.
+        COMPONENTS: given z, with nothing integrated out.
+        AUGMENT: ξ is drawn, and holds until ``MARGINAL``.
+        KERNELS: q may be integrated out from here to ``WEIGHTS``, but not in the paper's sweep.
+        SLICE, TRUNCATED: the paper's u is drawn, and bounds the kernels.
+        SPLIT, CONCENTRATIONS: splits and merges; α, α₀ and p.
+        WEIGHTS: q is drawn.
+        HYPERPARAMETERS: the kernels' shared variables.
+        MARGINAL: z may be integrated out.
+        ALLOCATE: z is drawn.
+    """
+
+    SEARCH = auto()
+    COMPONENTS = auto()
+    AUGMENT = auto()
+    KERNELS = auto()
+    SLICE = auto()
+    TRUNCATED = auto()
     SPLIT = auto()
     CONCENTRATIONS = auto()
-    WEIGHTS = auto()  # q is drawn.
+    WEIGHTS = auto()
     HYPERPARAMETERS = auto()
-    MARGINAL = auto()  # z may be integrated out.
-    ALLOCATE = auto()  # z is drawn.
+    MARGINAL = auto()
+    ALLOCATE = auto()
 
 
 class Derivation:
@@ -366,7 +385,8 @@ class Traits:
         text_columns: those of them to read as text, whatever they look like.
         group_columns: those that a weight prior needs with one value for each group.
         uncensored: by column that says how a response was observed, its value if that was in full.
-        defaults: recipe defaults that suit the likelihood, such as ``{"sampler.draws": 300}``.
+        defaults: recipe defaults that suit the likelihood, such as ``{"sampler.draws": 300}``. A
+            value may be a function of the number of responses.
         nouns: what the likelihood's users call a row and a response.
         least_contrast: is accepted, as in release 1.1. No built-in fusing rule reads it.
         pooled: the weight prior and the kernels see all rows as one group.
@@ -374,8 +394,10 @@ class Traits:
         stage: the update's place in a sweep.
         supplementary: the variables that the update writes still need another to serve them.
         knows_sticky: the update is given a sticky model as it is, and allows for that itself.
+            Any other gets the plain model of the rows or of the spells.
         any_allocation: the same for every allocation, through ``Model.law``.
         any_likelihood: the update asks no more of a likelihood than its protocol and abilities.
+            Only then does a move of z that looks at the responses run under sticky states.
         family: that of its ``Derivation``, while the specialised updates apply.
         lost: each member that it would inherit, with the overridden methods that it came from.
     """

@@ -31,7 +31,12 @@ def in_order(data: Data, time: str | None) -> tuple[Array, Array]:
 
 
 def previous_rows(data: Data, time: str | None) -> Array:
-    """(n,) the index of the row just before each in its series; −1 at a start or after a gap."""
+    """(n,) the index of the row just before each in its series; −1 at a start or after a gap.
+
+    Args:
+        data: the rows.
+        time: the column of times; None for the input's order.
+    """
     clock, (order, together) = _clock(data, time), in_order(data, time)
     before, after = order[:-1][together], order[1:][together]
     steps = clock[after] - clock[before]

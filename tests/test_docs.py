@@ -1,7 +1,8 @@
-"""The manual's examples run, and its links lead somewhere."""
+"""The manual's examples print what it shows, and its links lead somewhere."""
 
 import doctest
 import re
+import runpy
 import subprocess
 import sys
 
@@ -13,7 +14,7 @@ from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "recipes" / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 WITH_EXAMPLES = [page for page in PAGES if re.search(r"(?m)^```(python|sh)$", page.read_text())]
-LONGEST = ("docs/reference/command-line.md", "docs/guides/studies.md", "docs/guides/report.md")
+LONGEST = ("docs/reference/command-line.md", "docs/guides/studies.md")
 
 
 def label(page):
@@ -31,6 +32,21 @@ def test_the_examples_run(page):
     command = [sys.executable, ROOT / "docs" / "regenerate.py", "--check", page]
     result = subprocess.run(command, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+@pytest.mark.parametrize(
+    ("printed", "agrees"),
+    [
+        ("3 kinds of 1,030 rows; ARI 0.96\n  Convergence  ESS at least 9\n", True),
+        ("4 kinds of 1,000 rows; ARI 0.98\n", False),
+        ("3 kinds of 1,000 rows; ARI 0.85\n", False),
+        ("3 clusters of 1,000 rows; ARI 0.98\n", False),
+        ("3 kinds of 1,000 rows; ARI nan\n", False),
+    ],
+)
+def test_an_output_must_keep_its_words_and_about_its_numbers(printed, agrees):
+    agree = runpy.run_path(ROOT / "docs" / "regenerate.py")["agree"]
+    assert agree("3 kinds of 1,000 rows; ARI 0.98\n", printed) == agrees
 
 
 @pytest.mark.slow

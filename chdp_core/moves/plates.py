@@ -154,7 +154,15 @@ def _terms(
 def choose(
     part: Part, dims: tuple[str, ...], taken: Array, new: Params, old: Params
 ) -> dict[str, Array]:
-    """Each variable in ``new`` where ``taken``, an array over ``dims``; elsewhere ``old``."""
+    """Each variable in ``new`` where ``taken``, an array over ``dims``; elsewhere ``old``.
+
+    Args:
+        part: a plugin within the model.
+        dims: the dimensions of ``taken``.
+        taken: a mask of the accepted proposals.
+        new: the proposed variables.
+        old: the present ones.
+    """
     chosen = {}
     for name, value in new.items():
         index = tuple(slice(None) if dim in dims else None for dim in part.variables[name].dims)
@@ -171,7 +179,13 @@ def component(part: Part, params: Params, j: int) -> dict[str, Array]:
 
 
 def with_components(part: Part, params: Params, slices: Mapping[int, Params]) -> dict[str, Array]:
-    """Copies of the variables that have a component dimension, with some slices replaced."""
+    """Copies of the variables that have a component dimension, with some slices replaced.
+
+    Args:
+        part: a plugin within the model.
+        params: its variables, by its own names.
+        slices: by component, its new slice of each variable.
+    """
     changed = {name: params[name].copy() for name in over(part, "component")}
     for name, value in changed.items():
         view = np.moveaxis(value, part.variables[name].dims.index("component"), 0)

@@ -12,7 +12,12 @@ from chdp_core.errors import ChdpError, warn
 
 
 def as_numbers(column: Array, name: str) -> Array:
-    """A column of numbers or dates as float64. Dates count days from 1970-01-01."""
+    """A column of numbers or dates as float64. Dates count days from 1970-01-01.
+
+    Args:
+        column: (n,) values.
+        name: the column's, for messages.
+    """
     if column.dtype.kind == "M":
         return (column - np.datetime64(0, "ns")) / np.timedelta64(1, "D")
     if column.dtype.kind in "OUS":
@@ -142,7 +147,13 @@ _BINS, _PADDING = 8192, 8
 
 
 def periodogram(x: Array, values: Array, extent: tuple[float, float]) -> tuple[Array, Array]:
-    """Frequencies, and |Σ v exp(−2πi f x)|² / Σ v² summed over the centred columns v."""
+    """Frequencies, and |Σ v exp(−2πi f x)|² / Σ v² summed over the centred columns v.
+
+    Args:
+        x: (n,) the times.
+        values: (n, ·) what was seen then.
+        extent: the first and the last time.
+    """
     span = extent[1] - extent[0]
     bins = np.rint((x - extent[0]) / span * _BINS).astype(np.int64)
     power = np.zeros(_BINS * _PADDING // 2 + 1)

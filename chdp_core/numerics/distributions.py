@@ -30,6 +30,12 @@ class Domain:
 
 
 def interval(low: float, high: float) -> Domain:
+    """The ``Domain`` of the values in an interval.
+
+    Args:
+        low: its lower end.
+        high: its upper end.
+    """
     width = high - low
     return Domain(
         lambda value: logit((value - low) / width),

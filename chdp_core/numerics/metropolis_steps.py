@@ -18,7 +18,15 @@ from chdp_core.state import State
 
 
 def accept(rng: Generator, log_ratio: Any) -> tuple[Array, Stats]:
-    """Decide independent proposals. A NaN or +inf ratio is rejected and counted as non-finite."""
+    """Decide independent proposals. A NaN or +inf ratio is rejected and counted as non-finite.
+
+    Args:
+        rng: the chain's generator.
+        log_ratio: each proposal's log acceptance ratio.
+
+    Returns:
+        A mask of those accepted, and their ``Stats``.
+    """
     ratio = np.asarray(log_ratio)
     valid = ratio < np.inf
     taken = valid & (ratio > -rng.standard_exponential(ratio.shape))
@@ -27,14 +35,28 @@ def accept(rng: Generator, log_ratio: Any) -> tuple[Array, Stats]:
 
 
 def adapted_scale(state: State, name: str, initial: float, shape: tuple[int, ...] = ()) -> Array:
-    """The proposal scale that ``tune_scale`` keeps under ``name``."""
+    """The proposal scale that ``tune_scale`` keeps under ``name``.
+
+    Args:
+        state: the chain's state.
+        name: its key in ``state.tuning``.
+        initial: its first value.
+        shape: that of an array of scales.
+    """
     if name not in state.tuning:
         state.tuning[name] = np.full(shape, initial, dtype=float)
     return state.tuning[name]
 
 
 def tune_scale(state: State, name: str, acceptance: Any, target: float = 0.44) -> None:
-    """In warm-up, nudge a scale toward the target acceptance (Robbins–Monro on its log)."""
+    """In warm-up, nudge a scale toward the target acceptance (Robbins–Monro on its log).
+
+    Args:
+        state: the chain's state.
+        name: its key in ``state.tuning``.
+        acceptance: of the last proposals.
+        target: the acceptance to aim for.
+    """
     if state.adapting:
         factor = np.exp((acceptance - target) * (state.sweep + 1) ** -0.5)
         state.tuning[name] = np.clip(state.tuning[name] * factor, 1e-10, 1e10)
@@ -61,7 +83,13 @@ def haario_step(rng: Generator, state: State, name: str, free: Array, scale: Any
 
 
 def haario_learn(state: State, name: str, free: Array) -> None:
-    """In warm-up, add the current values to the running covariances."""
+    """In warm-up, add the current values to the running covariances.
+
+    Args:
+        state: the chain's state.
+        name: their key in ``state.tuning``.
+        free: (..., d) the values, in unconstrained coordinates.
+    """
     if state.adapting:
         moments = _moments(state, name, free)
         moments[:, 0] += 1
@@ -116,6 +144,11 @@ def gibbs(
     """Turn ``draw(rng, state)``, a draw of ``writes`` from its conditional, into an update class.
 
     The update takes the function's name.
+
+    Args:
+        writes: the variable's name in the state.
+        reads: the variables and derived arrays that it conditions on.
+        integrates_out: the variables that its target sums over.
     """
 
     def decorate(draw: Callable[[Generator, State], Array]) -> type:
@@ -136,6 +169,12 @@ def metropolis(
     The target is the log conditional density of ``writes`` on its ``domain``; the Jacobian is
     added here. If it returns an array over the variable's leading axes, those blocks must be
     conditionally independent, and each is accepted on its own.
+
+    Args:
+        writes: the variable's name in the state.
+        reads: the variables and derived arrays that it conditions on.
+        domain: the variable's support.
+        integrates_out: the variables that its target sums over.
     """
 
     def decorate(log_target: Callable[[Array, State], Any]) -> type:

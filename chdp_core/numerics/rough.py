@@ -58,6 +58,11 @@ def features(model: Model, data: Data, z: Array | None = None) -> Array:
     """(n, r) coordinates in which near rows are alike: the likelihood's own, or scaled y.
 
     With a partition ``z``, they are those on which its metaclusters are found.
+
+    Args:
+        model: the plugins, bound to their rows.
+        data: the rows.
+        z: (n,) a partition of them.
     """
     traits = model.likelihood.traits
     if z is not None and (informed := traits.get(HasFeaturesGiven)):
@@ -80,7 +85,14 @@ def _nearest(points: Array, centres: Array) -> Array:
 
 
 def kmeans(rng: Generator, points: Array, clusters: int, iterations: int = 15) -> Array:
-    """Labels from Lloyd's algorithm after k-means++ seeding; fewer clusters if points tie."""
+    """Labels from Lloyd's algorithm after k-means++ seeding; fewer clusters if points tie.
+
+    Args:
+        rng: the chain's generator.
+        points: (n, r) coordinates.
+        clusters: the most centres.
+        iterations: the most rounds.
+    """
     sample = points if len(points) <= _SAMPLE else rng.choice(points, _SAMPLE, replace=False)
     seeds = [sample[rng.integers(len(sample))]]
     distance = ((sample - seeds[0]) ** 2).sum(axis=1)

@@ -5,6 +5,10 @@ through new responses given the variables. Each chain starts from an exact draw 
 two. The chains' averages are then independent and unbiased, so their spread gives standard errors
 that allow for autocorrelation however slowly the sampler mixes, and even a single step that could
 never explore the posterior alone can be tested by itself.
+
+The first two moments of rank-based scores are compared with those of independent draws, for every
+variable and for quantities that tie them together. An update is run with only the steps that it
+needs, since a correct step on the same variable would hide it.
 """
 
 from collections.abc import Sequence

@@ -149,7 +149,14 @@ def check(
 
 
 def check_named(name: str) -> Iterator[Result]:
-    """``run_checks`` on every installed plugin of this name, or on one, as "kernel:gaussian"."""
+    """``run_checks`` on every installed plugin of this name, or on one, as "kernel:gaussian".
+
+    Args:
+        name: the plugin's.
+
+    Returns:
+        A ``Result`` for each check.
+    """
     registry = installed()
     kind, _, bare = name.rpartition(":")
     if kind and kind not in KINDS:

@@ -192,6 +192,10 @@ def coefficients(fit: Fit, *, limit: int | None = None) -> xr.Dataset:
 
     ``transition`` is (chain, draw, cluster, response, previous). Unlike the trace's ``coef``,
     whose first row is the mean at ``predictor_centre``, ``intercept`` is the mean at zero.
+
+    Args:
+        fit: the fitted model.
+        limit: the most draws to use.
     """
     names = list(fit.data.responses)
     centre = np.broadcast_to(var_of(fit).predictor_centre, len(names))
@@ -271,8 +275,14 @@ def fitted_means(
     """(row, response) ``observed``, and the ``mean``, ``lower``, ``upper`` of a_z + B_z y_(t−1).
 
     z is the row's own component in each draw of the full posterior, so it has seen y_t.
-    ``fit.predict_mean()`` is the one-step mean that has not. ``rows`` are input rows, from 0; by
-    default all the modelled ones.
+    ``fit.predict_mean()`` is the one-step mean that has not.
+
+    Args:
+        fit: the fitted model.
+        rows: input rows, from 0; by default, all the modelled ones.
+        responses: by default, all.
+        probability: the share of the posterior that an interval holds.
+        limit: the most draws to use.
     """
     return _one_step(fit, rows, responses, probability, limit, replicated=False)
 
@@ -289,6 +299,13 @@ def replicate_checks(
 
     y_(t−1) is the observed row and z the point partition's cluster. ``inside`` says whether the
     observed value lies within the replicates' HPD interval.
+
+    Args:
+        fit: the fitted model.
+        rows: input rows, from 0; by default, all the modelled ones.
+        responses: by default, all.
+        probability: the share of the posterior that an interval holds.
+        limit: the most draws to use.
     """
     table = _one_step(fit, rows, responses, probability, limit, replicated=True)
     observed = table["observed"]

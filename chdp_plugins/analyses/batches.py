@@ -20,6 +20,10 @@ def batch_effects(fit: Fit, probability: float = 0.95) -> pd.DataFrame:
     For counts a shift is log γ. With a treatment as the batch, it is the effect that all clusters
     share.
 
+    Args:
+        fit: the fitted model.
+        probability: the share of the posterior that an interval holds.
+
     Returns:
         batch, response; mean, lower and upper, from the average batch; versus_first,
         versus_first_lower and versus_first_upper, from the first batch. With several

@@ -28,7 +28,7 @@ STUDY_RESULTS = ("results.csv", "summary.csv", "differences.csv", "results.nc", 
 
 # The cells whose counts show whether an AnnData is the fitted one.
 _COMPARED = 200
-# Other values are the fitted cells' if so many of them are among the tenth most like their own.
+# Transformed cells match if this share have their own counts among the 10% most correlated.
 _ALIKE, _FEWEST_SHARED = 0.8, 20
 
 # What a spreadsheet would run. Signs alone, as in the genotype "+/-", compute nothing.
@@ -68,6 +68,10 @@ def write_csv(frame: pd.DataFrame, path: str | PathLike[str]) -> None:
     Text that a spreadsheet would run as a formula (``=A1``, ``@x``, ``+x``, ``-x``) gets an
     apostrophe in front, in cells and column names. Numbers and all other text are unchanged.
     A cell is quoted if it holds anything that some spreadsheet would end a cell or a row at.
+
+    Args:
+        frame: the table.
+        path: the file.
     """
     write_parts([frame], path)
 

@@ -42,7 +42,7 @@ class Levels:
         return np.eye(owners.max() + 1)[owners]
 
     def sure_membership(self) -> Array:
-        """That of the metaclusters without the strays, whose rows are only near to one."""
+        """``membership("metacluster")``, with a row of zeros for each stray cluster."""
         membership = self.membership("metacluster")
         membership[self.joined_strays] = 0
         return membership
@@ -55,7 +55,7 @@ class Levels:
 
     @property
     def joined_strays(self) -> Array:
-        """A cut finer than any gap would ask for leaves some strays as metaclusters."""
+        """The stray clusters that this cut merges into others. A very fine cut keeps some apart."""
         tree = self._fit.tree
         return tree.strays[: tree.clusters - (self._fit.cut_at or 1)]
 

@@ -33,7 +33,7 @@ def _members(fit: Fit, level: Level) -> Array:
         members = fit.clustering.probabilities @ fit.levels.membership(level) + 1e-12 * members
     if level == "metacluster":
         members[np.isin(fit.model.data.row, fit.outliers)] = 0
-    # Of a subsample, the uniform part alone stands for the input, unless it hardly has the kind.
+    # In a subsample, use only the uniformly drawn rows, unless few of those are of the kind.
     uniform = typical_rows(fit.model.data, Reason.UNIFORM)
     members[np.ix_(~uniform, members[uniform].sum(axis=0) >= _FEWEST_UNIFORM)] = 0
     return members
@@ -46,7 +46,7 @@ def _moments(y: Any, members: Array) -> tuple[Array, Array]:
     else:  # Squares about the middle lose no digits.
         origin, sizes = np.nan_to_num(np.nanmedian(y, axis=0)), ~np.isnan(y).T @ members
         y = np.nan_to_num(y - origin)
-        # What is left of a kind that has none of a response is other kinds' rows.
+        # If a kind's rows all lack a response, give NaN, not a mean of other kinds' rows.
         sizes = np.where(sizes < np.minimum(members.sum(axis=0), 1) / 2, np.nan, sizes)
     with np.errstate(invalid="ignore", divide="ignore"):
         mean, squares = ((values.T @ members / sizes).T for values in (y, y * y))

@@ -70,7 +70,7 @@ class _Listing:
         return bool(np.all(self.owners <= other.owners))
 
     def yields_to(self, other: "_Listing") -> bool:
-        """A column of controls has repeats or gaps, and one that matches by chance names few."""
+        """Whether ``other`` is likelier to list the files: it names more, or repeats less."""
         if other.files > self.files and not self.is_sure:
             return True
         return other.files >= self.files and other.distinct > self.distinct

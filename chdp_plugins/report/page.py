@@ -166,7 +166,13 @@ def _section(section: Section) -> dict[str, Any]:
 
 
 def write_page(path: str | PathLike[str], title: str, sections: Iterable[Section]) -> None:
-    """Write sections as a page. A figure that fails is replaced by the reason, with a warning."""
+    """Write sections as a page. A figure that fails is replaced by the reason, with a warning.
+
+    Args:
+        path: the file.
+        title: the page's heading.
+        sections: in their order.
+    """
     source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
     page = template.render(title=title, sections=[_section(each) for each in sections])

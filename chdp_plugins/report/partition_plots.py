@@ -15,7 +15,16 @@ _ROOM = 0.03
 
 
 def plot_sizes(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -> Axes:
-    """A bar for each cluster's number of rows."""
+    """A bar for each cluster's number of rows.
+
+    Args:
+        fit: the fitted model.
+        level: "cluster" or "metacluster".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     row = fit.levels.noun
     ax, sizes = style.axes_or_new(ax), np.bincount(fit.levels.census(level)[1])
     clusters = np.arange(len(sizes))
@@ -30,7 +39,16 @@ def plot_sizes(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) ->
 
 
 def plot_shares(fit: Fit, *, level: Level = "cluster", ax: Axes | None = None) -> Axes:
-    """How each of the 30 largest groups, and all rows together, divide among the clusters."""
+    """How each of the 30 largest groups, and all rows together, divide among the clusters.
+
+    Args:
+        fit: the fitted model.
+        level: "cluster" or "metacluster".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax, row = style.axes_or_new(ax), fit.levels.noun
     group, z = fit.levels.census(level)
     groups = style.largest_groups(fit, MOST_BARS)
@@ -55,6 +73,14 @@ def plot_similarity(fit: Fit, *, limit: int = SIMILARITY_ROWS, ax: Axes | None =
     """The posterior similarity matrix, blocked by group and sorted by cluster within each.
 
     It shows at most ``limit`` rows, evenly spread over the 12 largest groups' rows.
+
+    Args:
+        fit: the fitted model.
+        limit: the most rows.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     ax, data, z = style.axes_or_new(ax), fit.model.data, fit.point_partition()
     order = np.lexsort((z, data.group))
@@ -85,7 +111,15 @@ _STEP = 0.012
 
 
 def plot_tree(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """The clusters, joined at the depth of the gap between them and coloured by metacluster."""
+    """The clusters, joined at the depth of the gap between them and coloured by metacluster.
+
+    Args:
+        fit: the fitted model.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax, tree, owner = style.axes_or_new(ax), fit.tree, fit.levels.owners("metacluster") + 1
     leaves = {k: [k] for k in range(tree.clusters) if k not in tree.strays}
     union = np.arange(tree.clusters)

@@ -85,6 +85,18 @@ def plot_density(
     A sole continuous response has its exact density, with an HPD band. Otherwise the other
     responses are integrated out by simulation, and there is no band. The default group is the
     largest, and a covariate left out of ``at`` is at its median or commonest value.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        at: covariate values, such as ``{"x": 0.5}``.
+        group: by default, the largest.
+        probability: the share of the posterior that an interval holds.
+        colour: of the curve.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     at, index = at or {}, style.response_index(fit, response)
     whole = _is_whole(fit, index)
@@ -128,7 +140,19 @@ def plot_mean(
     probability: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """E[response | covariate, group] against a covariate, with its HPD interval."""
+    """E[response | covariate, group] against a covariate, with its HPD interval.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        along: a covariate; by default, the first.
+        group: by default, the largest.
+        probability: the share of the posterior that an interval holds.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     name, along = (
         fit.data.responses[style.response_index(fit, response)],
         style.covariate_or_first(fit, along),
@@ -189,7 +213,17 @@ def draw_replicates(ax: Axes, fit: Fit, index: int, observed: Array, simulated: 
 def plot_check(
     fit: Fit, response: str | None = None, *, group: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A response's histogram, over the 95% range of those of posterior predictive replicates."""
+    """A response's histogram, over the 95% range of those of posterior predictive replicates.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        group: by default, all.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     index = style.response_index(fit, response)
     observed, simulated = replicate(fit, np.array([index]), group)
     ax = style.axes_or_new(ax)

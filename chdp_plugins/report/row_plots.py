@@ -123,6 +123,18 @@ def plot_rows(
     ``x`` and ``y`` each name a response, a covariate, "PC1", "PC2", "PC3" or "row". By default
     the first response (of more than two, PC1) goes against the first covariate. Points are spread
     sideways if that has only a few values.
+
+    Args:
+        fit: the fitted model.
+        x: what goes across.
+        y: what goes up.
+        group: by default, all.
+        limit: the most rows.
+        level: "cluster" or "metacluster".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     ax = style.axes_or_new(ax)
     x, y = x or style.covariate_or_first(fit, None) or "row", y or main_axes(fit)[0]

@@ -167,6 +167,10 @@ def write_report(fit: Fit, path: str | PathLike[str]) -> None:
     """Write the report on a fit, as one HTML file that opens offline.
 
     A section or figure that fails is replaced by the reason, with a warning.
+
+    Args:
+        fit: the fitted model.
+        path: the file.
     """
     sections: list[Section] = []
     for origin, hook in installed().implementations("chdp_report_sections"):

@@ -35,7 +35,17 @@ def plot_states(
     level: Level = "cluster",
     ax: Axes | None = None,
 ) -> Axes:
-    """Each series as a ribbon in the colours of its states; by default, the largest 24."""
+    """Each series as a ribbon in the colours of its states; by default, the largest 24.
+
+    Args:
+        fit: the fitted model.
+        groups: their names.
+        level: "cluster" or "metacluster".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     if not fit.model.sticky:
         raise ChdpError("A ribbon of states needs rows in order. Fit again with --sticky.")
     ax, data, time = style.axes_or_new(ax), fit.model.data, fit.model.sticky.plugin.time

@@ -75,7 +75,13 @@ def panels(figure: Figure, count: int, columns: int = 3, height: float = 2.5, **
 
 
 def cluster_legend(where: Axes | Figure, clusters: Iterable[int], title: str = "cluster") -> None:
-    """A key to the clusters' colours, to the right of some axes or of a whole figure."""
+    """A key to the clusters' colours, to the right of some axes or of a whole figure.
+
+    Args:
+        where: the axes or the figure.
+        clusters: their numbers, from 1.
+        title: the key's heading.
+    """
     numbers: Sequence[int] = np.unique(list(clusters))[: len(_PALETTE)].tolist()
     marks = [Line2D([], [], color=cluster_colour(k), marker="o", linestyle="") for k in numbers]
     place: dict[str, Any] = {"loc": "outside right upper"}

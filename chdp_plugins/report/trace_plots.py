@@ -21,6 +21,14 @@ def plot_trace(fit: Fit, name: str = "log_density", *, ax: Axes | None = None) -
     """A line for each of up to 8 chains, or a point for each chain if it has one draw.
 
     ``name`` is a key of ``fit.monitored`` or a scalar variable of the posterior.
+
+    Args:
+        fit: the fitted model.
+        name: what to show.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     posterior = fit.trace["posterior"].dataset
     scalars = [str(key) for key, item in posterior.data_vars.items() if item.ndim == 2]
@@ -62,6 +70,15 @@ def plot_probabilities(
     """The rows, coloured by their probability of belonging to one cluster or metacluster.
 
     The axes are two responses or components; a lone response goes against a covariate.
+
+    Args:
+        fit: the fitted model.
+        number: of the cluster or metacluster, from 1.
+        level: "cluster" or "metacluster".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     ax, places = style.axes_or_new(ax), style.sample_rows(fit, _MOST_ROWS)
     style.cluster_numbers(fit, [number], level)
@@ -103,6 +120,16 @@ def plot_parameter_trace(
     """A line for each chain, of one value of a variable in ``fit.parameters``.
 
     ``at`` picks along its other dimensions, as ``response="y1"`` does; by default, the first.
+
+    Args:
+        fit: the fitted model.
+        name: the variable's.
+        cluster: its number, from 1.
+        ax: the axes to draw on; by default, a new figure's.
+        at: a label for each of its other dimensions.
+
+    Returns:
+        The axes.
     """
     style.cluster_numbers(fit, [cluster])
     return _draw(style.axes_or_new(ax), fit.parameters(name, limit=_DRAWS)[name], cluster, at)
@@ -155,6 +182,14 @@ def plot_consensus(fit: Fit, along: str = "depth", *, ax: Axes | None = None) ->
     """The change in the similarity matrix with each step in "depth" or "chains".
 
     There is a curve for each of several values of the other. Choose a value where they are flat.
+
+    Args:
+        fit: the fitted model.
+        along: "depth" or "chains".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     if along not in _NAMES:
         raise ChdpError(f"Cannot plot along {along!r}. {suggestion(along, _NAMES)}")

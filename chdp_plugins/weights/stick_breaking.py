@@ -35,6 +35,9 @@ class StickBreaking:
     η is a constant, plus a cubic spline of each number and a term for each category. Each group's
     coefficients scatter about global ones. It takes the place of the covariates' kernels.
 
+    That scatter's variance is InverseGamma(2, ¼). The global constants are standard normal, and the
+    other global terms have a variance that is InverseGamma(2, 2).
+
     Attributes:
         components: J, the most clusters there can be.
         columns, text_columns: the covariates, and those of them that are categories.

@@ -49,6 +49,7 @@ CASES = {
     "scales": Case(2, 1000, 0, 6, lambda d, t: 0.3 + 0 * t),
     "overlap": Case(2, 1000, 2.5, 1, lambda d, t: 0.3 + 0 * t),
     "groups": Case(2, 500, 2, 1, lambda d, t: 0.25 + 0.5 * d, true=("groups",)),
+    "many groups": Case(40, 40, 3, 1, lambda d, t: 0.15 + 0.7 * d / 39, true=("groups",)),
     "null": Case(3, 100, 4, 1, lambda d, t: 0.4 + 0 * t, "periodic"),
     "spells": Case(3, 200, 5, 1, lambda d, t: 0.5 + 0 * t, "periodic", spell=20),
     "trend": Case(

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.stats import binom
 
 from recipes.benchmarks import calibration
 
@@ -12,8 +13,8 @@ REPLICATES = 4
 @pytest.mark.parametrize(
     "name",
     [
-        *(pytest.param(each, marks=pytest.mark.slow) for each in ("groups", "cycle")),
-        *(pytest.param(each, marks=pytest.mark.exhaustive) for each in ("scales", "spells")),
+        *(pytest.param(each, marks=pytest.mark.slow) for each in ("many groups", "cycle")),
+        *(pytest.param(each, marks=pytest.mark.exhaustive) for each in ("groups", "scales", "spells")),
     ],
 )
 def test_whole_fits_say_what_is_true(name):
@@ -26,4 +27,8 @@ def test_whole_fits_say_what_is_true(name):
     if name == "spells":
         assert all("times too narrow" in " ".join(each["warnings"]) for each in results)
     else:
-        assert np.mean([each["coverage"] for each in results]) >= 0.7
+        # Each group of each replicate gives about one independent interval. For the 160 of "many
+        # groups", a true 95% falls below the bound, which is 89%, once in a thousand times.
+        intervals = REPLICATES * calibration.CASES[name].groups
+        least = binom.ppf(0.001, intervals, 0.95) / intervals
+        assert np.mean([each["coverage"] for each in results]) >= max(least, 0.7)

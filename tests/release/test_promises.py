@@ -1,8 +1,8 @@
 """What every later release must keep: the public names, and the run folders of each format.
 
 Each release adds its names and stored folders. Never remove from them or write them again.
-The other tests here hold later releases to ``release_1_0/`` and ``release_1_1/``, which
-``record.py`` and ``record_1_1.py`` wrote under those releases.
+The other tests here hold later releases to the folders ``release_*/``, which the scripts
+``record*.py`` wrote under those releases.
 """
 
 import json

@@ -66,7 +66,7 @@ def test_the_layout(original):
         groups = {"posterior", "sample_stats", "observed_data", "constant_data", "refit"}
         assert set(tree.children) == groups
         assert not tree.variables
-        assert tree.attrs["format_version"] == 2
+        assert tree.attrs["format_version"] == 3
         assert "numpy" in json.loads(tree.attrs["versions"])
         assert all(set(node.dims) <= set(node.coords) for node in tree.children.values())
         z = tree["posterior"]["z"]
@@ -246,8 +246,8 @@ def test_damage_deep_in_the_trace_is_named(tmp_path):
 @pytest.mark.parametrize("entry", [chdp.load, chdp.summarise, chdp.resume])
 def test_a_newer_format_is_named(finished, entry):
     with netCDF4.Dataset(finished / "trace.nc", "a") as file:
-        file.format_version = 3
-    with pytest.raises(ChdpError, match="format_version 3"):
+        file.format_version = 4
+    with pytest.raises(ChdpError, match="format_version 4"):
         entry(finished)
 
 

@@ -76,7 +76,7 @@ def test_blocks_land_in_their_places(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("attributes", "message"), [({"format_version": 3}, "newer"), ({}, "not written by chdp")]
+    ("attributes", "message"), [({"format_version": 4}, "newer"), ({}, "not written by chdp")]
 )
 def test_foreign_files_are_named(tmp_path, attributes, message):
     xr.Dataset(attrs=attributes).to_netcdf(tmp_path / "trace.nc")

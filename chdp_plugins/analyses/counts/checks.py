@@ -25,6 +25,12 @@ def predictive_checks(
     (√y − √E)² and |1(y = 0) − P(y = 0)|. A p-value is the share of replicates whose discrepancy
     exceeds that of the data, ties counting half; near 0 or 1, the gene is poorly fitted.
 
+    Args:
+        fit: the fitted model.
+        genes: their names; by default, all.
+        replicates: the most to draw.
+        seed: of the random numbers.
+
     Returns:
         observed (statistic, group, gene); replicated (replicate, statistic, group, gene);
         p_value (discrepancy, group, gene); cluster_p_value (discrepancy, cluster, group, gene).

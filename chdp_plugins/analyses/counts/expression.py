@@ -59,6 +59,11 @@ def latent_counts(fit: Fit, genes: Genes = None, *, limit: int = 50) -> xr.DataA
     It is E[y⁰ | y, β, μ, φ] = y + (y + φ) μ(1 − β) / (μβ + φ), averaged over at most ``limit``
     draws of the refit. With batches, μ stands for μγ, and the result is divided by γ. It is dense;
     name ``genes`` to keep it small.
+
+    Args:
+        fit: the fitted model.
+        genes: their names; by default, all.
+        limit: the most draws to use.
     """
     columns, names = gene_columns(fit, genes)
     plugin, data, z = count_likelihood(fit), fit.model.data, fit.point_partition()
@@ -97,6 +102,14 @@ def expression_curves(
 
     It is Σ_j p_jd(x) μ_jg, with its HPD interval over at most ``limit`` draws of the full
     posterior. ``along`` and ``points`` set the grid, as in ``fit.weight_curves``.
+
+    Args:
+        fit: the fitted model.
+        genes: their names.
+        along: vary only this covariate.
+        points: the number of values of each covariate.
+        probability: the share of the posterior that an interval holds.
+        limit: the most draws to use.
     """
     columns, names = gene_columns(fit, genes)
     curves = fit.weight_curves(along=along, points=points)

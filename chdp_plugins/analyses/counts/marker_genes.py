@@ -87,7 +87,12 @@ def tail_probabilities(fit: Fit, **options: Any) -> pd.DataFrame:
 
 
 def markers(fit: Fit, **options: Any) -> pd.DataFrame:
-    """The rows of ``tail_probabilities`` that are called at the expected FDR: markers.csv."""
+    """The rows of ``tail_probabilities`` that are called at the expected FDR: markers.csv.
+
+    Args:
+        fit: the fitted model.
+        options: keys of ``[analysis.markers]``, which they override.
+    """
     table = tail_probabilities(fit, **options)
     return table[table["marker"]].drop(columns="marker").reset_index(drop=True)
 

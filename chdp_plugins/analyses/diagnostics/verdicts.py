@@ -190,7 +190,7 @@ def results(fit: Fit) -> dict[str, Result]:
     if fit.summarised and fit.draws(refit=True).shape[1] > 1:
         watched["refit"] = _refit(fit)
     found |= {name: _judged(own) for name, own in watched.items() if own}
-    # Chains that are still on their way agree, if at all, on something that they will leave.
+    # If the log density is still rising, agreement is temporary: mark every result unsettled.
     apart = any(each["verdict"] == UNSETTLED for each in found.values())
     if apart and traces.is_settling(fit.monitored["log_density"]):
         found = {name: each | {"verdict": UNSETTLED} for name, each in found.items()}
@@ -453,7 +453,7 @@ class Diagnostics:
         cheap = {name: (np.asarray(stats[name]), 1.0) for name in ("log_density", "n_clusters")}
         if _are_plainly_apart(cheap["log_density"][0], cheap["n_clusters"][0]):
             return False
-        # If those two fall short, so does some result, and no partition need be sought.
+        # If these two cheap traces fail, some result will too, so skip the partition search.
         if _judged(cheap)["verdict"] != USABLE:
             return True
         return any(each["verdict"] != USABLE for each in self.results.values())

@@ -161,7 +161,7 @@ class Changes:
         for number in np.unique(slices[slices >= 0] // _SLICES):
             within = slices // _SLICES == number
             parts = [rows.counts(shape, slices == each) for each in np.unique(slices[within])]
-            # A slice that only one condition reaches compares nothing.
+            # Zero the counts of a slice whose rows all come from one condition.
             parts = [each * self._compares(name, each) for each in parts]
             means = np.mean(parts, axis=1)[..., self._kept]
             pooled = means.sum(axis=2) / np.maximum(means.sum(axis=(1, 2))[:, None], 1e-9)

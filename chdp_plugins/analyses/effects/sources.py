@@ -275,7 +275,7 @@ def _drawn(
     rows = Rows(sample[fair], kinds, {name: values[fair] for name, values in along.items()})
     counts = rows.counts(shape := (owners.max() + 1, len(samples)))
     if assigned := fit.clustering.assigned:
-        # All the rows are counted, and the draws vary those counts as they do the subsample's.
+        # Count all input rows, and scale by each draw's subsample count over the draws' mean.
         sample = indices(every, samples)
         known = (assigned.cluster >= 0) & (sample >= 0)
         whole = Rows(sample[known], owners[assigned.cluster[known]][None], {}).counts(shape)

@@ -11,7 +11,7 @@ import numpy as np
 from chdp_core import Array, Fit
 from chdp_plugins.wording import listed
 
-# One part rises and another falls at least so many times, and their union by less than the root.
+# One part must rise and another fall by this factor, and their sum change by under its root.
 _FOLD = 4.0
 
 

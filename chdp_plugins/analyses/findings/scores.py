@@ -22,7 +22,7 @@ _MOST_ROWS, _DRAWS = 20_000, 20
 # A column that does not look like a clock is one if neighbours along it are this much alike, once
 # so many slow cosines are taken off.
 _ALIKE, _SMOOTH = 0.3, 6
-# In a succession, one stretch for each cluster has this share of the rows beyond the commonest.
+# In a succession, one run per cluster fits this share of the rows outside the largest cluster.
 _SUCCESSION = 0.9
 
 
@@ -89,7 +89,7 @@ class Scores:
         return cls(at.rows, total / len(matched.draws), known)
 
     def order(self) -> Order:
-        """Time is the column along which neighbours are most alike. The input's order is none."""
+        """Guess the time order from the column whose neighbours are most alike, not the input's."""
         if self.known:
             return self.known
         given = _by_group(self.data, self.data.by_group[0])

@@ -78,7 +78,7 @@ class Findings:
         compares = not has_design and len(np.unique(by_group.data.group)) > 1
         if compares:
             self._groups(tests(by_group).of_groups(RATE))
-        # One jump of a state with one of a covariate would pass for an effect.
+        # With sticky states, test only each spell's first row, so that a long spell counts once.
         entries = fit.model.sticky and Scores.of_entries(fit.model, fit.partition(self._level))
         self._tests = tests(entries or scores)
         self._caveat = "" if has_design or self._tests.ordered or entries else _THESE_SAMPLES
@@ -143,7 +143,7 @@ class Findings:
         return f"group {name}" if name.lstrip("-").replace(".", "").isdecimal() else name
 
     def _covariate(self, name: str, period: float | None, rate: float) -> bool:
-        """Whether there is a finding. A cycle counts under any kernel, but only one names it."""
+        """Add any finding, and say if there is one. Only a learned period is reported as such."""
         columns, cycle = self._columns(name), Effect(np.zeros(0, bool))
         is_line = len(columns) == 1 and self._fit.data.columns[columns[0]].dtype.kind != "O"
         learns = period is not None and np.isnan(period)

@@ -1,4 +1,14 @@
-"""Testing whether the clusters' shares differ by group, change with a covariate, or recur."""
+"""Testing whether the clusters' shares differ by group, change with a covariate, or recur.
+
+The rows' scores are regressed on the effect, in all groups at once and in each of the largest. A
+number is tried as a trend, as cosines of its rank and as its strongest cycle; a known period as two
+harmonics; and a kernel's several columns as products of their cosines. An effect must show both
+with and without an allowance for serial dependence. The error rate is divided among the clusters,
+the covariates and the periods searched.
+
+Covariates with no finding of their own are also tried together, and with the groups, in case they
+go hand in hand.
+"""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
@@ -147,7 +157,7 @@ class Significance:
         return Effect(np.any([self._shown(each, rate / len(trials)) for each in trials], axis=0))
 
     def _across_groups(self, name: str, rate: float) -> Effect:
-        """The groups are the units, as in a design of all the covariates that are theirs."""
+        """Test a group-level covariate with groups as the units, adjusted for the other such."""
         firsts, tested = [rows[0] for rows in self._series], self._testable(slice(None))
         others = [each for each in self._periods if each != name and self.is_of_groups(each)]
         x = np.column_stack([np.ones(len(self._data)), *(self._shapes(k)[0] for k in others)])

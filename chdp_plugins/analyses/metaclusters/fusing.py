@@ -78,7 +78,7 @@ def grow(rule: Any, sample: Sample) -> Tree:
     def gap(first: Union, second: Union) -> float:
         is_labelled = [kinds[list(union)].max() >= 0 for union in (first, second)]
         is_few = [is_tiny[list(union)].all() for union in (first, second)]
-        # A few labelled rows show no valley, and would claim any new kind for theirs.
+        # Never fuse two labels, nor a tiny labelled union: it would absorb an unlabelled kind.
         if all(is_labelled) or np.logical_and(is_labelled, is_few).any():
             return 1.0
         if not 0 <= (found := measured(*sorted((first, second)))) <= 1:

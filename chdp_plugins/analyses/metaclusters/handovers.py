@@ -105,7 +105,7 @@ class _Handovers:
             np.bincount(path, np.square(points).sum(axis=1)),
         )
         by_chance = sums.counts / np.maximum(sums.counts.sum(axis=0), 1) @ sums.counts.T
-        # In series of a spell or two, states miss each other by chance, and shuffling does little.
+        # With few spells a series, states miss each other by chance. So shuffle across all series.
         if count_spells(model, z) >= rule.spells * len(np.unique(group)):
             farthest = rule.farthest * min(1.0, _usual_distance(sums, by_chance))
         else:
@@ -124,7 +124,7 @@ class _Handovers:
         return GAP**closeness
 
     def beside(self, fusions: list[tuple[Union, Union]]) -> Self:
-        """With "quick" judged beside the last of these fusions that lies within series."""
+        """A copy whose threshold is at least ``quicker`` × the last within-series affinity."""
         rule = self.rule
         within = [
             each for each in fusions if not self.farthest or self._overlap(*each) > rule.overlap

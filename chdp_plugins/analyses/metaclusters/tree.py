@@ -102,7 +102,7 @@ class Tree:
     def levels(self) -> dict[str, Any]:
         """The numbers of metaclusters at the coarse and the fine level, and if the cut is clear.
 
-        It is clear if no gap lies between those levels' own. They then offer the next cuts.
+        It is clear if both give the same count. Each differs from the default where it can.
         """
         coarse, default, fine = map(self.count_at, (COARSE, GAP, FINE))
         most = self.clusters - len(self.strays)

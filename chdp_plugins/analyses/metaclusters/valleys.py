@@ -116,7 +116,7 @@ def depth(scores: Array, pair: Pair) -> float:
         peak = min(peaks, key=density.__getitem__)
         if peak != valley and density[peak] > 0:
             ratio = density[valley] / density[peak]
-            one_row = variance[peak] / density[peak]  # An empty valley might have held one.
+            one_row = variance[peak] / density[peak]  # So an empty valley has some error.
             error = np.sqrt(variance[valley] + one_row**2 + ratio**2 * variance[peak])
             deepest = max(deepest, 1 - ratio - error / density[peak])
     return float(deepest)

@@ -35,7 +35,12 @@ def _cross_sizes(first: Any, second: Any) -> tuple[Array, Array, Array]:
 
 
 def adjusted_rand_index(first: Any, second: Any) -> float:
-    """1 for equal partitions, 0 on average by chance. Rows with a missing label are left out."""
+    """1 for equal partitions, 0 on average by chance. Rows with a missing label are left out.
+
+    Args:
+        first: (n,) labels.
+        second: (n,) labels of the same rows.
+    """
     sizes = _cross_sizes(first, second)
     a, b, both = (int((size * (size - 1)).sum()) for size in sizes)
     if a == b == both:
@@ -46,9 +51,14 @@ def adjusted_rand_index(first: Any, second: Any) -> float:
 
 
 def variation_of_information(first: Any, second: Any, *, normalised: bool = False) -> float:
-    """H(a) + H(b) − 2 I(a, b) in nats; ``normalised`` divides by log n, the most it can be.
+    """H(a) + H(b) − 2 I(a, b) in nats.
 
     Rows with a missing label are left out.
+
+    Args:
+        first: (n,) labels.
+        second: (n,) labels of the same rows.
+        normalised: divide by log n.
     """
     a, b, both = _cross_sizes(first, second)
     rows = int(a.sum())
@@ -68,7 +78,13 @@ def partition_distances(first: Array, second: Array, loss: str = "vi") -> Array:
 
 
 def expected_loss(partition: Array, draws: Array, loss: str = "vi") -> float:
-    """The mean loss between ``partition`` (n,) and ``draws`` (..., n)."""
+    """The mean loss between ``partition`` (n,) and ``draws`` (..., n).
+
+    Args:
+        partition: (n,) labels.
+        draws: (..., n) partitions.
+        loss: "vi" or "binder".
+    """
     return float(partition_distances(partition, draws, loss).mean())
 
 
@@ -125,7 +141,17 @@ class CredibleBall:
 def credible_ball(
     partition: Array, draws: Array, probability: float = 0.95, loss: str = "vi"
 ) -> CredibleBall:
-    """The ball about ``partition`` (n,) that holds ``probability`` of the ``draws`` (..., n)."""
+    """The ball about ``partition`` (n,) that holds ``probability`` of the ``draws`` (..., n).
+
+    Args:
+        partition: (n,) labels.
+        draws: (..., n) partitions.
+        probability: the share of the draws that it holds.
+        loss: "vi" or "binder".
+
+    Returns:
+        Its radius, and the farthest draws within it.
+    """
     if not 0 < probability <= 1:
         raise ChdpError(f"probability must lie between 0 and 1, as 0.95 does; got {probability}.")
     draws = compact(draws)

@@ -4,8 +4,7 @@ The search keeps one cross table for each draw, so nothing grows with n². Its m
 a sample of the rows and draws; the best of them, the best draw and the best average-linkage cut
 are then improved on everything.
 
-The default point partition, which keeps the sizeable clusters that the draws hold.
-
+The default loss, "sizeable", goes on from there.
 Where two clusters overlap, many rows change sides from draw to draw, and the variation of
 information is then least for calling them one, though no draw does. So each cluster of the VI
 partition is looked at again. If nearly every draw makes two sizeable components of it, it is

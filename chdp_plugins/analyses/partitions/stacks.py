@@ -23,7 +23,7 @@ def chain_weights(fit: Fit) -> xr.DataArray | None:
 
 
 def _middles(count: int) -> Array:
-    """Those of so many equal parts of the unit interval."""
+    """The midpoints of ``count`` equal parts of the unit interval."""
     return (np.arange(count) + 0.5) / count
 
 

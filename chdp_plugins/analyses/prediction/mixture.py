@@ -439,7 +439,7 @@ def point_masses(column: Array) -> tuple[Array, Array]:
     nearest = np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
     peaked = counts > _PEAK * beside + 2 * np.sqrt(counts)
     heavy = counts >= max(_SHARE * len(column), _ROWS)
-    # Between the ends, small heaps are only a liking for round numbers.
+    # An inner value needs a larger share, since people favour round numbers.
     heavy[1:-1] &= counts[1:-1] >= _INNER_SHARE * len(column)
     peaked[1:-1] &= len(values) > _COARSE
     found = heavy & (peaked | ((step > 0) & (nearest > _APART * step)))

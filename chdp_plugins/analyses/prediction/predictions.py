@@ -279,12 +279,17 @@ class Predictions:
         return weights.rows_at(model, group, groups, columns)
 
 
-# Of each row over all the draws, if its mean must be simulated.
+# Simulations of each row, summed over all draws, when the likelihood gives no mean.
 _SIMULATIONS = 1000
 
 
 def allocation_probabilities(model: Model, states: Iterable[State]) -> Array:
-    """(n, K) the mean over the refit's ``states`` of P(z_i = k | y_i, the other variables)."""
+    """(n, K) the mean over the refit's ``states`` of P(z_i = k | y_i, the other variables).
+
+    Args:
+        model: with the point partition held.
+        states: draws of that model.
+    """
     total = np.zeros((len(model.data), model.components))
     for state in states:
         if model.allocation:

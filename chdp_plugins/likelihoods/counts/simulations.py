@@ -49,6 +49,10 @@ def paper_simulation(number: int, seed: int = 0) -> CountSimulation:
     1: 200 cells, 10 genes and two clusters, with Gaussian kernels (the paper fits J = 4).
     2: the same with logistic weights, which the model does not contain.
     3: 500 cells, 100 genes and three clusters that differ in the first 70 genes (J = 6).
+
+    Args:
+        number: 1, 2 or 3.
+        seed: of the random numbers.
     """
     if number not in (1, 2, 3):
         raise ChdpError(f"The paper's count simulations are 1, 2 and 3; got {number!r}.")

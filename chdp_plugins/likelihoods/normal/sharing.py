@@ -9,8 +9,14 @@ With G responses, S the diagonal of the pooled covariance and each range log-uni
 Ψ, ``cov_shared``, is the covariance within a typical cluster. A large ω ties the clusters to it and
 a small one frees them; a large ν makes it diagonal. Given these, each cluster is conjugate.
 
-The steps are those of the manual's "The covariance prior". Each conditions on the K occupied
-components alone. The empty ones are integrated out, so the caller must then draw all afresh.
+Each step conditions on the K occupied components alone. The empty ones are integrated out, so the
+caller must then draw all afresh.
+
+1. ν by Metropolis, with Ψ integrated out.
+2. Ψ from its Wishart conditional, with ν + Kω degrees of freedom and the inverse scale
+   ν diag(d S)⁻¹ + ω Σ_j Σ_j⁻¹.
+3. Each d and each v from its inverse-gamma, or by Metropolis if that draw is out of range.
+4. ω by Metropolis, with every L_j and Σ_j integrated out.
 """
 
 import math

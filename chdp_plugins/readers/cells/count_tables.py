@@ -225,7 +225,7 @@ def _best(keys: Sequence[_Key], scores: Sequence[tuple[bool, int]]) -> _Key | No
 def _find_keys(
     notes: Sheet, count: str, alone: bool, clues: count_names.Clues
 ) -> tuple[_Key, _Key] | None:
-    """The genes' and the cells' columns, if it is long. ``count`` may be its numbers ``alone``."""
+    """A long table's gene and cell columns. ``alone``: ``count`` is its only numeric column."""
     keys = _keys(notes.columns, notes.length)
     wanted = set(clues.genes)
     if wanted and all(wanted.isdisjoint(key.names) for key in keys):

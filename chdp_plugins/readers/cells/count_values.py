@@ -20,7 +20,7 @@ _MOST_STRAYS = 10  # More than tools add as annotations or tallies; so many are 
 _FEWEST = 8  # With fewer cells or genes there is no "rest" to be unlike, and order may be chance.
 _NEARLY_ALL = 0.95  # A tally or an id is non-zero in this share of cells; a marker gene is not.
 _FEWEST_IN_ORDER = 16  # With fewer values, a sorted or repeating run may be chance.
-_MOSTLY = 0.8  # So may one in which more than this share of the values are the same.
+_MOSTLY = 0.8  # A sorted run may also be chance if over this share of values are equal.
 # Counts vary at least as a Poisson does. This share of that variance, if so unlikely, is no count.
 _STEADY, _UNLIKELY = 0.2, 1e-6
 _SHOWN = 5  # Names in one warning.
@@ -105,7 +105,7 @@ def _strays(values: Any, exempt: Array, leap: float) -> Iterator[tuple[int, str]
         "values that vary too little to be counts": _is_steady,
     }.items():
         found = [index for index, column in near.items() if test(column)]
-        if len(found) <= len(near) / 3:  # More are the table's habit.
+        if len(found) <= len(near) / 3:  # If more match, it is normal for this table.
             yield from ((index, how) for index in found)
 
 

@@ -25,7 +25,7 @@ _OTHER = re.compile(
     r"|(adt|hto|cmo|ab|peak|guide|s?grna)s?|atac|cite(.?seq)?|hashing"
     r"|protein.expression|surface.proteins?"
 )
-_PROTEIN = re.compile(r"(?i)prot(eins?)?")  # Antibodies beside "RNA", but genes beside "tRNA".
+_PROTEIN = re.compile(r"(?i)prot(eins?)?")  # Antibodies if the rest are "RNA"; else genes.
 _MODALITY = re.compile(r"(?i)modality|assay")
 # Headings of such columns. Joining AnnData objects adds "-0" and the like.
 KIND_HEADING = re.compile(

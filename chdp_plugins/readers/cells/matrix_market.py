@@ -82,7 +82,7 @@ def _matrices(folder: Path) -> list[_Found]:
 
 
 def _has_names(file: Path) -> bool:
-    """One that has none, and lies above another, is a graph of neighbours or the like."""
+    """Whether it is .h5 or has a name list beside it. Others may be neighbour graphs."""
     beside = (each.name for each in file.parent.iterdir())
     return file.suffix == ".h5" or any(map(_LIST.fullmatch, beside))
 

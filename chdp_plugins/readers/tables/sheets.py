@@ -84,7 +84,7 @@ class Sheet:
         return exact.get(name) or loose.get(key) or other.get(key) or self._behind_mark(name)
 
     def _behind_mark(self, name: str) -> list[Column]:
-        """The first column and its like, if only a comment's mark sets its name apart."""
+        """Match a first column headed "# name", along with any others that have that name."""
 
         def is_alike(column: Column) -> bool:
             return bool(name) and folded(uncommented(column.name)) == folded(name)

@@ -179,7 +179,13 @@ def detect_encoding(path: Path, fallback: str | None, remedy: str) -> str:
 def open_text(
     path: Path, encoding: str | None = None, remedy: str = "Set data.encoding, or save it as UTF-8."
 ) -> Iterator[IO[str]]:
-    """The file's text, with every line ending in ``\\n``."""
+    """The file's text, with every line ending in a line feed.
+
+    Args:
+        path: the file.
+        encoding: the code page, if it is no Unicode; by default, a guess.
+        remedy: a sentence for when that is in doubt.
+    """
     encoding = detect_encoding(path, encoding, remedy)
     with open_bytes(path) as file:
         try:

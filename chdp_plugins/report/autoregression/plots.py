@@ -62,7 +62,17 @@ def draw_series(ax: Axes, fit: Fit, response: str | None, group: str | None) -> 
 def plot_series(
     fit: Fit, response: str | None = None, *, group: str | None = None, ax: Axes | None = None
 ) -> Axes:
-    """A response through time, coloured by cluster; thinned to at most 4,000 rows."""
+    """A response through time, coloured by cluster; thinned to at most 4,000 rows.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        group: by default, the largest.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax = style.axes_or_new(ax)
     style.cluster_legend(ax, draw_series(ax, fit, response, group))
     return ax
@@ -101,6 +111,15 @@ def plot_lag(
     """A response against its previous value, by cluster, with the line y = x dashed.
 
     A cluster's line is the least-squares line through its rows' fitted one-step means.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        clusters: their numbers, from 1; by default, all.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     mean, numbers, ax = mean_coefficients(fit), _checked(fit, clusters), style.axes_or_new(ax)
     draw_lag(ax, fit, mean, style.response_index(fit, response), numbers)
@@ -137,7 +156,14 @@ def plot_coefficients(
 ) -> Axes:
     """The posterior mean of a cluster's B as a heatmap: red is positive, and white zero.
 
-    With ``standardise``, each response is measured in its own standard deviations.
+    Args:
+        fit: the fitted model.
+        cluster: its number, from 1.
+        standardise: measure each response in its own standard deviations.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     transition = mean_coefficients(fit)["transition"].values
     matrix = transition[_checked(fit, cluster)[0] - 1]
@@ -182,7 +208,20 @@ def plot_forecast(
     ax: Axes | None = None,
 ) -> Axes:
     """The end of a series, then the median of its ``forecast`` within two HPD intervals: one of
-    the given ``probability``, and a darker one of 50%."""
+    the given ``probability``, and a darker one of 50%.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        group: by default, the largest.
+        steps: how many rows ahead, as in ``forecast``.
+        future: their covariates, as in ``forecast``.
+        probability: the share of the posterior that an interval holds.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     column = style.response_index(fit, response)
     paths = autoregression.forecast(fit, steps, future=future, groups=_series(fit, group)[0])
     ax = style.axes_or_new(ax)
@@ -199,7 +238,19 @@ def plot_future_weights(
     probability: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """The weights at the last rows of a series and, on a grey ground, at the steps ahead."""
+    """The weights at the last rows of a series and, on a grey ground, at the steps ahead.
+
+    Args:
+        fit: the fitted model.
+        group: by default, the largest.
+        steps: how many rows ahead, as in ``forecast``.
+        future: their covariates, as in ``forecast``.
+        probability: the share of the posterior that an interval holds.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     (group, rows), name = _series(fit, group), autoregression.clock(fit)[0]
     ahead = autoregression.future_of(fit, steps, future, group)
     rows = rows[-max(3 * ahead.steps, 30) :]
@@ -232,7 +283,19 @@ def plot_replicates(
     probability: float = 0.95,
     ax: Axes | None = None,
 ) -> Axes:
-    """A series' ``last`` rows over their ``replicate_checks``; those outside the band in red."""
+    """A series' ``last`` rows over their ``replicate_checks``; those outside the band in red.
+
+    Args:
+        fit: the fitted model.
+        response: by default, the first.
+        group: by default, the largest.
+        last: how many rows to show.
+        probability: the share of the posterior that an interval holds.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     response, (group, rows) = (
         fit.data.responses[style.response_index(fit, response)],
         _series(fit, group),

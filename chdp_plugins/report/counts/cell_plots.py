@@ -39,6 +39,15 @@ def plot_dots(
 
     A dot's area is the share of cells with a count. Its colour is the mean of log(1 + count at the
     median depth), as a share of the gene's highest.
+
+    Args:
+        fit: the fitted model.
+        genes: their names.
+        level: "cluster" or "metacluster".
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     unit, y = fit.partition(level), fit.model.data.y
     if genes is None and not (genes := top_genes(ranked_markers(fit, level), level)):

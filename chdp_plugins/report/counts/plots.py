@@ -80,7 +80,15 @@ def plot_markers(
 ) -> Axes:
     """Genes × clusters: the posterior log "mean" or "dispersion", by default of leading markers.
 
-    With ``relative``, each gene's average over the clusters is subtracted.
+    Args:
+        fit: the fitted model.
+        genes: their names.
+        parameter: "mean" or "dispersion".
+        relative: subtract each gene's average.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
     """
     _choice("parameter", parameter, ("mean", "dispersion"))
     ax, (columns, names) = axes_or_new(ax), _shown(fit, genes)
@@ -101,7 +109,17 @@ def plot_markers(
 def plot_latent_counts(
     fit: Fit, genes: expression.Genes = None, *, observed: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Genes × cells, sorted by cluster and group: log(1 + latent count), or the ``observed``."""
+    """Genes × cells, sorted by cluster and group: log(1 + latent count), or the ``observed``.
+
+    Args:
+        fit: the fitted model.
+        genes: their names; by default, leading markers.
+        observed: show the counts as they were seen.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax, (columns, names) = axes_or_new(ax), _shown(fit, genes)
     data, z = fit.model.data, fit.point_partition()
     cells = np.lexsort((data.group, z))[:: 1 + len(z) // _CELLS]
@@ -127,7 +145,17 @@ def plot_tail_probabilities(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """A ``tail_probabilities`` table against the log-fold change: global, or one cluster's."""
+    """A ``tail_probabilities`` table against the log-fold change: global, or one cluster's.
+
+    Args:
+        table: a result of ``tail_probabilities``.
+        parameter: "mean" or "dispersion".
+        cluster: its number, from 1; None for the global list.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     _choice("parameter", parameter, ("mean", "dispersion"))
     rows = table[table["parameter"] == parameter]
     if cluster is None:
@@ -147,7 +175,15 @@ def plot_tail_probabilities(
 
 
 def plot_trend(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """log φ against log μ for genes and clusters in one draw, with the trend ± 2 deviations."""
+    """log φ against log μ for genes and clusters in one draw, with the trend ± 2 deviations.
+
+    Args:
+        fit: the fitted model.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     expression.count_likelihood(fit)
     ax, state = axes_or_new(ax), next(fit.states(refit=True, limit=1))
     log_mean, log_dispersion = state["log_mean"], state["log_dispersion"]
@@ -167,7 +203,15 @@ def plot_trend(fit: Fit, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_capture(fit: Fit, *, ax: Axes | None = None) -> Axes:
-    """Each cell's posterior mean capture efficiency against its total count, by cluster."""
+    """Each cell's posterior mean capture efficiency against its total count, by cluster.
+
+    Args:
+        fit: the fitted model.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     if "capture_efficiency" not in fit.model.variables:
         raise ChdpError("This fit has no capture efficiencies. Fit the likelihood 'baynorm'.")
     ax, z = axes_or_new(ax), fit.point_partition()
@@ -237,7 +281,17 @@ def _of_group(checks: xr.Dataset, group: str | None, ax: Axes) -> xr.Dataset:
 def plot_gene_check(
     checks: xr.Dataset, statistic: str, group: str | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """The density over genes of a statistic of ``predictive_checks``: red in the data."""
+    """The density over genes of a statistic of ``predictive_checks``: red in the data.
+
+    Args:
+        checks: a result of ``predictive_checks``.
+        statistic: one of its statistics.
+        group: by default, the first.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax = axes_or_new(ax)
     chosen = _of_group(checks, group, ax).sel(statistic=_choice("statistic", statistic, [*_LABELS]))
     observed, replicated = chosen["observed"].values, chosen["replicated"].values
@@ -262,7 +316,18 @@ def plot_gene_relation(
     *,
     ax: Axes | None = None,
 ) -> Axes:
-    """Two statistics of ``predictive_checks``, a point a gene: the data, and one replicate."""
+    """Two statistics of ``predictive_checks``, a point a gene: the data, and one replicate.
+
+    Args:
+        checks: a result of ``predictive_checks``.
+        x: the statistic that goes across.
+        y: the one that goes up.
+        group: by default, the first.
+        ax: the axes to draw on; by default, a new figure's.
+
+    Returns:
+        The axes.
+    """
     ax, pair = axes_or_new(ax), [_choice("statistic", name, [*_LABELS]) for name in (x, y)]
     chosen = _of_group(checks, group, ax).sel(statistic=pair)
     replicate, observed = chosen["replicated"].values[-1], chosen["observed"].values

@@ -1,4 +1,4 @@
-"""What release 1.1 added is still there. Its finished runs are opened by ``test_promises``."""
+"""What releases 1.1 and 1.2 added is still there. ``test_promises`` opens their finished runs."""
 
 import shutil
 
@@ -11,8 +11,10 @@ from tests.release.shared import HERE, QUIET, pinned
 from tests.release.test_interrupted_runs import check_kept, check_summaries, segments
 from tests.release.test_names import losses
 
-STORED = HERE / "release_1_1"
-SIGNATURES = pinned("signatures.json", STORED)
+
+@pytest.fixture(params=["release_1_1", "release_1_2"])
+def stored(request):
+    return HERE / request.param
 
 
 def missing(then, now):
@@ -27,19 +29,22 @@ def missing(then, now):
     ]
 
 
-@pytest.mark.parametrize("module", SIGNATURES)
-def test_no_name_member_or_parameter_is_lost(module):
-    found = {label: losses(module, label, each) for label, each in SIGNATURES[module].items()}
+def test_no_name_member_or_parameter_is_lost(stored):
+    found = {
+        f"{module}.{label}": losses(module, label, each)
+        for module, labels in pinned("signatures.json", stored).items()
+        for label, each in labels.items()
+    }
     assert {label: lost for label, lost in found.items() if lost} == {}
 
 
-def test_no_command_or_flag_is_lost():
-    assert missing(pinned("commands.json", STORED), commands()) == []
+def test_no_command_or_flag_is_lost(stored):
+    assert missing(pinned("commands.json", stored), commands()) == []
 
 
-def test_no_plugin_or_recipe_key_is_lost():
+def test_no_plugin_or_recipe_key_is_lost(stored):
     fit = chdp.load(HERE / "format_2" / "sticky")
-    assert missing(pinned("recipe_names.json", STORED), recipe_names(fit.recipe)) == []
+    assert missing(pinned("recipe_names.json", stored), recipe_names(fit.recipe)) == []
 
 
 def test_a_loss_shows():
@@ -56,8 +61,8 @@ def test_a_stored_subsample_keeps_every_input_row():
 
 
 @pytest.mark.slow
-def test_a_run_that_was_stopped_before_it_chose_its_length_resumes(tmp_path):
-    folder = STORED / "interrupted"
+def test_a_run_that_was_stopped_before_it_chose_its_length_resumes(stored, tmp_path):
+    folder = stored / "interrupted"
     assert list(segments(folder))
     fit = chdp.resume(shutil.copytree(folder, tmp_path / "run"), **QUIET)
     assert fit.trace["posterior"].sizes["draw"] >= 100
