@@ -37,7 +37,7 @@ class Subsample(NamedTuple):
     added: int
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, getstate_setstate=True, kw_only=True)
 class Data:
     """n rows of G responses, in input order. Plugins are fitted to the ``complete`` ones.
 
@@ -102,9 +102,6 @@ class Data:
 
     def __len__(self) -> int:
         return len(self.group)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)
 
     def take(self, rows: Array) -> Self:
         """The rows picked by an index array or a mask."""

@@ -46,7 +46,7 @@ STICKY = "sticky"
 _ENRICHED = "(enriched rows)"
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, getstate_setstate=True)
 class Part(Generic[Plugin]):
     """One plugin within a model. It calls a variable ``name``; the state calls it ``key(name)``.
 
@@ -60,9 +60,6 @@ class Part(Generic[Plugin]):
     components: int
     derived: str
     prefix: str = ""
-
-    def __getstate__(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)
 
     def __str__(self) -> str:
         kind = kind_of(self.plugin).replace("weights", "weight prior")
@@ -171,7 +168,7 @@ class Part(Generic[Plugin]):
         return self.traits.require(HasRowWeights).log_row_weights(self.data, direct)
 
     def on_some(self, data: Data) -> Self:
-        """For some of its own rows, with the declarations and the memory that it has."""
+        """This part on a subset of its rows, keeping the caches that do not depend on rows."""
         some = attrs.evolve(self, data=data)
         vars(some).update({name: getattr(self, name) for name in _ROW_FREE})
         return some
@@ -257,14 +254,14 @@ class Derived:
     compute: Callable[[Any], Array]
 
 
-@attrs.frozen(eq=False, slots=False)
+@attrs.frozen(eq=False, slots=False, getstate_setstate=True)
 class Model:
     """p(y, z) = Π_i f(y_i | θ_z) · q_zd K(x_i | ψ_zd) / Σ_j q_jd K(x_i | ψ_jd), with z = z_i.
 
     Attributes:
         fixed: values, by key, of the variables that no update may change.
         allocation: how the rows' components depend on each other; None if they do not.
-        stands_for: if its rows are summaries of others, the number of those.
+        stands_for: if each row stands for several, as a spell does, the original row count.
     """
 
     likelihood: Part[ComponentLikelihood]
@@ -383,9 +380,6 @@ class Model:
         weights = attrs.evolve(prior, components=int(z.max()) + 1)
         kept = {key: value for key, value in self.fixed.items() if np.ndim(value) == 0}
         return self._rebound(self.data, weights, kept | {"z": z})
-
-    def __getstate__(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)
 
     @property
     def data(self) -> Data:

@@ -28,9 +28,8 @@ TRUE_NAME = "chdp_name"
 _MOST_OPEN = 128  # Well below the usual limits on open files. Beyond it, the oldest is closed.
 _LONGEST_NAME = 255  # Bytes.
 _NAME = re.compile(r"(?:\w|[^\x00-\x7f])[^\x00-\x1f\x7f/]*(?<! )")
-_UNDECODED = re.compile(
-    r"[\ud800-\udfff]"
-)  # How Python holds the bytes of a path that is no UTF-8.
+# How Python holds the bytes of a path that is no UTF-8.
+_UNDECODED = re.compile(r"[\ud800-\udfff]")
 
 
 class _Lock:

@@ -103,7 +103,7 @@ class Registry:
     def _fault_of_hook(self, module: Any, name: str) -> str | None:
         options = self._manager.parse_hookimpl_opts(module, name)
         if options is None:
-            looks_like_one = near_miss(name, _HOOKS) and callable(getattr(module, name, None))
+            looks_like_one = callable(getattr(module, name, None)) and near_miss(name, _HOOKS)
             return "it lacks @hookimpl." if looks_like_one else None
         if (options.get("specname") or name) in _HOOKS or options.get("optionalhook"):
             return None
@@ -177,7 +177,7 @@ class Registry:
         )
 
     def stand_ins(self, hook: str) -> dict[str, str]:
-        """For each built-in answer to a hook that another package has a rival for, that package."""
+        """By name, the package that overrides each of a hook's built-in entries."""
         return {
             name: _winner([(each, provider_in(each)) for each, _ in offers], "answers", name)
             for name, offers in self._by_name(hook).items()

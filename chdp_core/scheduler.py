@@ -104,7 +104,7 @@ def named_sweep(name: str, model: Model) -> list[Update]:
 
 
 def _report_unknown_names(model: Model, steps: Sequence[Step]) -> None:
-    """A name that is nearly a variable's, and that no step reads, escapes the other checks."""
+    """Warn of likely typos in ``writes`` and ``integrates_out``, which ``_check`` misses."""
     known = {"log_xi", *model.variables, *(name for step in steps for name in step.reads)}
     for step in steps:
         for field, names in (("writes", step.writes), ("integrates_out", step.integrates_out)):

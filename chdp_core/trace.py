@@ -45,18 +45,14 @@ def open_trace(path: Path) -> xr.DataTree:
     """The file as a tree whose arrays are read on demand."""
     try:
         tree = open_tree(path)
+    except PermissionError as error:
+        raise ChdpError(f"Cannot read {path}: {error.strerror}.") from error
     except (OSError, RuntimeError, ValueError, KeyError) as error:
-        raise ChdpError(unreadable(path, error)) from error
+        raise ChdpError(f"{path} is damaged and cannot be read ({error}).") from error
     check_version(tree.attrs.get("format_version"), path)
     for group in {"observed_data", "constant_data"} - set(tree.children):
         raise ChdpError(f"{path} is damaged: it has no {group!r}.")
     return tree
-
-
-def unreadable(path: Path, error: Exception) -> str:
-    if isinstance(error, PermissionError):
-        return f"Cannot read {path}: {error.strerror}."
-    return f"{path} is damaged and cannot be read ({error})."
 
 
 def create_trace(path: Path, data: Data, attributes: Mapping[str, Any]) -> None:

@@ -214,7 +214,10 @@ class HasRowWeights(Protocol):
 
 class TakesCovariates(Protocol):
     def with_covariates(self, columns: Sequence[str], text_columns: Sequence[str]) -> Self:
-        """A copy whose ``columns`` are the recipe's covariates. Their kernels are then left out."""
+        """A copy whose ``columns`` are the recipe's covariates.
+
+        For a weight prior, their kernels are then left out.
+        """
 
 
 class TakesDesign(Protocol):
@@ -277,7 +280,7 @@ _ABILITIES: dict[str, tuple[type, ...]] = {
         *_OF_PARTS,
         *(Prepares, HasMean, HasPredictiveMean, HasPredictiveDensity, HasFeatures),
         *(FitsComponents, SplitsInTurn, ChecksAnalysis, HasLayers, TakesBatch),
-        *(HasFeaturesGiven, AddsToAnnData, HasGradient, Imputes, IsOrdered),
+        *(HasFeaturesGiven, AddsToAnnData, HasGradient, Imputes, IsOrdered, TakesCovariates),
     ),
     "allocation": (
         Resolves,

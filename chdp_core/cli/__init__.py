@@ -3,13 +3,11 @@
 import atexit
 import gc
 import sys
-import warnings
 from collections.abc import Sequence
 from importlib.metadata import entry_points
-from typing import Any
 
 from chdp_core.cli.commands import app
-from chdp_core.errors import ChdpError, ChdpWarning, printable
+from chdp_core.errors import ChdpError, diverted, printable
 
 __all__ = ["main"]
 
@@ -25,18 +23,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # A name that the terminal cannot show is no error.
             stream.reconfigure(errors="backslashreplace")
-    show, shown = warnings.showwarning, set()
+    shown: set[str] = set()
 
-    def show_plainly(message: Warning | str, category: type[Warning], *place: Any) -> None:
-        if not issubclass(category, ChdpWarning):
-            show(message, category, *place)
-        elif str(message) not in shown:
-            shown.add(str(message))
+    def show_once(message: str) -> None:
+        if message not in shown:
+            shown.add(message)
             print(printable(f"Warning: {message}"), file=sys.stderr)
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", ChdpWarning)
-        warnings.showwarning = show_plainly  # type: ignore[assignment]
+    with diverted(show_once):
         try:
             app(arguments, prog_name="chdp")
         except ChdpError as error:

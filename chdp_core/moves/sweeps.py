@@ -18,7 +18,7 @@ from chdp_core.traits import BringsUpdates, Generic, HasGammaWeights, Imputes, S
 
 @attrs.frozen
 class Occasional:
-    """A base for bold moves, which pay less the more rows there are to pin the posterior down.
+    """A base for large moves that run in only some sweeps, and less often with more rows.
 
     The default probability is ``rows_per_run`` / n, kept within ``bounds``.
     """
@@ -126,7 +126,7 @@ def amended(
 
 
 def _redrawing_weights(model: Model, listed: Sequence[str | Update]) -> list[Update]:
-    """Whoever lists a sweep may not know that the weights were found to be Gamma.
+    """Complete a listed sweep if the weights were detected, and not declared, to be Gamma.
 
     Then ``weights`` is put after each update that integrates them out.
     """

@@ -51,7 +51,7 @@ def _way_to_keep(data: Data, likelihood: Any) -> str:
 
 
 def missing_by_column(data: Data) -> dict[str, Array]:
-    """By their words, the masks of what makes a row incomplete."""
+    """A mask of rows for each cause of incompleteness, keyed by its name in messages."""
     masks: dict[str, Any] = {}
     if data.partial and isinstance(data.y, np.ndarray):
         masks["every response"] = np.isnan(data.y).all(axis=1)

@@ -26,7 +26,14 @@ from chdp_core.recipe.schema import Recipe, allocation_in, check_tables, provide
 from chdp_core.recipe.spec import Spec, is_path, kernel_tables, with_absolute_paths, with_defaults
 from chdp_core.registry import installed, is_built_in
 from chdp_core.scheduler import Scheduler
-from chdp_core.traits import ChecksAnalysis, ChecksModel, IsOrdered, Traits, columns_of
+from chdp_core.traits import (
+    ChecksAnalysis,
+    ChecksModel,
+    IsOrdered,
+    TakesCovariates,
+    Traits,
+    columns_of,
+)
 
 Read: TypeAlias = tuple[Recipe, Data, Place]
 
@@ -174,7 +181,7 @@ def _is_text(table: Table, covariate: str) -> bool:
 
 
 def _refusal_of_text(table: Table, names: Sequence[str]) -> ChdpError | None:
-    """Why the first column of labels is no numbers. TRUE and FALSE pass for 1 and 0."""
+    """The error from reading the first text response as numbers. TRUE and FALSE are 1 and 0."""
     for name in filter(table.holds_labels, names):
         try:
             table.numbers(name)
@@ -184,7 +191,7 @@ def _refusal_of_text(table: Table, names: Sequence[str]) -> ChdpError | None:
 
 
 def _draft_likelihood(spec: Spec, responses: str) -> Any:
-    """Before the rows are read, the recipe's keys may be those of another default."""
+    """The likelihood to read the rows for. If none is named, a default that takes the keys."""
 
     def built(spec: Spec, responses: str) -> Any:
         table = _with_default_likelihood(spec, responses)["likelihood"]
@@ -193,7 +200,7 @@ def _draft_likelihood(spec: Spec, responses: str) -> Any:
     for case in (responses, "numbers", "text"):
         with suppress(ChdpError):
             return built(spec, case)
-    # Where no likelihood is named, the rows will show which one should judge the keys.
+    # With no likelihood named, ignore its keys for now. They are checked once rows are read.
     is_open = isinstance(given := spec.get("likelihood"), Mapping) and "name" not in given
     return built({**spec, "likelihood": {}} if is_open else spec, responses)
 
@@ -205,7 +212,7 @@ def _read(spec: Spec, source: Any) -> Read:
         if isinstance(table, DataOptions)
         else dict(structure.as_table(table, "data"))
     )
-    if source is not None:  # The recipe names no file that was not the one read.
+    if source is not None:  # The saved recipe must name only the file that was read.
         given["path"] = source if is_path(source) else None
     metadata = None if is_path(given.get("metadata", "")) else given.pop("metadata")
     options = structure.build(DataOptions, with_absolute_paths(given, Path.cwd()), "data")
@@ -313,10 +320,14 @@ def _resolved(recipe: Recipe, rows: Data) -> Recipe:
                 f"{place} ({plugin.name}): {error.args[0] if error.args else error}"
             ) from error
 
+    likelihood = recipe.likelihood
+    if taking := Traits.of(likelihood).get(TakesCovariates):
+        columns = [name for kernel in recipe.kernels for name in columns_of(kernel)]
+        likelihood = taking.with_covariates(list(dict.fromkeys(columns)), ())
     weights, sampler = resolve(recipe.weights, "weights"), recipe.sampler
     return attrs.evolve(
         recipe,
-        likelihood=resolve(recipe.likelihood, "likelihood"),
+        likelihood=resolve(likelihood, "likelihood"),
         weights=weights,
         allocation=recipe.allocation and resolve(recipe.allocation, "allocation"),
         kernels=tuple(resolve(each, f"kernels.{i}") for i, each in enumerate(recipe.kernels)),

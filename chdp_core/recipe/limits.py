@@ -13,6 +13,7 @@ from chdp_core.machine import Limit, memory_limit
 from chdp_core.model import Model
 from chdp_core.recipe.options import SamplerOptions
 from chdp_core.recipe.schema import Recipe
+from chdp_core.trace import Layout
 
 GB = 10**9
 MAX_LEVELS = 10_000  # Groups, or the categories of one covariate.
@@ -41,17 +42,17 @@ def _data_bytes(data: Data) -> int:
     return y + 8 * len(data) * (3 + len(data.columns)) + sum(a.nbytes for a in data.extras.values())
 
 
-def _array_bytes(model: Model) -> dict[str, int]:
+def array_bytes(layout: Layout) -> dict[str, int]:
     """The size of one draw of each array in the trace."""
     return {
         key: math.prod(map(len, coords.values())) * np.dtype(dtype).itemsize
-        for key, coords, dtype in model.layout()
+        for key, coords, dtype in layout
     }
 
 
 def estimate(recipe: Recipe, model: Model, chains: int | None, draws: int | None) -> Footprint:
     """Draws stream to disk, so their number does not enter the memory. Compression is ignored."""
-    sampler, arrays, stored = recipe.sampler, _array_bytes(model), _data_bytes(model.data)
+    sampler, arrays, stored = recipe.sampler, array_bytes(model.layout()), _data_bytes(model.data)
     draw, table = sum(arrays.values()), 8 * len(model.data) * model.components
     if recipe.consensus:
         kept = (chains or recipe.consensus.chains) * (draws or 1)
@@ -117,7 +118,7 @@ def check_recipe(recipe: Recipe) -> None:
 
 
 def check_footprint(recipe: Recipe, model: Model) -> None:
-    needs, arrays = estimate(recipe, model, None, None), _array_bytes(model)
+    needs, arrays = estimate(recipe, model, None, None), array_bytes(model.layout())
     largest = max(arrays, key=lambda key: arrays[key])
     data = model.data
     shape = (

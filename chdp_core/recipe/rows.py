@@ -110,7 +110,7 @@ class Source:
     def values(
         self, names: Sequence[str], recipe: Recipe, top: int | None = None
     ) -> tuple[Any, tuple[str, ...], Array]:
-        """y, its columns' names, and the rows whose missing values a sparse y cannot show."""
+        """y, its columns' names, and the rows to leave out because a sparse y cannot hold NaN."""
         traits = Traits.of(recipe.likelihood)
         check_dense(len(self.table), len(names))
         y: Any = np.column_stack([self.table.numbers(name) for name in names])

@@ -117,7 +117,7 @@ class Recipe:
                 rivals = {each.provider for each in installed().named(entry.kind, entry.name)}
                 if entry.provider != BUILT_IN and BUILT_IN in rivals:
                     announce(f"{entry.kind} plugin", entry.name, entry.origin)
-        # A recipe that has providers, as a saved one does, names every stand-in that it wants.
+        # If the recipe has [providers], only the analyses listed there replace built-in ones.
         asked = self.providers or {"analysis": installed().stand_ins("chdp_analyses")}
         for name, provider in asked.get("analysis", {}).items():
             providers.setdefault("analysis", {})[name] = provider

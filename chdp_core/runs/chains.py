@@ -17,7 +17,7 @@ from chdp_core.model import Model
 from chdp_core.moves import over, unserved
 from chdp_core.protocols import Update
 from chdp_core.recipe.job import Job
-from chdp_core.recipe.limits import GROWING
+from chdp_core.recipe.limits import GROWING, array_bytes
 from chdp_core.runs.start import DEFAULT_START, start_state, starting_partition
 from chdp_core.scheduler import Scheduler
 from chdp_core.state import State
@@ -102,7 +102,7 @@ _REFIT_WARMUP = (30, 200)
 Recorded = dict[str, dict[str, Array]]
 
 
-@attrs.frozen(eq=False, slots=False, kw_only=True)
+@attrs.frozen(eq=False, slots=False, getstate_setstate=True, kw_only=True)
 class Plan:
     """The chains to run on one model. Their draws depend on nothing else.
 
@@ -129,7 +129,6 @@ class Plan:
     def of(cls, job: Job) -> Self:
         """The chains that a recipe asks for."""
         sampler, model = job.recipe.sampler, _sampled(job.model)
-        assert sampler.seed is not None
         plan = cls(
             model=model,
             traced=None if model is job.model else job.model,
@@ -138,7 +137,7 @@ class Plan:
             warmup=sampler.warmup,
             draws=sampler.draws,
             thin=sampler.thin,
-            seed=sampler.seed,
+            seed=job.seed,
             initial_clusters=sampler.initial_clusters,
             start=sampler.start or DEFAULT_START,
         )
@@ -151,7 +150,7 @@ class Plan:
             return plan
         # Each short chain adapts for half its depth, and gives the state that it ends in.
         depth, half = consensus.depth, consensus.depth // 2
-        watch = Watch.of(job.model, depth, sampler.seed)
+        watch = Watch.of(job.model, depth, job.seed)
         return attrs.evolve(
             plan, chains=consensus.chains, warmup=half, draws=1, thin=depth - half, watch=watch
         )
@@ -161,7 +160,6 @@ class Plan:
         """Short chains with the partition held, which need little warm-up."""
         sampler, held = job.recipe.sampler, job.model.given(partition)
         model = _sampled(held)
-        assert sampler.seed is not None
         return cls(
             model=model,
             traced=None if model is held else held,
@@ -169,13 +167,10 @@ class Plan:
             chains=min(sampler.chains, _REFIT_CHAINS),
             warmup=min(sampler.warmup, int(np.clip(sampler.refit_draws // 2, *_REFIT_WARMUP))),
             draws=sampler.refit_draws,
-            seed=sampler.seed,
+            seed=job.seed,
             stage=1,
             start=GROWING if sampler.start == GROWING else DEFAULT_START,
         )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return attrs.asdict(self, recurse=False)
 
     @cached_property
     def scheduler(self) -> Scheduler:
@@ -222,11 +217,7 @@ class Plan:
 
     @cached_property
     def draw_bytes(self) -> int:
-        return sum(
-            math.prod(map(len, dims.values())) * np.dtype(dtype).itemsize
-            for layout in self.layouts.values()
-            for _, dims, dtype in layout
-        )
+        return sum(sum(array_bytes(layout).values()) for layout in self.layouts.values())
 
     @property
     def segment_draws(self) -> int:
@@ -239,7 +230,7 @@ def _sampled(model: Model) -> Model:
 
 
 def _refit_sweep(job: Job, model: Model) -> Scheduler:
-    """The recipe's; or the default, if the recipe's serves some variable only while moving z."""
+    """The recipe's sweep, or the default if with z fixed it leaves a variable unsampled."""
     with suppress(ChdpError):
         scheduler = job.scheduler(model)
         if not unserved(model, scheduler.updates):

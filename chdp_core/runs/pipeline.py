@@ -172,7 +172,7 @@ class Runner:
             return self._conclude(job, workers, source)
 
     def _lengthen(self, job: Job, plan: Plan, workers: Workers) -> Job:
-        """Add draws while the run is free to and they help. Returns the job at its last length."""
+        """If no draws were given, add more while the diagnostics ask. Returns the final job."""
         folder = self.folder
         while (manifest := folder.read_manifest()).most_draws:
             fit = open_fit(folder, job)

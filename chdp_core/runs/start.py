@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.random import Generator
 
 from chdp_core.data import Array, Data
-from chdp_core.errors import ChdpError, explain, suggestion
+from chdp_core.errors import ChdpError, blaming, suggestion
 from chdp_core.model import Model, Part
 from chdp_core.moves import over, weigh_rows
 from chdp_core.moves.plates import keys_by_row, on_rows
@@ -33,12 +33,8 @@ def starting_partition(model: Model, rng: Generator, start: str, clusters: int |
     """(n,) from the start of this name, with J ``clusters`` by default."""
     size, rows = model.components, len(model.data)
     partition = installed().offer("chdp_starts", start, "start")
-    try:
+    with blaming(f"The start {start!r} failed"):
         z = np.asarray(partition(rng, model, min(clusters or size, size)))
-    except (ChdpError, MemoryError):
-        raise
-    except Exception as error:
-        raise ChdpError(f"The start {start!r} failed with {explain(error)}.") from error
     if z.shape != (rows,) or z.dtype.kind not in "iu":
         found = f"{z.dtype} of shape {z.shape}"
     elif not 0 <= z.min() <= z.max() < size:
@@ -120,7 +116,7 @@ def _mixed_order(rng: Generator, data: Data) -> Array:
 
 
 def _carried(rng: Generator, old: State, model: Model, warmup: int) -> State:
-    """On other rows. Those take their own variables from the plugins' starts, and are allocated."""
+    """Move a state to more rows. Per-row variables start afresh, and z is drawn again."""
     state = State.from_prior(model, rng, warmup)
     by_row = keys_by_row(model)
     for part in (part for part in model.parts if over(part, "obs")):

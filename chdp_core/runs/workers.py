@@ -162,7 +162,7 @@ def count_cores(jobs: int | None = None) -> int:
 
 @contextmanager
 def taking_turn(jobs: int | None) -> Iterator[None]:
-    """Have this process's settings to oneself, with its threads limited to ``jobs``.
+    """Hold a lock that allows one run at a time in this process, on ``jobs`` threads.
 
     BLAS threads, warning filters and plot styles belong to the whole process, and a run's draws,
     warnings and report depend on them. So runs that are started in several threads take turns.

@@ -66,7 +66,7 @@ def _audit_reads(
 
 
 def _audit_omissions(step: Step, before: State, after: State) -> None:
-    """A step that changes P(z | rest) must condition on, or integrate out, what else is in it."""
+    """A step that changes P(z | rest) must declare z and the other factors that enter it."""
     model = before.model
     named = {*_declared_reads(before, step), *step.writes, *step.integrates_out}
     factors, rng = [], np.random.default_rng(0)

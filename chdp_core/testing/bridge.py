@@ -10,7 +10,6 @@ stays within its span, so that f is not evaluated outside its support.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Protocol
 
 import numpy as np
 from numpy.random import Generator
@@ -22,12 +21,6 @@ from chdp_core.testing.verdicts import require
 _QUANTILES = np.linspace(0.02, 0.98, 13)
 # First and second moments are compared for this many coordinates.
 _MOST_COORDINATES = 4
-
-
-class _Reference(Protocol):
-    def draw(self, rng: Generator, size: int) -> Array: ...
-
-    def log_density(self, points: Array) -> Array: ...
 
 
 class _Atoms:
@@ -87,7 +80,7 @@ class _Product:
         return np.sum([margin.log_density(column) for margin, column in pairs], axis=0)
 
 
-def _reference(pilot: Array, continuous: bool) -> _Reference:
+def _reference(pilot: Array, continuous: bool) -> _Atoms | _Product:
     whole = not continuous and np.array_equal(pilot, np.rint(pilot))
     return _Atoms(pilot) if whole else _Product(pilot, ties=not continuous)
 

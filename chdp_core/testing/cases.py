@@ -14,7 +14,7 @@ from chdp_core import traits
 from chdp_core.data import Array, Data
 from chdp_core.errors import ChdpError, diverted
 from chdp_core.model import Model, Part
-from chdp_core.protocols import Update, Variable
+from chdp_core.protocols import Update
 from chdp_core.recipe.structure import build_plugin
 from chdp_core.registry import BUILT_IN, installed
 from chdp_core.scheduler import Scheduler
@@ -146,11 +146,6 @@ def instance(plugin: Any) -> Any:
             f"{plugin.__name__} cannot be made from its defaults ({error}). Check an instance, or "
             "give the class a classmethod example() that returns one."
         ) from None
-
-
-def along(variable: Variable, dim: str, index: int | slice) -> tuple[Any, ...]:
-    """The index that applies ``index`` to one of a variable's dimensions."""
-    return (*[slice(None)] * variable.dims.index(dim), index)
 
 
 def redraw_responses(rng: Generator, state: State) -> None:

@@ -8,13 +8,14 @@ import attrs
 import numpy as np
 from numpy.random import Generator
 
+from chdp_core import moves
 from chdp_core.data import Array, dense
 from chdp_core.model import Part
-from chdp_core.moves import is_discrete, over
+from chdp_core.moves import is_discrete, over, with_components
 from chdp_core.numerics import Domain
 from chdp_core.protocols import Params
 from chdp_core.testing.bridge import compare
-from chdp_core.testing.cases import Case, along, as_codes, from_codes, joint_draw, laid_out
+from chdp_core.testing.cases import Case, as_codes, from_codes, joint_draw, laid_out
 from chdp_core.testing.verdicts import agree, judge, require
 from chdp_core.traits import HasMean, HasPredictiveDensity, HasPredictiveMean, Imputes
 
@@ -150,16 +151,9 @@ class _Component:
 
     def __init__(self, part: Part, params: Params) -> None:
         self.part, self.params = part, params
-        self.index = {
-            name: along(variable, "component", 0)
-            for name, variable in part.variables.items()
-            if "component" in variable.dims
-        }
-        self.domains = {name: part.variables[name].given(params).domain for name in self.index}
-        self.shapes = {
-            name: np.shape(self.domains[name].to_free(params[name][index]))
-            for name, index in self.index.items()
-        }
+        first = moves.component(part, params, 0)
+        self.domains = {name: part.variables[name].given(params).domain for name in first}
+        self.shapes = {name: np.shape(d.to_free(first[name])) for name, d in self.domains.items()}
         self.cuts = np.cumsum([np.prod(shape, dtype=int) for shape in self.shapes.values()])[:-1]
 
     def to_free(self, theta: Params) -> Array:
@@ -170,14 +164,13 @@ class _Component:
         return {n: self.domains[n].from_free(piece.reshape(shape)) for (n, shape), piece in pieces}
 
     def log_joint(self, theta: Params, rows: Array) -> float:
-        params = dict(self.params)
-        for name, index in self.index.items():
-            params[name] = params[name].copy()
-            params[name][index] = theta[name]
+        params = {**self.params, **with_components(self.part, self.params, {0: theta})}
         total = self.part.plugin.log_density(self.part.data, params)[rows, 0].sum()
-        for name, index in self.index.items():
-            total += self.part.variables[name].given(params).log_density(params[name])[index].sum()
-            total += np.sum(self.domains[name].log_jacobian(theta[name]))
+        for name, domain in self.domains.items():
+            variable = self.part.variables[name]
+            density = variable.given(params).log_density(params[name])
+            total += density.take(0, variable.dims.index("component")).sum()
+            total += np.sum(domain.log_jacobian(theta[name]))
         return total
 
 
@@ -210,7 +203,7 @@ def check_component_posterior(case: Case, rng: Generator) -> str:
     require(np.isfinite(posterior.log_evidence), "log_evidence is not finite.")
     everyone = np.arange(len(part.data))
     require(np.shape(posterior.log_fit(everyone)) == everyone.shape, "log_fit is not one a row.")
-    others = part.draw(rng, {n: value for n, value in params.items() if n not in component.index})
+    others = part.draw(rng, {n: value for n, value in params.items() if n not in component.shapes})
     theta = posterior.draw(rng)
     require(
         agree(fit(others, rows).log_weight(theta), posterior.log_weight(theta)),

@@ -16,6 +16,7 @@ from chdp_plugins.likelihoods.var import Var
 from chdp_plugins.options import place_of
 from chdp_plugins.readers.sources import read_table
 from chdp_plugins.streams import Stream
+from chdp_plugins.time_order import in_order
 
 # A column can be continued if this share of its steps is within a tenth of the usual one.
 _REGULAR = 0.8
@@ -38,12 +39,14 @@ def places_of(kind: str, names: str | Sequence[str] | None, known: Sequence[str]
 
 
 def series_rows(fit: Fit) -> list[Array]:
-    """For each group, its complete input rows in time order."""
-    data, time = fit.data, var_of(fit).time
-    rows = np.flatnonzero(data.complete())
-    clock = data.position if time is None else data.columns[time]
-    rows = rows[np.lexsort((clock[rows], data.group[rows]))]
-    return np.split(rows, np.searchsorted(data.group[rows], np.arange(1, len(data.groups))))
+    """For each group, the complete input rows of its last recording, in time order."""
+    data = fit.data
+    rows = in_order(data, var_of(fit).time)[0]
+    rows = rows[data.complete()[rows]]
+    groups = np.split(rows, np.searchsorted(data.group[rows], np.arange(1, len(data.groups))))
+    if data.series is None:
+        return groups
+    return [own[data.series[own] == data.series[own[-1:]]] for own in groups]
 
 
 def clock(fit: Fit) -> tuple[str | None, Array]:

@@ -36,7 +36,7 @@ _BLOCK = 128
 _MINOR_SHARE = 0.005
 _MINOR_CHANCE = 0.03
 _FEW_ROWS = 30
-# With z held, the moves leave out one more sweep between their turns for each so many rows.
+# With z fixed, the moves run once in every 1 + n // _REFIT_ROWS sweeps.
 _REFIT_ROWS = 50_000
 _NO_MATRIX = np.empty((0, 0))
 

@@ -132,7 +132,7 @@ class Censored(Located):
         return table
 
     def simulate(self, rng: Generator, data: Data, z: Array, params: Params) -> Array:
-        """Times are whole, whatever the column of events says."""
+        """Times are simulated uncensored, whatever the event column says."""
         y = rng.normal(params["mean"][z], np.sqrt(params["variance"][z]))
         return np.maximum(y, self.limits(data))
 

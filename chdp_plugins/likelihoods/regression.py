@@ -1,6 +1,6 @@
 """The linear regression likelihood."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Self
 
 import attrs
@@ -54,9 +54,13 @@ class Regression(CentredNormal):
     def text_columns(self) -> tuple[str, ...]:
         return tuple(self.levels or ())
 
+    def with_covariates(self, columns: Sequence[str], text_columns: Sequence[str]) -> Self:
+        return attrs.evolve(self, predictors=self.predictors or columns or None)
+
     def resolve(self, data: Data, priors: str) -> Self:
-        batch = self.batches_in_force and self.batches_in_force.column
-        predictors = self.predictors or tuple(name for name in data.columns if name != batch)
+        batch = self.batches_in_force.column if self.batches_in_force else None
+        batches = {batch, *(name.strip() for name in (batch or "").split(","))}
+        predictors = self.predictors or tuple(name for name in data.columns if name not in batches)
         if not predictors:
             raise ChdpError(
                 "The regression likelihood needs predictors. Give likelihood.predictors, or a "

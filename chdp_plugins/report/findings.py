@@ -148,17 +148,18 @@ def _certainty(fit: Fit, level: Level) -> str:
     return text
 
 
-def _verdict_table(results: Mapping) -> pd.DataFrame:
+def _judged_table(judged: Mapping, heading: str, key: str) -> pd.DataFrame:
+    """Each one's name under ``heading``, its entry ``key``, and its R-hat and ESS."""
     rows = [
         (
             name,
-            each["verdict"],
+            each[key],
             rhat_in_words(each["rhat"]) if each.get("rhat") else None,
-            *(each.get(key) and round(each[key]) for key in ("ess", "ess_tail")),
+            *(each.get(size) and round(each[size]) for size in ("ess", "ess_tail")),
         )
-        for name, each in results.items()
+        for name, each in judged.items()
     ]
-    table = pd.DataFrame(rows, columns=["result", "verdict", "R-hat", "bulk ESS", "tail ESS"])
+    table = pd.DataFrame(rows, columns=[heading, key, "R-hat", "bulk ESS", "tail ESS"])
     return table.astype({"bulk ESS": "Int64", "tail ESS": "Int64"})
 
 
@@ -178,7 +179,8 @@ def trust(fit: Fit, level: Level = "cluster") -> Section:
         judged += " The warnings above are about the model." if doubts else ""
     notes = [f"Note: {each}" for each in dict.fromkeys(fit.notes)]
     text = "\n\n".join([f"{judged} {_agreement(figures)}", _certainty(fit, level), *notes])
-    shown = {_VERDICTS: _verdict_table(figures["results"])} if figures["results"] else {}
+    results = figures["results"]
+    shown = {_VERDICTS: _judged_table(results, "result", "verdict")} if results else {}
     return Section("Whether to trust it", text, tables=shown, warnings=doubts)
 
 
@@ -238,18 +240,8 @@ def level_table(fit: Fit) -> pd.DataFrame:
 
 
 def convergence_table(fit: Fit) -> pd.DataFrame:
-    rows = [
-        (
-            name,
-            each["mean"],
-            each["rhat"] and rhat_in_words(each["rhat"]),
-            each["ess"] and round(each["ess"]),
-            each["ess_tail"] and round(each["ess_tail"]),
-        )
-        for name, each in fit.summary["diagnostics"]["quantities"].items()
-    ]
-    table = pd.DataFrame(rows, columns=["quantity", "mean", "R-hat", "bulk ESS", "tail ESS"])
-    return table.astype({"mean": float, "bulk ESS": "Int64", "tail ESS": "Int64"})
+    quantities = fit.summary["diagnostics"]["quantities"]
+    return _judged_table(quantities, "quantity", "mean").astype({"mean": float})
 
 
 def update_table(fit: Fit) -> pd.DataFrame:

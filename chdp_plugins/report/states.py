@@ -1,6 +1,7 @@
 """Sticky states along their series."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -58,13 +59,18 @@ def plot_states(
     times = (data.position if time is None else data.columns[time])[order]
     clock = np.asarray(ax.convert_xunits(times) if ax.xaxis.update_units(times) else times, float)
     states, group = fit.partition(level)[order], data.group[order]
+    series = np.zeros_like(group) if data.series is None else data.series[order]
     shown = [group == data.groups.index(name) for name in names]
     first, last = np.quantile(clock[np.any(shown, axis=0)], [0, 1])
     moments = np.linspace(first, last, _MOMENTS)
-    for place, own in enumerate(shown):
-        if own.any():
+    for place, rows in enumerate(shown):
+        # A group's recordings may overlap in time, so each gets a strip of its ribbon.
+        recordings = np.unique(series[rows])
+        edges = place + np.linspace(-0.4, 0.4, len(recordings) + 1)
+        for number, (top, bottom) in zip(recordings, pairwise(edges), strict=True):
+            own = rows & (series == number)
             image = _ribbon(clock[own], linked[own], states[own], moments)[None]
-            extent = first, last, place + 0.4, place - 0.4
+            extent = first, last, bottom, top
             ax.imshow(image, aspect="auto", extent=extent, interpolation="nearest")
     ax.set_yticks(range(len(names)), [style.plain(name, 18) for name in names])
     ax.set(

@@ -145,7 +145,7 @@ class Metropolis:
             yield _redraw_empty(part)
 
     def _collapses(self, model: Model) -> bool:
-        """A sweep that lists this update may leave out ``weights``, unless they are declared."""
+        """Integrate q out only if ``gamma_shape`` is declared: other sweeps may not redraw q."""
         declared = model.weights.traits.has(HasGammaWeights)
         return self.collapse and declared and moves.has_gamma_weights(model)
 
@@ -190,7 +190,7 @@ class _StagedMetropolis(Metropolis):
 
 
 def _allocation_evidence(model: Model, part: Part) -> Evidence:
-    """log p(z | the rest), which is the law's density of responses that would give z away."""
+    """log p(z | the rest): the law's density with f = 1 at each row's z, and 0 elsewhere."""
 
     def log_value(state: State, params: Params | None) -> Array:
         trial = with_values(state, {part.key(n): v for n, v in params.items()}) if params else state

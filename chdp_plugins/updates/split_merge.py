@@ -315,7 +315,7 @@ def _sum_chosen(values: Array, side: Array) -> float:
 
 
 def _even_shape(state: State, pair: Pair, shape: Array) -> Array:
-    """The pair's mean shape, were p_j and p_k equal. Step 4 keeps it, so both ways agree."""
+    """The pair's mean Gamma shape at p_j = p_k, which is the same in the reverse move."""
     if shape.ndim > 1 and state.model.weights.traits.has(Reshares):
         log_p = state["log_p"].copy()
         log_p[pair.components] = np.logaddexp(*log_p[pair.components]) - np.log(2)

@@ -45,7 +45,7 @@ def _is_exchangeable(part: Part) -> bool | None:
 
 
 def presume(model: Model) -> None:
-    """Answer the trials of a model's plugins unasked, so that every update that might apply does.
+    """Preset the cached results of probing the plugins, so that every possible update applies.
 
     That serves to check a sweep without running the plugins. The model must never be sampled.
     """

@@ -15,7 +15,7 @@ from chdp_plugins.updates.swap import Swap
 from chdp_plugins.updates.weights import KernelRefresh, Rescale, Weights, Xi
 
 _BOLD_MOVES = (ClusterSearch(), BirthDeath(), Rescale(), KernelRefresh(), SplitMerge())
-# Beside the shaped moves, the walk is left with clusters that were born after warm-up.
+# Sweeps that the walk skips beside elliptical or hamiltonian, which miss only new clusters.
 _RESTS = 7
 _SELDOM = 0.02
 

@@ -338,3 +338,13 @@ def test_inspect_shows_each_column_and_a_repeated_flag_is_not_dropped(tmp_path, 
         assert any(line.startswith(start) for line in lines), start
     assert "numbers from" in inspected(capsys, path)[1]
     assert inspected(capsys, path, "--response", "c")[0] == 2
+
+
+@pytest.mark.parametrize(
+    "more", [{"batch": ["run", "plate"]}, {"design": "arm"}, {"sticky": {"time": "t"}}], ids=str
+)
+def test_a_regressions_default_predictors_are_the_covariates_alone(more):
+    t = np.arange(40)
+    rows = TABLE.assign(site=t % 4, arm=t % 2, run=t // 20, plate=t % 3, t=t)
+    made = job(rows, response="a", group="site", covariates="b", likelihood="regression", **more)
+    assert made.recipe.likelihood.predictors == ("b",)

@@ -14,7 +14,10 @@ REPLICATES = 4
     "name",
     [
         *(pytest.param(each, marks=pytest.mark.slow) for each in ("many groups", "cycle")),
-        *(pytest.param(each, marks=pytest.mark.exhaustive) for each in ("groups", "scales", "spells")),
+        *(
+            pytest.param(each, marks=pytest.mark.exhaustive)
+            for each in ("groups", "scales", "spells")
+        ),
     ],
 )
 def test_whole_fits_say_what_is_true(name):

@@ -9,6 +9,7 @@ import xarray as xr
 
 from chdp_core import Array, ChdpError, Data, Fit, State, suggestion
 from chdp_plugins.analyses.intervals import hpd
+from chdp_plugins.analyses.partitions.stacks import stacked_draws
 from chdp_plugins.analyses.prediction.weights import rows_at
 from chdp_plugins.likelihoods.counts.model.likelihood import CountLikelihood
 
@@ -116,7 +117,7 @@ def expression_curves(
     grid = curves[curves["cluster"] == 1].drop(columns=["cluster", "mean", "lower", "upper"])
     model = fit.model.on(_rows_at(fit, grid))
     weights, means = [], []
-    for state in fit.states(limit=limit):
+    for state in stacked_draws(fit).thinned(limit).states():
         moved = State(model, {key: state[key] for key in model.variables})
         weights.append(np.exp(moved["log_probability"]).astype(np.float32))
         means.append(np.exp(state["log_mean"][:, columns]))

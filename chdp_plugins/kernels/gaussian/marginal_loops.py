@@ -29,11 +29,7 @@ from chdp_plugins.tuning import accept_one
 _compiled = compiled(error_model="numpy")
 
 # Each map's place among a curve's proposal scales.
-LEVEL = 0
-SLIDE = 1
-TILT = 2
-WIDEN = 3
-BEND = 4
+LEVEL, SLIDE, TILT, WIDEN, BEND = range(5)
 MAPS = BEND + 1
 
 # The old pivot counts this much, so that it stays where a component meets no other.

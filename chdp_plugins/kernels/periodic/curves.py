@@ -288,7 +288,7 @@ class PeriodicCurves:
 
 
 def _redrawing_z(step: Step) -> Step:
-    """So that any update may follow, as it could when the generic walk moved these variables."""
+    """The step, and then a draw of the z that it summed out, so that any update may follow."""
 
     def run(rng: Generator, state: State) -> Stats | None:
         stats, group = step.run(rng, state), state.model.weights.data.group

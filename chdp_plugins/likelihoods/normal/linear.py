@@ -32,7 +32,7 @@ _CLUSTER_GUESS = 5
 _LEAST_FACTOR = 0.01
 # A response's variance within clusters, as a share of its pooled variance.
 _WITHIN_RANGE = (1e-6, 2.0)
-# On V₀ = 100. Means that spread less than the rows of one cluster do would make twins cost nothing.
+# Bounds of the factor on V₀ = 100. Below the lower, duplicate clusters would go unpenalised.
 _COEF_FACTOR_RANGE = (0.01, 100.0)
 _MODEL = ("log_density", "variables")
 

@@ -16,7 +16,7 @@ from chdp_plugins.options import numbers, positive, sized
 _EXACT = 1e-6
 # A value that this share of the rows have is a point mass, and is spread over this many sds.
 _POINT_MASS, _POINT_WIDTH = 0.05, 0.1
-# No one's data were drawn with this seed. With theirs, the jitter would echo a covariate.
+# An unusual seed: one that also simulated the data would correlate the jitter with a covariate.
 JITTER_SEED = 0x5EED_0F_C4D9_2B71
 
 

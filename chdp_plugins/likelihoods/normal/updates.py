@@ -59,7 +59,7 @@ class Whitened:
                 self.table, self.coef_mean, self.coef_root, dof, prior, loops.cholesky(prior)
             )
         if "cov_factor" not in params:
-            return attrs.evolve(self)  # Kept in itself, it would wait for the garbage collector.
+            return attrs.evolve(self)  # A copy: caching ``self`` would make a reference cycle.
         root = self.prior_root.copy()
         root[p:, p:] *= np.sqrt(params["cov_factor"])
         return Whitened(self.table, self.coef_mean, self.coef_root, self.dof, root @ root.T, root)

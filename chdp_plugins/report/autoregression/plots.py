@@ -32,16 +32,7 @@ def _label(ax: Axes, fit: Fit, group: str, quantity: str) -> None:
     name, time = autoregression.clock(fit)
     style.fit_ticks(ax, time[fit.model.data.row])
     ax.set(xlabel=style.plain(name or "place in the series"), ylabel=style.plain(quantity))
-    if len(fit.data.groups) > 1:
-        ax.set_title(style.plain(group, 28))
-
-
-def _checked(fit: Fit, clusters: Sequence[int] | int | None) -> list[int]:
-    known = range(1, fit.point_partition().max() + 2)
-    numbers = list(known) if clusters is None else np.atleast_1d(clusters).tolist()
-    for number in (number for number in numbers if number not in known):
-        raise ChdpError(f"The clusters are numbered 1 to {len(known)}; got {number!r}.")
-    return numbers
+    style.title_by_group(ax, group, fit.data.groups)
 
 
 def draw_series(ax: Axes, fit: Fit, response: str | None, group: str | None) -> Array:
@@ -121,7 +112,9 @@ def plot_lag(
     Returns:
         The axes.
     """
-    mean, numbers, ax = mean_coefficients(fit), _checked(fit, clusters), style.axes_or_new(ax)
+    numbers = style.cluster_numbers(fit, clusters)
+    mean = mean_coefficients(fit)
+    ax = style.axes_or_new(ax)
     draw_lag(ax, fit, mean, style.response_index(fit, response), numbers)
     style.cluster_legend(ax, numbers)
     return ax
@@ -166,7 +159,7 @@ def plot_coefficients(
         The axes.
     """
     transition = mean_coefficients(fit)["transition"].values
-    matrix = transition[_checked(fit, cluster)[0] - 1]
+    matrix = transition[style.cluster_numbers(fit, cluster)[0] - 1]
     matrix, ax = standardised(fit, matrix) if standardise else matrix, style.axes_or_new(ax)
     ax.figure.colorbar(draw_coefficients(ax, fit, matrix, np.abs(matrix).max() or 1.0), ax=ax)
     ax.set(title=f"cluster {cluster}", xlabel="previous value of", ylabel="effect on")

@@ -92,9 +92,6 @@ class Components:
             total = total + self.summed(name, prior.domain.log_jacobian(value))
         return total
 
-    def log_density(self, data: Data, params: Params) -> Array:
-        return self.part.table(params, data)
-
     def terms(self, data: Data, shared: Params, points: Array) -> Array:
         """(1 + n, P) the log prior at each point, and then each row's log density there."""
         step = max(1, _VALUES // max(len(data) * len(data.responses), 1))
@@ -107,7 +104,7 @@ class Components:
             for first in range(0, len(inside), step):
                 which = inside[first : first + step]
                 some = params if len(which) == len(points) else self.pick(params, which)
-                terms[1:, which] = self.log_density(data, some)
+                terms[1:, which] = self.part.table(some, data)
             return np.where(terms < np.inf, terms, -np.inf)
 
         return each_or_nothing(evaluate, points, 1 + len(data))
@@ -154,7 +151,7 @@ class Clusters:
             for k in np.unique(owner[owner >= 0]):
                 own = np.flatnonzero(owner == k)
                 given = components.part.of_rows(components.pick(params, own), self._rows[k])
-                total[own] += components.log_density(self._data[k], given).sum(axis=0)
+                total[own] += components.part.table(given, self._data[k]).sum(axis=0)
             return np.where(total < np.inf, total, -np.inf)[None]
 
         return each_or_nothing(evaluate, np.arange(len(flat)), 1).reshape(count, each)
@@ -181,7 +178,7 @@ def _any_number_will_do(components: Components) -> bool:
     data, params = part.data.take(rows), part.of_rows(part.draw(np.random.default_rng(0)), rows)
 
     def table(params: Params) -> Array:
-        return np.vstack([components.log_prior(params), components.log_density(data, params)])
+        return np.vstack([components.log_prior(params), part.table(params, data)])
 
     whole, reordered = table(params), np.arange(-1, part.components)[::-1]
     return all(

@@ -54,7 +54,7 @@ def is_large(data: Data) -> bool:
 
 
 def is_dear(data: Data) -> bool:
-    """Whether the steps on genes do, since even a gene with no counts has its cost."""
+    """Whether the per-gene steps are slow: with many counts, or with many genes."""
     return is_large(data) or len(data.responses) >= 500
 
 
