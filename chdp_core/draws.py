@@ -1,12 +1,11 @@
 """Reading a trace draw by draw, in bounded memory."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import attrs
 import numpy as np
 import xarray as xr
-from numpy.random import Generator
 
 from chdp_core.data import Array
 from chdp_core.errors import ChdpError
@@ -15,8 +14,6 @@ from chdp_core.state import State
 
 # A variable with at most this many values is read once; larger ones, this many at a time.
 _BLOCK = 4_000_000
-# The most values that a result with an entry for every draw may hold (4 GB).
-_LARGEST_RESULT = 500_000_000
 
 
 def spread(size: int, count: int) -> Array:
@@ -57,17 +54,6 @@ class Draws:
         draws = self.draws[spread(len(self.draws), limit // len(chains))]
         return attrs.evolve(self, chains=chains, draws=draws)
 
-    def from_prior(self, rng: Generator, count: int) -> Self:
-        """One chain of ``count`` independent draws of the same model's variables from its prior."""
-        keys = [key for key in self.model.variables if key != "z"]
-        states = (State.from_prior(self.model, rng) for _ in range(count))
-        columns = zip(*([state[key] for key in keys] for state in states), strict=True)
-        arrays = {
-            key: (self.dataset[key].dims, np.array(column)[None])
-            for key, column in zip(keys, columns, strict=True)
-        }
-        return self.of(self.model, xr.Dataset(arrays, {"chain": [0], "draw": np.arange(count)}))
-
     def _read(self, key: str, chain: int, draws: Array) -> Array:
         variable = self.dataset.variables[key]
         if variable.size > _BLOCK:
@@ -103,23 +89,3 @@ class Draws:
         held = {key: self.model.fixed[key] for key in ("z",) if key not in self.dataset}
         for values in self.each(key for key in self.model.variables if key not in held):
             yield State(self.model, values | held)
-
-    def labelled(
-        self, name: str, values: Iterable[Array], rows: Array, **coords: Any
-    ) -> xr.DataArray:
-        """Stack an array per draw as (chain, draw, *coords). Each fills ``rows``; NaN the rest."""
-        shape = tuple(len(coord) for coord in coords.values())
-        if len(self) * np.prod(shape, dtype=float) > _LARGEST_RESULT:
-            sizes = " × ".join(f"{len(coord):,} {dim}s" for dim, coord in coords.items())
-            raise ChdpError(
-                f"{len(self):,} draws × {sizes} would take more than 4 GB. Ask for fewer draws "
-                "with limit=, pass fewer rows, or get the averages from fit.predict."
-            )
-        stack = np.full((len(self), *shape), np.nan)
-        for index, value in enumerate(values):
-            stack[index, rows] = value
-        coords = {
-            "chain": self.dataset["chain"].values[self.chains],
-            "draw": self.dataset["draw"].values[self.draws],
-        } | coords
-        return xr.DataArray(stack.reshape(self.shape + shape), coords, tuple(coords), name)

@@ -10,6 +10,7 @@ import typer
 from typer.core import TyperCommand
 
 from chdp_core.errors import ChdpError, interruptible, printable, warn
+from chdp_core.runs.processes import with_spares
 
 app = typer.Typer(
     help="Cluster grouped data, with cluster weights that vary with covariates.",
@@ -63,8 +64,11 @@ def command(function: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(function)
     def guarded(**arguments: Any) -> None:
+        # Spare workers pay only while this process has its own imports to wait for.
+        is_early = "numba" not in sys.modules and not arguments.get("scheduler")
+        jobs = arguments.get("jobs", 1) if is_early else 1
         try:
-            with interruptible():
+            with interruptible(), with_spares(jobs, arguments.get("chains")):
                 function(**arguments)
         except KeyboardInterrupt as interruption:
             print(f"\nInterrupted. {interruption}".rstrip(), file=sys.stderr)

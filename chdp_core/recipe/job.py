@@ -320,7 +320,7 @@ def _resolved(recipe: Recipe, rows: Data) -> Recipe:
                 f"{place} ({plugin.name}): {error.args[0] if error.args else error}"
             ) from error
 
-    likelihood = recipe.likelihood
+    likelihood: Any = recipe.likelihood
     if taking := Traits.of(likelihood).get(TakesCovariates):
         columns = [name for kernel in recipe.kernels for name in columns_of(kernel)]
         likelihood = taking.with_covariates(list(dict.fromkeys(columns)), ())

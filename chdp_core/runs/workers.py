@@ -6,8 +6,6 @@ a lost worker nor end with a killed parent. These are fresh interpreters that ta
 
 import os
 import pickle
-import subprocess
-import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -20,14 +18,10 @@ from chdp_core.errors import ChdpError, warn
 from chdp_core.machine import shared_memory_limit
 from chdp_core.numerics import allowed_threads
 from chdp_core.registry import installed, is_built_in
-from chdp_core.runs import tasks
+from chdp_core.runs import processes, tasks
+from chdp_core.runs.processes import count_cores
 
 _ATTEMPTS = 3
-# Replies get the pipe to themselves before anything is imported; what plugins print goes to stderr.
-_PROGRAM = (
-    "import os, sys; replies = os.fdopen(os.dup(1), 'wb'); os.dup2(2, 1); "
-    "sys.path[:] = sys.argv[1:]; from chdp_core.runs.workers import serve; serve(replies)"
-)
 
 
 class _Worker:
@@ -35,7 +29,7 @@ class _Worker:
 
     def __init__(self, threads: int) -> None:
         self._threads = min(threads, allowed_threads())
-        self._process: Any = None
+        self._process: Any = processes.take_spare(self._threads)
         self._holds: tasks.Assignment | None = None
         self._guard = threading.Lock()
         self._dismissed = False
@@ -57,14 +51,7 @@ class _Worker:
             if self._dismissed:
                 raise RuntimeError("The workers have been closed.")
             if self._process is None:
-                limits = {"OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": str(self._threads)}
-                self._process = subprocess.Popen(
-                    [sys.executable, "-c", _PROGRAM, *map(str, sys.path)],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.PIPE,
-                    env=os.environ | limits,
-                    start_new_session=True,  # Ctrl-C is the parent's to handle.
-                )
+                self._process = processes.launch(self._threads)
             return self._process
 
     def dismiss(self) -> None:
@@ -78,9 +65,7 @@ class _Worker:
         with self._guard:
             process, self._process, self._holds = self._process, None, None
         if process is not None:
-            with suppress(OSError), process:
-                process.kill()
-            process.wait()
+            processes.end(process)
 
 
 class LocalProcesses(tasks.Workers):
@@ -135,6 +120,7 @@ def serve(replies: IO[bytes]) -> None:
             os._exit(0)
 
     threading.Thread(target=listen, args=[os.fdopen(os.dup(0), "rb")], daemon=True).start()
+    installed()  # A spare has time to load the plugins before its first task.
     assignment: Any = None
     with suppress(BrokenPipeError):
         while True:
@@ -147,17 +133,6 @@ def serve(replies: IO[bytes]) -> None:
 # Unless the user sets ``jobs``, a task that needs more memory than this runs alone.
 _LARGE_TASK_BYTES = 8e8
 _TURN = threading.RLock()
-
-
-def count_cores(jobs: int | None = None) -> int:
-    """The cores to use: ``jobs``, or all that this process may run on."""
-    if jobs is None:
-        if hasattr(os, "sched_getaffinity"):
-            return len(os.sched_getaffinity(0))
-        return os.cpu_count() or 1
-    if not isinstance(jobs, int) or jobs < 1:
-        raise ChdpError(f"jobs must be a whole number, at least 1, not {jobs!r}.")
-    return jobs
 
 
 @contextmanager
@@ -182,17 +157,18 @@ def open_workers(
         scheduler: a Dask scheduler's address or a ``Client``, to use in place of local cores.
     """
     cores = count_cores(jobs)
-    processes = min(cores, count)
+    size = min(cores, count)
     if jobs is None and task_bytes > _LARGE_TASK_BYTES:
-        processes = 1
-    while processes > 1 and (processes + 1) * task_bytes > shared_memory_limit().size:
-        processes -= 1
+        size = 1
+    while size > 1 and (size + 1) * task_bytes > shared_memory_limit().size:
+        size -= 1
     if scheduler is not None:
         workers = _scheduled(scheduler)
-    elif processes > 1:
-        workers = LocalProcesses(processes, threads=cores // processes)
+    elif size > 1:
+        workers = LocalProcesses(size, threads=cores // size)
     else:
         workers = tasks.Workers(threads=cores)
+    processes.end_spares()
     with closing(workers):
         yield workers
 

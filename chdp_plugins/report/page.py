@@ -4,7 +4,9 @@ import base64
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import partial
 from importlib.resources import files
 from os import PathLike
 from typing import Any
@@ -19,6 +21,7 @@ from matplotlib.figure import Figure
 
 from chdp_core import ChdpError, warn
 from chdp_core.files import replacing
+from chdp_plugins.report.forked import Work, spare_cores
 from chdp_plugins.report.style import cluster_colour
 
 
@@ -84,21 +87,33 @@ def failure(what: str, error: Exception) -> str:
     return message
 
 
-def _svg(plot: Plot) -> str:
+@contextmanager
+def _styled() -> Iterator[None]:
     with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure = Figure(figsize=(_WIDTH, plot.height), layout="constrained")
-        plot.draw(figure)
-        marks = [each for ax in figure.axes for each in ax.collections]
-        if sum(map(_vectors, marks)) > _MOST_VECTORS:
-            for each in marks:
-                each.set_rasterized(True)
-        if layout := figure.get_layout_engine():  # Left on, it makes saving draw everything twice.
-            layout.execute(figure)
-            figure.set_layout_engine(None)
-        file = io.BytesIO()
-        figure.savefig(file, format="svg", dpi=_DPI, metadata={"Date": None, "Creator": None})
-    return base64.b64encode(file.getvalue()).decode()
+        yield
+
+
+@_styled()
+def _drawn(plot: Plot) -> Figure:
+    figure = Figure(figsize=(_WIDTH, plot.height), layout="constrained")
+    plot.draw(figure)
+    marks = [each for ax in figure.axes for each in ax.collections]
+    if sum(map(_vectors, marks)) > _MOST_VECTORS:
+        for each in marks:
+            each.set_rasterized(True)
+    return figure
+
+
+@_styled()
+def _svg(figure: Figure) -> bytes:
+    """This is most of a figure's cost, and needs only matplotlib, so another core can do it."""
+    if layout := figure.get_layout_engine():  # Left on, it makes saving draw everything twice.
+        layout.execute(figure)
+        figure.set_layout_engine(None)
+    file = io.BytesIO()
+    figure.savefig(file, format="svg", dpi=_DPI, metadata={"Date": None, "Creator": None})
+    return file.getvalue()
 
 
 def _vectors(collection: Collection) -> int:
@@ -106,11 +121,23 @@ def _vectors(collection: Collection) -> int:
     return marks + sum(np.size(path.vertices) // 12 for path in collection.get_paths())
 
 
-def _figure(plot: Plot, title: str) -> dict[str, Any]:
-    try:
-        return {"svg": _svg(plot), "caption": plot.caption}
-    except Exception as error:
+def _figure(plot: Plot, title: str, start: Callable[[Work], Work]) -> Callable[[], dict[str, str]]:
+    """Begins the figure, and returns a function that gives its entry in the page."""
+
+    def failed(error: Exception) -> dict[str, str]:
         return {"failure": failure(f"a figure of {title!r}", error)}
+
+    def finished() -> dict[str, str]:
+        try:
+            return {"svg": base64.b64encode(svg()).decode(), "caption": plot.caption}
+        except Exception as error:
+            return failed(error)
+
+    try:
+        svg = start(partial(_svg, _drawn(plot)))
+    except Exception as error:
+        return partial(failed, error)
+    return finished
 
 
 def _as_texts(column: pd.Series) -> list[str]:
@@ -151,7 +178,7 @@ def _table(caption: str, frame: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _section(section: Section) -> dict[str, Any]:
+def _section(section: Section, start: Callable[[Work], Work]) -> dict[str, Any]:
     title = str(getattr(section, "title", "Untitled"))
     try:
         return {
@@ -159,7 +186,7 @@ def _section(section: Section) -> dict[str, Any]:
             "warnings": list(section.warnings),
             "paragraphs": [each for each in section.text.split("\n\n") if each.strip()],
             "tables": [_table(caption, frame) for caption, frame in section.tables.items()],
-            "figures": [_figure(plot, title) for plot in section.figures],
+            "figures": [_figure(plot, title, start) for plot in section.figures],
         }
     except Exception as error:
         return {"title": title, "warnings": [failure(f"the section {title!r}", error)]}
@@ -175,6 +202,10 @@ def write_page(path: str | PathLike[str], title: str, sections: Iterable[Section
     """
     source = files(__package__).joinpath("page.html").read_text(encoding="utf-8")
     template = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True)
-    page = template.render(title=title, sections=[_section(each) for each in sections])
+    with spare_cores() as start:
+        parts = [_section(each, start) for each in sections]
+        for part in parts:
+            part["figures"] = [finished() for finished in part.get("figures", ())]
+    page = template.render(title=title, sections=parts)
     with replacing(path) as file:
         file.write(page)

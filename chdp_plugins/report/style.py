@@ -159,7 +159,7 @@ def response_index(fit: Fit, response: str | None) -> int:
 
 
 def cluster_numbers(
-    fit: Fit, clusters: Sequence[int] | None = None, level: Level = "cluster"
+    fit: Fit, clusters: Sequence[int] | int | None = None, level: Level = "cluster"
 ) -> list[int]:
     """The numbers given, checked; None stands for all."""
     count = int(fit.partition(level).max()) + 1

@@ -30,9 +30,10 @@ def peer(adata):
     scanpy.pp.log1p(adata)
     scanpy.pp.scale(adata, max_value=10)
     scanpy.tl.pca(adata, 30)
-    result = harmonypy.run_harmony(adata.obsm["X_pca"], adata.obs, "group", verbose=False)
-    corrected = np.asarray(result.Z_corr)
-    adata.obsm["harmony"] = corrected if len(corrected) == len(adata) else corrected.T
+    points = adata.obsm["X_pca"]
+    if "group" in adata.obs and adata.obs["group"].nunique() > 1:
+        points = np.asarray(harmonypy.run_harmony(points, adata.obs, "group", verbose=False).Z_corr)
+    adata.obsm["harmony"] = points if len(points) == len(adata) else points.T
     scanpy.pp.neighbors(adata, use_rep="harmony")
     for resolution in RESOLUTIONS:
         scanpy.tl.leiden(adata, resolution=resolution, flavor="igraph")

@@ -2,7 +2,8 @@
 
     python recipes/benchmarks/metaclusters.py FOLDER [--seeds 1 2] [--more TABLES]
 
-FOLDER keeps a default fit of each set and seed, so that rules can be tried without sampling again.
+FOLDER has what peers.py wrote. It keeps a default fit of each set and seed, so that rules can be
+tried without sampling again.
 TABLES is a folder of further CSV files, each with responses and a column "label".
 
 Every candidate cuts every fit. Of those that leave each single population whole, the best is the
@@ -11,6 +12,7 @@ set's own clusters and its untuned peer. Each set is then scored by the best on 
 """
 
 import argparse
+import json
 import warnings
 from functools import partial
 from itertools import product
@@ -28,13 +30,6 @@ from chdp_plugins.analyses.metaclusters.fusing import Separate, grow
 from chdp_plugins.analyses.metaclusters.sample import Sample
 from chdp_plugins.analyses.metaclusters.valleys import Valley
 
-# mclust by BIC for tables, and Harmony and Leiden for cells, from runs outside this script.
-PEERS = {
-    **{"wine": 0.97, "olive": 0.55, "crabs": 0.79, "t_cells": 0.48, "flow": 0.16},
-    **{"euroflow": 0.44, "pima": 0.15, "vehicle": 0.08, "ecoli": 0.73, "beans": 0.55},
-    **{"wholesale": 0.30, "digits": 0.66, "cell_lines": 0.48, "rna_mix": 0.68},
-    **{"pbmc_facs": 0.66, "kang_ifnb": 0.69, "paul15": 0.30},
-}
 SINGLE = {
     f"{shape}_{responses}_{rows}_0": partial(shapes.population, shape, responses, 0.0, rows)
     for shape, responses, rows in [
@@ -107,7 +102,7 @@ def table_of(folder, sets, seeds):
 
 
 def best_of(rules, table):
-    bar = np.fmax(table["clusters"], table.index.map(PEERS))
+    bar = np.fmax(table["clusters"], table["peer"])
     merit = {
         rule: table[rule].mean() - LOSS_WEIGHT * max((bar - table[rule]).max(), 0) for rule in rules
     }
@@ -123,7 +118,7 @@ def report(table, single):
     def whole(rules):
         return [rule for rule in rules if (single[rule] == 1).all()]
 
-    shown = table[["clusters", "best level", "found", "clear"]].assign(peer=table.index.map(PEERS))
+    shown = table[["clusters", "best level", "found", "clear", "peer"]].copy()
     shown.insert(0, "left out", left_out(whole(CANDIDATES), table))
     shown.insert(1, "default", table[Contact()])
     print(shown.round(2).to_string())
@@ -142,10 +137,12 @@ if __name__ == "__main__":
     parser.add_argument("--more", type=Path)
     asked = parser.parse_args()
     warnings.simplefilter("ignore", chdp.ChdpWarning)
-    sets = {name: partial(cases.labelled, name) for name in PEERS}
+    peers = json.loads((asked.folder / "peers.json").read_text(encoding="utf-8"))
+    sets = {name: partial(cases.labelled, name) for name in peers}
     more = asked.more.glob("*.csv") if asked.more else ()
     further = {path.stem: partial(cases.labelled_table, path) for path in sorted(more)}
     labelled = table_of(asked.folder, sets, asked.seeds)
     if further:
         labelled = pd.concat([labelled, table_of(asked.folder, further, asked.seeds[:1])])
+    labelled["peer"] = pd.Series(peers)
     report(labelled, table_of(asked.folder, SINGLE, asked.seeds[:1]))

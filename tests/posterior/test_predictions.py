@@ -9,6 +9,7 @@ from scipy.stats import norm
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core import draws as draws_module
 from chdp_core.posterior import hpd, mean_and_hpd
+from chdp_plugins.analyses.prediction import by_draw
 from chdp_plugins.analyses.prediction import mixture as predictive
 from chdp_plugins.analyses.prediction import mixture as simulated
 from tests.posterior import toys
@@ -179,7 +180,7 @@ def test_reading_in_blocks_and_thinning_give_the_same_draws(fit, monkeypatch):
 
 
 def test_a_result_too_large_to_hold_is_refused(fit, monkeypatch):
-    monkeypatch.setattr(draws_module, "_LARGEST_RESULT", 100)
+    monkeypatch.setattr(by_draw, "_LARGEST_RESULT", 100)
     with pytest.raises(ChdpError, match="limit="):
         fit.predict_mean(NEW)
     assert len(fit.predict(NEW)) == 3

@@ -9,6 +9,7 @@ import pytest
 
 from chdp_core import ChdpError, ChdpWarning
 from chdp_core.errors import warn
+from chdp_core.runs.processes import with_spares
 from chdp_core.runs.tasks import WorkerLost, Workers
 from chdp_core.runs.workers import open_workers
 from tests.runs.helpers import assert_same_draws, finish, launch, short_fit, wait_until
@@ -171,3 +172,13 @@ assert_same_draws(parallel, short_fit(add=[Witness()], trace_only=False))
 """)
     errors = finish(launch([sys.executable, script], env={"PYTHONPATH": str(ROOT)}))
     assert errors.count("script runs") == 1
+
+
+def test_a_spare_becomes_a_worker_and_an_unused_one_is_ended():
+    before = {*psutil.Process().children()}
+    with with_spares(jobs=2, chains=None):
+        (spare,) = {*psutil.Process().children()} - before
+        with open_workers(count=2, jobs=2) as workers:
+            assert spare.pid in results(workers, lambda *_: os.getpid(), None, range(2)).values()
+    with with_spares(jobs=2, chains=None), open_workers(count=1, jobs=2):
+        assert {*psutil.Process().children()} == before

@@ -11,10 +11,10 @@ from typing import NamedTuple, Self
 import attrs
 import numpy as np
 import xarray as xr
+from scipy.special import softmax
 
 from chdp_core import Array
 from chdp_core.draws import Draws
-from chdp_core.model import log_sum_exp
 
 # A pair shares at least this much of the geometric mean of its two sizes.
 _LEAST_OVERLAP = 0.3
@@ -113,8 +113,8 @@ class Matched:
     def weights(self, log_weights: Iterable[Array]) -> Iterator[Array]:
         """(n, K) from each draw's (n, J). The empty components' weight is shared out."""
         for logs, each in zip(log_weights, self.matches(), strict=False):
-            summed = each.summed(logs)
-            yield np.exp(summed - log_sum_exp(summed)[:, None])
+            used = each.owner >= 0
+            yield softmax(logs[:, used], axis=1) @ np.eye(len(each.chief))[each.owner[used]]
 
     def probabilities(self, rows: Array | slice = slice(None)) -> Array:
         """(rows, K) the probability that each modelled row belongs to each cluster."""

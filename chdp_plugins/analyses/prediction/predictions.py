@@ -17,6 +17,7 @@ from chdp_core.traits import Imputes
 from chdp_plugins.analyses.partitions.matching import Matched
 from chdp_plugins.analyses.partitions.stacks import chain_weights, stacked_draws
 from chdp_plugins.analyses.prediction import weights
+from chdp_plugins.analyses.prediction.by_draw import labelled, prior_draws
 from chdp_plugins.analyses.prediction.criteria import loo, waic
 from chdp_plugins.analyses.prediction.mixture import ROW_SIMULATIONS, Mixture, Predictor
 from chdp_plugins.options import place_of
@@ -107,7 +108,7 @@ class Predictions:
         names = [responses] if isinstance(responses, str) else list(responses or known)
         columns = [place_of("response", name, known) for name in names]
         means = (mixture.mean()[:, columns] for mixture in at.mixtures(draws))
-        return draws.labelled("mean", means, at.rows.row, row=np.arange(size), response=names)
+        return labelled(draws, "mean", means, at.rows.row, row=np.arange(size), response=names)
 
     def log_density(self, rows: Any, limit: int | None) -> xr.DataArray:
         draws = self._fit.draws(limit=limit)
@@ -116,7 +117,7 @@ class Predictions:
             names = first_few(self._job.data.responses, 5)
             raise ChdpError(f"A density needs the responses ({names}), and no row has them all.")
         densities = (mixture.log_density() for mixture in at.mixtures(draws))
-        return draws.labelled("log_density", densities, at.rows.row, row=np.arange(size))
+        return labelled(draws, "log_density", densities, at.rows.row, row=np.arange(size))
 
     def probabilities(self, rows: Any, limit: int | None, level: Level) -> xr.DataArray:
         at, size = self._predictor(rows, self._job.model)
@@ -185,10 +186,10 @@ class Predictions:
         draws, rng = self._fit.draws(limit=limit), np.random.default_rng([seed, Stream.SIMULATION])
         at, size = self._predictor(rows, draws.model)
         if prior:
-            draws = draws.from_prior(rng, limit)
+            draws = prior_draws(draws, rng, limit)
         y = (mixture.simulate(rng) for mixture in attrs.evolve(at, seed=seed).mixtures(draws))
         names = list(at.rows.responses)
-        return draws.labelled("y", y, at.rows.row, row=np.arange(size), response=names)
+        return labelled(draws, "y", y, at.rows.row, row=np.arange(size), response=names)
 
     def weights(
         self, rows: Any, scope: str, limit: int | None, level: Level, refit: bool
@@ -205,7 +206,7 @@ class Predictions:
         each = weights.cluster_weights(matched, at, self._job.seed, overall=scope == "global")
         values = (drawn @ membership for drawn in each)
         coords = {"row": np.arange(len(data)), level: np.arange(1, membership.shape[1] + 1)}
-        return matched.draws.labelled("weight", values, usable, **coords)
+        return labelled(matched.draws, "weight", values, usable, **coords)
 
     def weight_curves(
         self,

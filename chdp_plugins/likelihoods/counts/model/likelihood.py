@@ -94,7 +94,7 @@ class CountLikelihood(Batched):
     defaults: ClassVar[dict[str, Any]] = {
         "weights.components": 30,
         "sampler.chains": 4,
-        "sampler.warmup": 200,
+        "sampler.warmup": 100,
         "sampler.draws": 200,
         "sampler.refit_draws": 100,
     }
