@@ -48,6 +48,12 @@ class Gaussian(LinearNormal):
     takes_missing: bool | None = None
     noise: float | None = attrs.field(default=None, validator=positive)
 
+    @property
+    def held_variables(self) -> tuple[str, ...]:
+        """Those that ``noise`` keeps within 1% of a value, so that their mixing does not matter."""
+        names = ("cov", "cov_shared", "cov_factor", "cov_sharing", "cov_diagonality")
+        return () if self.noise is None else names
+
     def resolve(self, data: Data, priors: str) -> Any:
         """A wide table whose prior is left open gets the factor likelihood."""
         kept: dict[str, Any] = {"resolution": self.resolution, "batch_effects": self.batch_effects}

@@ -82,6 +82,9 @@ def test_no_cluster_is_spent_on_a_band_that_is_narrower_than_the_noise():
     np.testing.assert_allclose(
         held.parameters("cov")["cov"].mean(("chain", "draw"))[0], 0.4 * np.eye(2), atol=0.01
     )
+    judged = held.summary["diagnostics"]
+    named = [judged["slowest"], *(each.get("worst") for each in judged["results"].values())]
+    assert [name for name in named if name and name.startswith("cov")] == []
 
 
 @pytest.mark.slow

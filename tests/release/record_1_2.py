@@ -24,6 +24,24 @@ NEW_MODULES = [
         for name in ("common_atoms", "design", "pitman_yor", "stick_breaking")
     ),
 ]
+# Members that are not public, although their names have no underscore.
+INTERNAL = {
+    "Analysis": "store",
+    "Conjugate": "conjugate_tables",
+    "Data": "sheet taken_for",
+    "Fit": "clustering levels predictor with_trace",
+    "Hierarchy": "under_design",
+    "Model": "factors independent is_of_components owners stands_for with_enriched_group",
+    "Part": "by_row memory on_some row_table table",
+    "Request": "spread",
+    "Sheet": "all_columns of_files",
+    "Tree": "checked count_at heights margins stored_in to_dataset",
+}
+
+
+def is_public(label):
+    name, _, member = label.partition(".")
+    return member not in INTERNAL.get(name, "").split()
 
 
 def new_names():
@@ -32,7 +50,8 @@ def new_names():
     found = {}
     for module in sorted({*first, *second, *NEW_MODULES} - {"chdp_core.hookspecs"}):
         old = first.get(module, {}) | second.get(module, {})
-        now = {label: describe(module, label) for label in sorted(labels_of(module))}
+        labels = sorted(filter(is_public, labels_of(module)))
+        now = {label: describe(module, label) for label in labels}
         found[module] = {label: each for label, each in now.items() if old.get(label) != each}
     del found["chdp_core"]["Model"]  # A model is made by ``build`` or ``bind``.
     return {module: labels for module, labels in found.items() if labels}

@@ -13,7 +13,7 @@ from typing import Any, TypeAlias
 import attrs
 import numpy as np
 
-from chdp_core import Array, Data, Fit, Level
+from chdp_core import Array, Data, Fit, Level, Model
 from chdp_core.draws import Draws, spread
 from chdp_core.numerics import filled
 from chdp_plugins.analyses.diagnostics import traces
@@ -135,8 +135,15 @@ def _number_of_clusters(fit: Fit) -> Traces:
     return {name: (trace, trace.std()) for name, trace in fit.monitored.items() if name in names}
 
 
+def _held(model: Model) -> tuple[str, ...]:
+    """The likelihood's variables that its prior all but fixes. They are not judged."""
+    return getattr(model.likelihood.plugin, "held_variables", ())
+
+
 def _entries(matched: Matched, key: str, clusters: Array) -> Traces:
     """Some values of a variable, for each of the ``clusters`` if it has a value for each."""
+    if key in _held(matched.draws.model):
+        return {}
     dims = matched.draws.dataset[key].dims[2:]
     owners = [f" of cluster {k + 1}" for k in clusters] if "component" in dims else [""]
     picked = []
@@ -369,7 +376,8 @@ def _slowest(draws: Draws) -> str | None:
     model, few, rhats = draws.model, draws.thinned(_DRAWS_OF_VARIABLE), {}
     for part in model.parts:
         for name, key in part.keys.items():
-            if key not in model.fixed and not {"component", "obs"} & {*part.variables[name].dims}:
+            is_free = key not in (*model.fixed, *_held(model))
+            if is_free and not {"component", "obs"} & {*part.variables[name].dims}:
                 values = few.array(key).reshape(*few.shape, -1)
                 each = (values[..., k] for k in spread(values.shape[2], _ENTRIES_OF_VARIABLE))
                 rhats[key] = max((traces.convergence(v)["rhat"] or 1 for v in each), default=1)
