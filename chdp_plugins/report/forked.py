@@ -19,6 +19,8 @@ from chdp_core.numerics import allowed_threads
 Work = Callable[[], bytes]
 # One process prepares all the work, and cannot keep more copies than this busy.
 _MOST_COPIES = 3
+# A copy shares its parent's memory, but a batch system that sums processes counts it twice.
+_MOST_KILOBYTES = 500_000
 
 
 class _Copy:
@@ -60,14 +62,22 @@ class _Copy:
         return self._file.read()
 
 
+def _may_fork() -> bool:
+    """Only a small process on Linux does, and only if no other thread could hold a lock."""
+    if sys.platform != "linux" or threading.active_count() > 1:
+        return False
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < _MOST_KILOBYTES
+
+
 @contextmanager
 def spare_cores() -> Iterator[Callable[[Work], Work]]:
     """Yields ``start(work)``, which returns a function that gives the work's result.
 
     The work is done at once, in this process, if no core is free or forking is not safe.
     """
-    is_safe = sys.platform == "linux" and threading.active_count() == 1
-    most = min(allowed_threads() - 1, _MOST_COPIES) if is_safe else 0
+    most = min(allowed_threads() - 1, _MOST_COPIES) if _may_fork() else 0
     copies: list[_Copy] = []
 
     def start(work: Work) -> Work:

@@ -92,6 +92,8 @@ if __name__ == "__main__":
     for python in () if asked.cold else releases.values():
         for name in kinds.values():  # So that nothing compiles later.
             own(python, name, 0, False, "--set", "sampler.warmup=10", "--set", "sampler.draws=20")
+    for name in kinds.values():
+        peer(asked, name)
     for name in asked.sets:
         for seed in asked.seeds:
             runs = {key: own(python, name, seed, asked.cold) for key, python in releases.items()}

@@ -18,6 +18,7 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="Only Linux fork
 def two_cores_and_one_thread(monkeypatch):
     monkeypatch.setattr(forked, "allowed_threads", lambda: 2)
     monkeypatch.setattr(threading, "active_count", lambda: 1)
+    monkeypatch.setattr(forked, "_MOST_KILOBYTES", float("inf"))
 
 
 def own_id():
