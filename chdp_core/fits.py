@@ -317,8 +317,12 @@ class Fit:
         """Add the results to an AnnData, in place.
 
         It gets ``obs[key_cluster]``, ``obs[key_probability]`` and ``obsm[key_probabilities]``; the
-        same three beginning ``key_metacluster``; ``uns[key]``; and, for each of the likelihood's
-        ``layers(fit)``, ``layers[key_name]``. The count likelihoods add their markers.
+        same three beginning ``key_metacluster``; ``obs[key_label]`` after a fit with labels;
+        ``obs[key_novel]`` for new cells; and, for each of the likelihood's ``layers(fit)``,
+        ``layers[key_name]``. The count likelihoods add their markers.
+
+        ``uns[key]`` has ``n_clusters``, ``n_metaclusters``, ``weights``, ``metacluster_weights``,
+        the ``recipe`` as TOML and the ``summary`` as JSON.
 
         Args:
             adata: the fitted cells, a selection of them, or new cells.

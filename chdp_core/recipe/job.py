@@ -323,7 +323,12 @@ def _resolved(recipe: Recipe, rows: Data) -> Recipe:
     likelihood: Any = recipe.likelihood
     if taking := Traits.of(likelihood).get(TakesCovariates):
         columns = [name for kernel in recipe.kernels for name in columns_of(kernel)]
-        likelihood = taking.with_covariates(list(dict.fromkeys(columns)), ())
+        if (weighting := Traits.of(recipe.weights)).has(TakesCovariates):
+            columns += weighting.columns
+        if recipe.allocation and not columns:  # Its time is then the only covariate.
+            columns += Traits.of(recipe.allocation).columns
+        text = [name for name in columns if rows.columns[name].dtype.kind == "O"]
+        likelihood = taking.with_covariates(list(dict.fromkeys(columns)), text)
     weights, sampler = resolve(recipe.weights, "weights"), recipe.sampler
     return attrs.evolve(
         recipe,

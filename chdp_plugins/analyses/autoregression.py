@@ -38,15 +38,22 @@ def places_of(kind: str, names: str | Sequence[str] | None, known: Sequence[str]
     return np.array([place_of(kind, name, known) for name in wanted], dtype=int)
 
 
+def recordings(fit: Fit) -> list[list[Array]]:
+    """For each group, each recording's complete input rows in time order; the earliest first."""
+    data, time = fit.data, var_of(fit).time
+    order, together = in_order(data, time)
+    complete = data.complete()
+    pieces = [rows[complete[rows]] for rows in np.split(order, np.flatnonzero(~together) + 1)]
+    ticks = data.position if time is None else data.columns[time]
+    found: list[list[Array]] = [[] for _ in data.groups]
+    for rows in sorted(filter(len, pieces), key=lambda rows: ticks[rows[0]]):
+        found[data.group[rows[0]]].append(rows)
+    return [own or [order[:0]] for own in found]
+
+
 def series_rows(fit: Fit) -> list[Array]:
-    """For each group, the complete input rows of its last recording, in time order."""
-    data = fit.data
-    rows = in_order(data, var_of(fit).time)[0]
-    rows = rows[data.complete()[rows]]
-    groups = np.split(rows, np.searchsorted(data.group[rows], np.arange(1, len(data.groups))))
-    if data.series is None:
-        return groups
-    return [own[data.series[own] == data.series[own[-1:]]] for own in groups]
+    """For each group, the rows of the recording that starts last."""
+    return [own[-1] for own in recordings(fit)]
 
 
 def clock(fit: Fit) -> tuple[str | None, Array]:
@@ -163,10 +170,11 @@ def future_of(
 
     def column(name: str) -> Array:
         past, parts = [data.columns[name][rows] for rows in series], []
+        others = [data.columns[name][rows] for own in recordings(fit) for rows in own]
         for d in chosen:
             if d in given and name in given[d]:
                 parts.append(_read(name, given[d][name], past[d]))
-            elif (values := continued(name, past[d], steps, past)) is not None:
+            elif (values := continued(name, past[d], steps, others)) is not None:
                 parts.append(values)
             else:
                 raise ChdpError(

@@ -55,12 +55,13 @@ class Regression(CentredNormal):
         return tuple(self.levels or ())
 
     def with_covariates(self, columns: Sequence[str], text_columns: Sequence[str]) -> Self:
-        return attrs.evolve(self, predictors=self.predictors or columns or None)
+        return attrs.evolve(self, predictors=self.predictors or columns)
 
     def resolve(self, data: Data, priors: str) -> Self:
-        batch = self.batches_in_force.column if self.batches_in_force else None
-        batches = {batch, *(name.strip() for name in (batch or "").split(","))}
-        predictors = self.predictors or tuple(name for name in data.columns if name not in batches)
+        batch = self.batches_in_force and self.batches_in_force.column
+        predictors = self.predictors
+        if predictors is None:  # The model is built without a recipe.
+            predictors = tuple(name for name in data.columns if name != batch)
         if not predictors:
             raise ChdpError(
                 "The regression likelihood needs predictors. Give likelihood.predictors, or a "

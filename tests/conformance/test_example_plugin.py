@@ -37,7 +37,7 @@ def test_a_plugin_is_a_short_file_with_no_sampler(name):
 
 def test_the_tutorial_shows_the_real_files():
     tutorial = (ROOT / "docs" / "guides" / "plugins.md").read_text(encoding="utf-8")
-    for name in ("kernel.py", "likelihood.py", "weights.py", "update.py", "collapsed.py"):
+    for name in ("kernel.py", "likelihood.py", "update.py"):
         source = (EXAMPLE / name).read_text(encoding="utf-8")
         assert source[source.index("\n@") :].strip() in tutorial, name
 

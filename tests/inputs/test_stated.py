@@ -348,3 +348,6 @@ def test_a_regressions_default_predictors_are_the_covariates_alone(more):
     rows = TABLE.assign(site=t % 4, arm=t % 2, run=t // 20, plate=t % 3, t=t)
     made = job(rows, response="a", group="site", covariates="b", likelihood="regression", **more)
     assert made.recipe.likelihood.predictors == ("b",)
+    if "sticky" not in more:
+        with pytest.raises(chdp.ChdpError, match="needs predictors"):
+            job(rows, response="a", group="site", likelihood="regression", **more)

@@ -40,7 +40,14 @@ def test_a_stored_run_opens_whole_and_can_be_extended(folder, tmp_path):
     # The stored variables still mean what they meant when the density was recorded.
     recorded = fit.trace["sample_stats"]["log_density"].values.ravel()
     densities = [state["log_mixture"].sum() for state in fit.states()]
-    np.testing.assert_allclose(densities, recorded, rtol=1e-5)
+    if fit.data.kinds is None:
+        np.testing.assert_allclose(densities, recorded, rtol=1e-5)
+    else:  # A labelled row's recorded density sums over the components of its kind alone.
+        free = pd.isna(fit.data.kinds)
+        for state, each in zip(fit.states(), recorded, strict=True):
+            own = (state["log_probability"] + state["log_likelihood"])[~free, state["z"][~free]]
+            least = state["log_mixture"][free].sum() + own.sum()
+            assert least - 1e-3 <= each <= state["log_mixture"].sum() + 1e-3
     before = fit.trace["posterior"]["z"].values
     fit.trace.close()
     after = chdp.resume(copy, draws=3, jobs=1, progress=False).trace["posterior"]["z"].values

@@ -78,11 +78,11 @@ def test_a_run_stopped_between_rounds_goes_on_alike(monkeypatch, tmp_path):
     ("verdict", "apart", "needed"),
     [("usable", 0, False), ("rough", 0, True), ("usable", 2, True), ("unsettled", 50, False)],
 )
-def test_draws_are_needed_unless_enough_or_hopeless(verdict, apart, needed):
+def test_draws_are_needed_unless_enough_or_hopeless(verdict, apart, needed, monkeypatch):
     log_density = np.random.default_rng(0).normal(size=(2, 200)) + np.array([[0], [apart]])
     stats = {"log_density": xr.DataArray(log_density), "n_clusters": xr.DataArray([[3] * 200] * 2)}
+    monkeypatch.setattr(verdicts, "_can_judge", lambda fit: True)
     diagnostics = verdicts.Diagnostics(SimpleNamespace(trace={"sample_stats": stats}))
-    diagnostics._can_judge = True
     diagnostics.results = {"weights": {"verdict": "usable"}, "parameters": {"verdict": verdict}}
     assert diagnostics.needs_draws == needed
 

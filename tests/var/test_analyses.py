@@ -209,12 +209,14 @@ def test_mistakes_are_named(fit, call, message):
         call(fit)
 
 
-def test_a_forecast_goes_on_from_the_last_of_two_recordings():
+@pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
+@pytest.mark.parametrize(("start", "ahead"), [(0, [20, 21]), (100, [130, 131])])
+def test_a_forecast_goes_on_from_the_recording_that_starts_last(start, ahead):
     rng = np.random.default_rng(0)
-    rows = pd.DataFrame({"y": rng.normal(size=50), "t": np.r_[0:30, 0:20]})
+    rows = pd.DataFrame({"y": rng.normal(size=50), "t": np.r_[start : start + 30, 0:20]})
     rows["take"] = np.repeat(["first", "second"], [30, 20])
     short = {"chains": 1, "warmup": 5, "draws": 5, "jobs": 1, "progress": False, "seed": 1}
     likelihood = {"name": "var", "time": "t"}
     fit = chdp.fit(rows, "y", likelihood=likelihood, series="take", sticky=True, **short)
-    assert var.forecast(fit, 2)["time"].values.tolist() == [[20, 21]]
+    assert var.forecast(fit, 2)["time"].values.tolist() == [ahead]
     assert len(report.plot_states(fit, ax=blank()).images) == 2

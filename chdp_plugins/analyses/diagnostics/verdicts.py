@@ -44,7 +44,11 @@ _PROBES, _ENTRIES = 24, 12
 
 
 def _judged(watched: Traces) -> Result:
-    """The ``worst`` value is the one with the largest R-hat."""
+    """The ``worst`` value is the one with the largest R-hat.
+
+    ``difference`` is between its chains' means, and ``of_tolerance`` is that as a share of the
+    difference that would matter to a reader.
+    """
     figures = traces.convergence_of({name: trace for name, (trace, _) in watched.items()})
     worst = max(figures, key=lambda name: figures[name]["rhat"] or 0)
     rhat, (trace, tolerance) = figures[worst]["rhat"], watched[worst]
@@ -247,7 +251,7 @@ def _are_plainly_apart(log_density: Array, n_clusters: Array) -> bool:
 
 
 def _what_it_is(stack: Array | None) -> str:
-    if stack is None or not np.ptp(stack):
+    if stack is None or percent(stack.min()) == percent(stack.max()):
         return "Results that pool the chains count them alike."
     return (
         "The results stack the chains: by how well it predicts, each counts for between "

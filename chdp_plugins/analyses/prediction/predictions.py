@@ -323,9 +323,8 @@ def new_row_probabilities(
             np.logaddexp(total, match.summed(_log_shares(mixture, match.owner >= 0)), out=total)
         with np.errstate(invalid="ignore"):  # A response that no cluster can give has no cluster.
             each.append(np.exp(total - log_sum_exp(total)[:, None]))
-    return np.average(
-        each, axis=0, weights=None if stack is None else stack.values[matched.draws.chains]
-    )
+    counts = np.ones(len(each)) if stack is None else stack.values[matched.draws.chains]
+    return np.average(each, axis=0, weights=counts)
 
 
 def prediction_table(predictor: Predictor, draws: Draws, size: int) -> pd.DataFrame:

@@ -131,6 +131,8 @@ class NormalGibbs:
     """Gibbs: Σ_j ~ InverseWishart(ω_n, Φ_n), then L_j ~ MatrixNormal(L_n, V_n, Σ_j).
 
     What the clusters' prior has to learn is drawn first, with the empty components integrated out.
+
+    In the paper: Appendix B.3.
     """
 
     name: ClassVar[str] = "normal_gibbs"

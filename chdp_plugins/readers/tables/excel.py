@@ -6,7 +6,7 @@ import re
 import warnings
 import zipfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any, Self
 from xml.etree.ElementTree import iterparse
@@ -184,7 +184,9 @@ def _other_grid(
             return [[None if value == "" else value for value in row] for row in cells]
 
         title = _choose(visible, rows, path, options.sheet, wanted)
-        corners = book.get_sheet_by_name(title).merged_cell_ranges or ()
+        corners = ()
+        with suppress(calamine.CalamineError):  # It cannot tell those of .ods and .xlsb.
+            corners = book.get_sheet_by_name(title).merged_cell_ranges or ()
         merged = [(range(a[0], b[0] + 1), range(a[1], b[1] + 1)) for a, b in corners]
         return rows(title), Markup(merged, [], set())
     except calamine.CalamineError as error:

@@ -64,7 +64,9 @@ def _dynamics(fit: Fit) -> Section:
         [
             Plot(
                 f"{data.responses[0]} through time, coloured by the cluster of the step that led "
-                "to each row." + _only(_GROUPS, len(data.groups), "{} largest groups"),
+                "to each row."
+                + " Each group's last recording is shown." * (data.series is not None)
+                + _only(_GROUPS, len(data.groups), "{} largest groups"),
                 partial(_series, fit),
             ),
             Plot(
@@ -121,7 +123,8 @@ def _forecasts(fit: Fit) -> Section:
 
 def _check_table(fit: Fit) -> pd.DataFrame:
     """On the last rows of the largest groups, which keeps successive rows together."""
-    groups, series = largest_groups(fit, _GROUPS), autoregression.series_rows(fit)
+    groups = largest_groups(fit, _GROUPS)
+    series = [np.concatenate(own) for own in autoregression.recordings(fit)]
     tails = [
         series[fit.data.groups.index(name)][-_CHECKED_ROWS // len(groups) :] for name in groups
     ]
