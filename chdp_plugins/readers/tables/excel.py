@@ -180,13 +180,14 @@ def _other_grid(
         visible = {each.name: each.visible == shown for each in book.sheets_metadata}
 
         def rows(title: str) -> list[list[Any]]:
-            cells = book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+            sheet = book.get_sheet_by_name(title, load_merged_cells=False)
+            cells = sheet.to_python(skip_empty_area=False)
             return [[None if value == "" else value for value in row] for row in cells]
 
         title = _choose(visible, rows, path, options.sheet, wanted)
-        corners = ()
-        with suppress(calamine.CalamineError):  # It cannot tell those of .ods and .xlsb.
-            corners = book.get_sheet_by_name(title).merged_cell_ranges or ()
+        corners: Sequence[Any] = ()
+        with suppress(calamine.MergedCellsNotSupported):  # As in .ods.
+            corners = book.get_sheet_by_name(title, load_merged_cells=True).merged_cell_ranges or ()
         merged = [(range(a[0], b[0] + 1), range(a[1], b[1] + 1)) for a, b in corners]
         return rows(title), Markup(merged, [], set())
     except calamine.CalamineError as error:
