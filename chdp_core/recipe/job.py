@@ -31,6 +31,7 @@ from chdp_core.traits import (
     ChecksModel,
     IsOrdered,
     TakesCovariates,
+    TakesDesign,
     Traits,
     columns_of,
 )
@@ -309,6 +310,16 @@ def _adopt(spec: Spec, data: Data) -> Recipe:
     return recipe
 
 
+def _covariates_among(recipe: Recipe, rows: Data) -> list[str]:
+    """The rows' columns, less those that only the batches, the design or the allocation need."""
+    weights, batch = Traits.of(recipe.weights), recipe.data.batch or ""
+    time = Traits.of(recipe.allocation).columns if recipe.allocation else ()
+    others = {batch, *map(str.strip, batch.split(",")), *time}
+    others |= {*weights.columns} if weights.has(TakesDesign) else set()
+    others -= {name for kernel in recipe.kernels for name in columns_of(kernel)}
+    return [name for name in rows.columns if name not in others] or [*time]
+
+
 def _resolved(recipe: Recipe, rows: Data) -> Recipe:
     """Fill in each plugin's defaults from the complete ``rows``, and the sampler's."""
 
@@ -322,13 +333,9 @@ def _resolved(recipe: Recipe, rows: Data) -> Recipe:
 
     likelihood: Any = recipe.likelihood
     if taking := Traits.of(likelihood).get(TakesCovariates):
-        columns = [name for kernel in recipe.kernels for name in columns_of(kernel)]
-        if (weighting := Traits.of(recipe.weights)).has(TakesCovariates):
-            columns += weighting.columns
-        if recipe.allocation and not columns:  # Its time is then the only covariate.
-            columns += Traits.of(recipe.allocation).columns
+        columns = _covariates_among(recipe, rows)
         text = [name for name in columns if rows.columns[name].dtype.kind == "O"]
-        likelihood = taking.with_covariates(list(dict.fromkeys(columns)), text)
+        likelihood = taking.with_covariates(columns, text)
     weights, sampler = resolve(recipe.weights, "weights"), recipe.sampler
     return attrs.evolve(
         recipe,

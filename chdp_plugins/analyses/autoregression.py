@@ -61,7 +61,7 @@ def clock(fit: Fit) -> tuple[str | None, Array]:
     data, time = fit.data, var_of(fit).time
     if time is not None:
         return time, data.columns[time]
-    series = series_rows(fit)
+    series = [rows for own in recordings(fit) for rows in own]
     for name, column in data.columns.items():
         if column.dtype.kind != "O" and all((np.diff(column[rows]) > 0).all() for rows in series):
             return name, column
@@ -168,13 +168,19 @@ def future_of(
     for d in (d for d in chosen if not len(series[d])):
         raise ChdpError(f"The group {data.groups[d]!r} has no complete row to go on from.")
 
+    by_group = recordings(fit)
+
+    def lenders(name: str, d: int) -> list[Array]:
+        """The recordings that a lone row takes its step from: its own group's, if they have one."""
+        own = [rows for rows in by_group[d] if len(rows) > 1]
+        return [data.columns[name][rows] for rows in own or series]
+
     def column(name: str) -> Array:
         past, parts = [data.columns[name][rows] for rows in series], []
-        others = [data.columns[name][rows] for own in recordings(fit) for rows in own]
         for d in chosen:
             if d in given and name in given[d]:
                 parts.append(_read(name, given[d][name], past[d]))
-            elif (values := continued(name, past[d], steps, others)) is not None:
+            elif (values := continued(name, past[d], steps, lenders(name, d))) is not None:
                 parts.append(values)
             else:
                 raise ChdpError(

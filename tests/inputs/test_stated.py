@@ -351,3 +351,9 @@ def test_a_regressions_default_predictors_are_the_covariates_alone(more):
     if "sticky" not in more:
         with pytest.raises(chdp.ChdpError, match="needs predictors"):
             job(rows, response="a", group="site", likelihood="regression", **more)
+
+
+def test_a_regression_on_prepared_rows_takes_all_their_columns():
+    rows = job(TABLE.assign(c=np.arange(40.0)), response="a", covariates=["b", "c"]).data
+    made = prepare({"likelihood": {"name": "regression"}}, rows)
+    assert made.recipe.likelihood.predictors == ("b", "c")
