@@ -213,11 +213,15 @@ class Findings:
     def _dependence(self, scores: Scores) -> None:
         if not self._tests.ordered:
             return
-        rows = take(self._fit.model, scores.data, np.arange(len(scores.data)))
-        if (factor := self._tests.dependence(self._mean_weights(rows))) > _DEPENDENCE:
+        # A kernel can follow spells, so its weights explain them only if a covariate has a finding.
+        weights = np.ones_like(scores.values)
+        if any(each.covariates for each in self.found):
+            rows = take(self._fit.model, scores.data, np.arange(len(scores.data)))
+            weights = self._mean_weights(rows)
+        if (factor := self._tests.dependence(weights)) > _DEPENDENCE:
             row = self._fit.model.likelihood.traits.nouns[0]
             self.warnings.append(
-                f"Neighbouring {row}s share a {self._level} more often than the weights explain: "
+                f"Neighbouring {row}s share a {self._level} more often than the findings explain: "
                 f"about {factor:,.0f} {row}s are worth one independent {row}. The findings allow "
                 f"for that, but the weights' intervals are some {np.sqrt(factor):.1f} times too "
                 "narrow."
