@@ -314,8 +314,9 @@ def _covariates_among(recipe: Recipe, rows: Data) -> list[str]:
     """The rows' columns, less those that only the batches, the design or the allocation need."""
     weights, batch = Traits.of(recipe.weights), recipe.data.batch or ""
     time = Traits.of(recipe.allocation).columns if recipe.allocation else ()
-    others = {batch, *map(str.strip, batch.split(",")), *time}
+    others = {batch, *map(str.strip, batch.split(",")), *time, *weights.group_columns}
     others |= {*weights.columns} if weights.has(TakesDesign) else set()
+    others -= {*weights.columns} if weights.has(TakesCovariates) else set()
     others -= {name for kernel in recipe.kernels for name in columns_of(kernel)}
     return [name for name in rows.columns if name not in others] or [*time]
 

@@ -13,6 +13,7 @@ from chdp_core.recipe.job import prepare
 from chdp_core.recipe.spec import override, spec_from_arguments
 from chdp_plugins.readers.chunks import read_rows
 from chdp_plugins.readers.sources import read_table
+from chdp_plugins.weights.stick_breaking import StickBreaking
 
 RNG = np.random.default_rng(0)
 TABLE = pd.DataFrame({"site": ["p", "q"] * 20, "a": RNG.normal(size=40), "b": RNG.normal(size=40)})
@@ -357,3 +358,22 @@ def test_a_regression_on_prepared_rows_takes_all_their_columns():
     rows = job(TABLE.assign(c=np.arange(40.0)), response="a", covariates=["b", "c"]).data
     made = prepare({"likelihood": {"name": "regression"}}, rows)
     assert made.recipe.likelihood.predictors == ("b", "c")
+
+
+@pytest.mark.parametrize("weights", ["chdp", StickBreaking()], ids=["kernels", "sticks"])
+@pytest.mark.parametrize(
+    ("column", "more"), [("run", {"batch": "run"}), ("t", {"sticky": {"time": "t"}})]
+)
+def test_a_covariate_that_has_another_use_is_still_a_predictor(weights, column, more):
+    rows = TABLE.assign(run=np.repeat(["p", "q"], 20), t=np.arange(40))
+    model = {"likelihood": "regression", "weights": weights, **more}
+    made = job(rows, response="a", covariates=["b", column], **model)
+    assert set(made.recipe.likelihood.predictors) == {"b", column}
+
+
+def test_a_resolved_design_gives_a_regression_no_predictor():
+    t = np.arange(40)
+    rows = TABLE.assign(site=t % 4, arm=t % 2)
+    spec = job(rows, response="a", group="site", covariates="b", design="arm").recipe.to_mapping()
+    made = prepare({**spec, "likelihood": {"name": "regression"}}, rows)
+    assert made.recipe.likelihood.predictors == ("b",)
