@@ -1,6 +1,7 @@
 """A fit of the vector autoregression as time series: its clock, dynamics, checks and forecasts."""
 
 from collections.abc import Sequence
+from itertools import chain
 from typing import Any
 
 import attrs
@@ -172,8 +173,11 @@ def future_of(
 
     def lenders(name: str, d: int) -> list[Array]:
         """The recordings that a lone row takes its step from: its own group's, if they have one."""
-        own = [rows for rows in by_group[d] if len(rows) > 1]
-        return [data.columns[name][rows] for rows in own or series]
+        own, last, every = (
+            [rows for rows in among if len(rows) > 1]
+            for among in (by_group[d], series, chain(*by_group))
+        )
+        return [data.columns[name][rows] for rows in own or last or every]
 
     def column(name: str) -> Array:
         past, parts = [data.columns[name][rows] for rows in series], []

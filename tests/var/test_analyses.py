@@ -220,3 +220,19 @@ def test_a_forecast_goes_on_from_the_recording_that_starts_last(start, ahead):
     fit = chdp.fit(rows, "y", likelihood=likelihood, series="take", sticky=True, **short)
     assert var.forecast(fit, 2)["time"].values.tolist() == [ahead]
     assert len(report.plot_states(fit, ax=blank()).images) == 2
+
+
+@pytest.mark.filterwarnings("ignore::chdp_core.ChdpWarning")
+@pytest.mark.parametrize(
+    ("second", "ahead"),
+    [([200], [[205, 210], [12, 17]]), (range(200, 220), [[220, 221], [8, 9]])],
+)
+def test_a_group_of_one_row_takes_its_step_from_the_last_recordings_or_any(second, ahead):
+    t = np.r_[0:150:5, second, 7]
+    rows = pd.DataFrame({"y": np.random.default_rng(0).normal(size=len(t)), "t": t})
+    rows["site"] = np.repeat(["p", "q"], [len(t) - 1, 1])
+    rows["take"] = np.repeat(["first", "second", "third"], [30, len(second), 1])
+    short = {"chains": 1, "warmup": 5, "draws": 5, "jobs": 1, "progress": False, "seed": 1}
+    likelihood = {"name": "var", "time": "t"}
+    fit = chdp.fit(rows, "y", group="site", likelihood=likelihood, series="take", **short)
+    assert var.forecast(fit, 2)["time"].values.tolist() == ahead
