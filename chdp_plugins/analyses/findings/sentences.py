@@ -14,7 +14,7 @@ from chdp_plugins.analyses.effects.sentences import sentences
 from chdp_plugins.analyses.effects.states import trading_places, unions_of
 from chdp_plugins.analyses.findings.scores import Scores
 from chdp_plugins.analyses.findings.significance import RATE, Effect, Significance
-from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, take, typical
+from chdp_plugins.analyses.prediction.weights import mean_weights, rows_at, typical
 from chdp_plugins.wording import listed, percent
 
 _DRAWS = 100
@@ -184,19 +184,23 @@ class Findings:
     def _mean_weights(self, rows: Data) -> Array:
         return mean_weights(self._matched, rows, self._fit.job.seed) @ self._membership
 
-    def _widest(self, name: str, numbers: Array) -> str:
-        """The weight that ranges most over a group's own values, the other covariates held."""
-        model = self._fit.model
-        data, sizes = model.data, np.bincount(model.data.group)
-        groups = [d for d in np.argsort(-sizes, kind="stable")[:_GROUPS] if sizes[d]]
-        own = [np.flatnonzero(data.group == d) for d in groups]
-        places = np.concatenate([rows[spread(len(rows), _POINTS)] for rows in own])
-        varying = (*self._columns(name), self._fit.job.group_column)
+    def _varying(self, names: Collection[str], data: Data, places: Array) -> Data:
+        """Some rows of ``data``, with every covariate but these held at its typical value."""
+        varying = (*names, self._fit.job.group_column)
         columns = {
             key: column[places] if key in varying else typical(column).repeat(len(places))
             for key, column in data.columns.items()
         }
-        rows = rows_at(model, data.group[places], data.groups, columns)
+        return rows_at(self._fit.model, data.group[places], data.groups, columns)
+
+    def _widest(self, name: str, numbers: Array) -> str:
+        """The weight that ranges most over a group's own values, the other covariates held."""
+        data = self._fit.model.data
+        sizes = np.bincount(data.group)
+        groups = [d for d in np.argsort(-sizes, kind="stable")[:_GROUPS] if sizes[d]]
+        own = [np.flatnonzero(data.group == d) for d in groups]
+        places = np.concatenate([rows[spread(len(rows), _POINTS)] for rows in own])
+        rows = self._varying(self._columns(name), data, places)
         weights = self._mean_weights(rows)[:, numbers]
         parts = [weights[rows.group == d] for d in groups]
         places_in = [f" in {self._group(d)}" if len(groups) > 1 else "" for d in groups]
@@ -213,18 +217,21 @@ class Findings:
     def _dependence(self, scores: Scores) -> None:
         if not self._tests.ordered:
             return
-        # A kernel can follow spells, so its weights explain them only if a covariate has a finding.
+        # A kernel can follow spells, so only the covariates that have a finding may explain them.
         weights = np.ones_like(scores.values)
-        if any(each.covariates for each in self.found):
-            rows = take(self._fit.model, scores.data, np.arange(len(scores.data)))
+        if names := {name for each in self.found for name in self._columns(*each.covariates)}:
+            # A column that is constant within groups cannot follow spells, so it keeps its values.
+            names.update(filter(self._tests.is_of_groups, scores.data.columns))
+            rows = self._varying(names, scores.data, np.arange(len(scores.data)))
             weights = self._mean_weights(rows)
         if (factor := self._tests.dependence(weights)) > _DEPENDENCE:
             row = self._fit.model.likelihood.traits.nouns[0]
             self.warnings.append(
                 f"Neighbouring {row}s share a {self._level} more often than the findings explain: "
-                f"about {factor:,.0f} {row}s are worth one independent {row}. The findings allow "
-                f"for that, but the weights' intervals are some {np.sqrt(factor):.1f} times too "
-                "narrow."
+                "there are spells, or changes of the weights that the tests cannot tell from them. "
+                f"In spells, about {factor:,.0f} {row}s are worth one independent {row}. The "
+                "findings allow for that, but the weights' intervals are then some "
+                f"{np.sqrt(factor):.1f} times too narrow."
                 + " If the rows are time series, fit again with --sticky."
                 * (row != "cell")
             )
