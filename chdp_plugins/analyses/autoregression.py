@@ -169,15 +169,12 @@ def future_of(
     for d in (d for d in chosen if not len(series[d])):
         raise ChdpError(f"The group {data.groups[d]!r} has no complete row to go on from.")
 
-    by_group = recordings(fit)
+    by_group = [[rows for rows in own if len(rows) > 1] for own in recordings(fit)]
+    elsewhere = [rows for rows in series if len(rows) > 1] or [*chain(*by_group)]
 
     def lenders(name: str, d: int) -> list[Array]:
         """The recordings that a lone row takes its step from: its own group's, if they have one."""
-        own, last, every = (
-            [rows for rows in among if len(rows) > 1]
-            for among in (by_group[d], series, chain(*by_group))
-        )
-        return [data.columns[name][rows] for rows in own or last or every]
+        return [data.columns[name][rows] for rows in by_group[d] or elsewhere]
 
     def column(name: str) -> Array:
         past, parts = [data.columns[name][rows] for rows in series], []

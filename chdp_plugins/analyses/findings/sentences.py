@@ -219,7 +219,7 @@ class Findings:
             return
         # A kernel can follow spells, so only the covariates that have a finding may explain them.
         weights = np.ones_like(scores.values)
-        if names := {name for each in self.found for name in self._columns(*each.covariates)}:
+        if names := {name for each in self.found for name in each.covariates}:
             # A column that is constant within groups cannot follow spells, so it keeps its values.
             names.update(filter(self._tests.is_of_groups, scores.data.columns))
             rows = self._varying(names, scores.data, np.arange(len(scores.data)))
